@@ -1,0 +1,58 @@
+"""Bayesian Fisher-EM in JAX: clustering in a discriminative subspace.
+
+Names load on first use, so importing the package costs nothing and changes no setting.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from bfemjax import core, datasets, plot
+    from bfemjax.denoising.api import denoise
+    from bfemjax.estimator import BayesianFisherEM
+    from bfemjax.fitting.api import fit, select
+    from bfemjax.prediction import predict, predict_proba, score_samples, transform
+    from bfemjax.results import Fit, Selection
+    from bfemjax.storage import load, save
+
+__all__ = [
+    "BayesianFisherEM",
+    "Fit",
+    "Selection",
+    "core",
+    "datasets",
+    "denoise",
+    "fit",
+    "load",
+    "plot",
+    "predict",
+    "predict_proba",
+    "save",
+    "score_samples",
+    "select",
+    "transform",
+]
+
+_HOMES = {
+    "denoising.api": ("denoise",),
+    "estimator": ("BayesianFisherEM",),
+    "fitting.api": ("fit", "select"),
+    "prediction": ("predict", "predict_proba", "score_samples", "transform"),
+    "results": ("Fit", "Selection"),
+    "storage": ("load", "save"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version(__name__)
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{home}"), name)
+    if name in __all__:
+        return import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

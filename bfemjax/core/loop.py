@@ -1,0 +1,203 @@
+"""The algorithm: `init`, `step`, and the two loops over `step`."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeVar
+
+import chex
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float
+
+from bfemjax.core.config import Config
+from bfemjax.core.data import Data
+from bfemjax.core.fisher import odv_step, sparse_step, svd_step, trace_ratio_step
+from bfemjax.core.likelihood import likelihood_step
+from bfemjax.core.linalg import safe_log
+from bfemjax.core.maximization import empirical_bayes, maximize, refresh
+from bfemjax.core.rows import Block, sweep
+from bfemjax.core.state import Live, Mixture, Posterior, Prior, Progress, State, Statistics, Status
+from bfemjax.core.statistics import Scores, between_factor
+from bfemjax.core.stopping import check
+from bfemjax.core.variational import bound, update_memberships, update_posterior
+
+Tree = TypeVar("Tree")
+
+F_STEPS = {
+    "svd": svd_step,
+    "odv": odv_step,
+    "trace_ratio": trace_ratio_step,
+    "sparse": sparse_step,
+    "likelihood": likelihood_step,
+}
+
+# The paper's λ⁰, as a multiple of the data's total variance.
+_VAGUE_PRIOR = 1e3
+
+
+@jax.jit
+def init(data: Data, responsibilities: ArrayLike, config: Config) -> State:
+    """Start a chain from an n × K partition, hard or soft. Columns of zeros are padding."""
+    config = resolve(config, data)
+    memberships = jnp.asarray(responsibilities, data.norms.dtype).T
+    chex.assert_shape(memberships, (None, len(data.norms)))
+    state = unstarted(data, memberships, None, config)
+    _, entered = _fisher_step(data, state, config)
+    return _finish(data, state, entered, config)
+
+
+@jax.jit
+def step(data: Data, state: State, config: Config) -> State:
+    """Run one iteration: F-step, VE-step, M-step, empirical Bayes."""
+    config = resolve(config, data)
+    chex.assert_shape(state.memberships, (None, len(data.norms)))
+    scores, entered = _fisher_step(data, state, config)
+    expected = _variational_step(data, scores, entered, config)
+    maximized = empirical_bayes(data, maximize(data, expected, config), config)
+    # Fisher-EM's M-step is the refit after the F-step, so its iteration ends at the E-step.
+    new = choose(config.bayesian, maximized, expected)
+    # Stepping an unstarted chain is `init`, so one program can hold old and new lanes.
+    return _finish(data, state, choose(state.n_iter < 0, entered, new), config)
+
+
+@jax.jit
+def run(data: Data, state: State, config: Config) -> State:
+    """Iterate until the chain converges, collapses or reaches `config.max_iter`."""
+    return lax.while_loop(
+        lambda state: state.status == Status.RUNNING, lambda state: step(data, state, config), state
+    )
+
+
+@partial(jax.jit, static_argnames="n_steps")
+def unroll(data: Data, state: State, config: Config, n_steps: int) -> State:
+    """Run exactly `n_steps` iterations. Reverse mode stores one state for each."""
+
+    @partial(jax.checkpoint, prevent_cse=False)
+    def body(state: State, _: None) -> tuple[State, None]:
+        return step(data, state, config), None
+
+    return lax.scan(body, state, length=n_steps)[0]
+
+
+def _fisher_step(data: Data, state: State, config: Config) -> tuple[Scores, State]:
+    state = state._replace(between=between_factor(data, state.memberships))
+    subspace = f_step_function(config.f_step)(data, state, config)
+    chex.assert_equal_shape([subspace, state.subspace])
+    return refresh(data, state, config, subspace.astype(state.subspace.dtype))
+
+
+def _variational_step(data: Data, scores: Scores, state: State, config: Config) -> State:
+    def cycle(state: State) -> State:
+        return update_posterior(update_memberships(data, scores, state), config)
+
+    if config.ve_max_iter == 1:
+        return cycle(state)
+
+    def measured(carry: tuple[State, Array]) -> tuple[State, Array]:
+        state = cycle(carry[0])
+        elbo = bound(data, state, config)
+        return state._replace(elbo=elbo), jnp.abs(elbo - carry[0].elbo) < config.ve_tol * data.total
+
+    # A loop of fixed length with a branch, because reverse mode cannot cross a while loop.
+    return lax.fori_loop(
+        0,
+        config.ve_max_iter,
+        lambda _, carry: lax.cond(carry[1], lambda same: same, measured, carry),
+        (state._replace(elbo=bound(data, state, config)), jnp.array(False)),
+    )[0]
+
+
+def _finish(data: Data, old: State, new: State, config: Config) -> State:
+    """Record the bound and the status. A chain that fails keeps its last finite state."""
+    new = check(data, old, new._replace(elbo=bound(data, new, config)), config)
+    return choose(jnp.isfinite(new.elbo), new, old._replace(status=jnp.int32(Status.COLLAPSED)))
+
+
+def unstarted(
+    data: Data,
+    memberships: Float[Array, "cluster row"],
+    clusters: Bool[Array, "cluster"] | None,
+    config: Config,
+) -> State:
+    """Return a chain that holds only a partition. `clusters` defaults to the non-empty ones."""
+    size, dtype = len(memberships), data.total.dtype
+    if data.table.known is not None:
+        known = data.table.known
+        memberships = jnp.where(known < 0, memberships, known == jnp.arange(size)[:, None])
+
+    def visit(block: Block) -> tuple[tuple[Array, Array], None]:
+        part = block.take(memberships)
+        return (part @ block.weights, -(part * safe_log(part)).sum(0) @ block.weights), None
+
+    (counts, entropy), _ = sweep(data.table, visit, dtype, size)
+    clusters = counts > 0 if clusters is None else clusters
+    d = latent_size(size, len(data.scatter.variances), config)
+    wanted = d if config.latent_dim and exceeds_fisher(config) else clusters.sum() - 1
+    axes = jnp.arange(d) < jnp.minimum(wanted, data.max_dim)
+
+    def zeros(*shape: int) -> Array:
+        return jnp.zeros(shape, dtype)
+
+    mean = 0 if config.prior_mean is None else config.prior_mean
+    variance = config.prior_variance
+    if variance is None:
+        variance = _VAGUE_PRIOR * data.column_variances.sum()
+    vector, matrix, stack = zeros(size), zeros(size, d), zeros(size, d, d)
+    return State(
+        memberships=memberships,
+        entropy=entropy,
+        between=zeros(len(data.center), size),
+        subspace=zeros(len(data.center), d),
+        statistics=Statistics(vector, vector, matrix, stack),
+        mixture=Mixture(vector, stack, vector + 1, stack, vector),
+        posterior=Posterior(matrix, stack, vector),
+        prior=Prior(jnp.where(axes, mean, 0).astype(dtype), jnp.asarray(variance, dtype)),
+        live=Live(clusters, axes),
+        floored=jnp.zeros(size, bool),
+        elbo=zeros() - jnp.inf,
+        progress=Progress(zeros(), zeros(), zeros()),
+        n_iter=jnp.int32(-1),
+        status=jnp.int32(Status.RUNNING),
+    )
+
+
+def latent_size(n_clusters: int, rank: int, config: Config) -> int:
+    """Return the number of latent axes to allocate: at least one, though K = 1 uses none."""
+    wanted = config.latent_dim or n_clusters - 1
+    if wanted >= n_clusters and not exceeds_fisher(config):
+        raise ValueError(
+            f"latent_dim={wanted} is above K − 1 = {n_clusters - 1}, the limit of a Fisher step. "
+            'Lower it, or use f_step="likelihood".'
+        )
+    return max(min(wanted, rank), 1)
+
+
+def exceeds_fisher(config: Config) -> bool:
+    """Tell whether the F-step may return more than K − 1 axes."""
+    return config.f_step == "likelihood" or callable(config.f_step)
+
+
+def f_step_function(f_step: Any) -> Any:
+    """Return the F-step with the given name, or the user's own function."""
+    if callable(f_step):
+        return f_step
+    if not isinstance(f_step, str) or f_step not in F_STEPS:
+        raise ValueError(f"Unknown f_step {f_step!r}. Use {', '.join(F_STEPS)} or a function.")
+    return F_STEPS[f_step]
+
+
+def choose(condition: ArrayLike, yes: Tree, no: Tree) -> Tree:
+    """Pick one of two pytrees by a traced condition."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)
+
+
+def resolve(config: Config, data: Data) -> Config:
+    """Fill in the default shrinkage, and keep float64 options from widening a float32 chain."""
+    dtype, shrinkage = data.total.dtype, config.shrinkage
+    if shrinkage is None:
+        shrinkage = data.n_features / (data.total + data.n_features)
+    return replace(
+        config, shrinkage=jnp.asarray(shrinkage, dtype), sparsity=jnp.asarray(config.sparsity, dtype)
+    )

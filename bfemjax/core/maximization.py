@@ -1,0 +1,105 @@
+"""The M-step for π, Σ and β, and empirical Bayes for ν and λ."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from bfemjax.core.config import Config
+from bfemjax.core.data import Data
+from bfemjax.core.linalg import divide, invert, is_positive
+from bfemjax.core.state import Mixture, Prior, State
+from bfemjax.core.statistics import accumulate, occupied, project, score_means, Scores
+from bfemjax.core.submodels import Submodel, constrain, submodel
+from bfemjax.core.variational import spread_about, transport, update_posterior
+
+
+def variance_floor(data: Data) -> float:
+    """Return the least variance allowed, as a share of the data's own, so units do not matter.
+
+    It is well above the rounding error of E[x²] − E[x]²: 4e-10 in float64, 7e-5 in float32.
+    """
+    return float(jnp.finfo(data.norms.dtype).eps) ** 0.6
+
+
+def maximize(data: Data, state: State, config: Config, frequentist: Array | bool = False) -> State:
+    """Run the M-step (Proposition 4), or Fisher-EM's where `frequentist` holds."""
+    model = submodel(config.model)
+    covariances, thin = _latent_covariances(data, state, model)
+    noise_variances, silent = _noise_variances(data, state, model, frequentist)
+    if config.noise_variance is not None:
+        noise_variances = jnp.full_like(noise_variances, config.noise_variance)
+        silent = jnp.zeros_like(silent)
+    counts = state.statistics.counts
+    mixture = Mixture(
+        counts / counts.sum(), covariances, noise_variances, *invert(covariances, state.live.axes)
+    )
+    return state._replace(mixture=mixture, floored=(thin | silent) & state.live.clusters)
+
+
+def _latent_covariances(
+    data: Data, state: State, model: Submodel
+) -> tuple[Float[Array, "cluster latent latent"], Bool[Array, "cluster"]]:
+    counts, _, sums, squares = state.statistics
+    axes, sizes = state.live.axes, counts[:, None, None]
+    means = score_means(state.statistics)
+    offsets = means - state.posterior.means
+    scatters = (
+        squares
+        - sizes * means[:, :, None] * means[:, None, :]
+        + sizes * (offsets[:, :, None] * offsets[:, None, :] + state.posterior.covariances)
+    )
+    own = divide(scatters, sizes, occupied(counts)[:, None, None])
+    covariances = constrain(jnp.where(model.pooled, scatters.sum(0) / data.total, own), model, axes)
+
+    spread = jnp.diag(squares.sum(0)) / data.total + data.scatter.negligible
+    floor = constrain(jnp.diag(variance_floor(data) * spread), model, axes)
+    thin = ~is_positive(covariances - floor, axes)
+    return covariances + thin[:, None, None] * floor, thin
+
+
+def _noise_variances(
+    data: Data, state: State, model: Submodel, frequentist: Array | bool
+) -> tuple[Float[Array, "cluster"], Bool[Array, "cluster"]]:
+    counts, residuals, sums, _ = state.statistics
+    # Fisher-EM measures noise about each cluster's mean in the data's space, not about U μ.
+    outside = data.total * (state.between**2).sum(0) - (sums * score_means(state.statistics)).sum(1)
+    residuals = residuals - jnp.where(frequentist, outside, 0)
+    own = divide(residuals, counts, occupied(counts))
+    noise_dim = data.n_features - state.live.axes.sum()
+    variances = jnp.where(model.own_noise, own, residuals.sum() / data.total)
+    # With d = p there is no noise, and any positive β gives the same model.
+    typical = data.scatter.mean_variance
+    variances = jnp.where(noise_dim > 0, variances / jnp.maximum(noise_dim, 1), typical)
+    floor = variance_floor(data) * typical
+    return jnp.maximum(variances, floor), variances < floor
+
+
+def empirical_bayes(data: Data, state: State, config: Config) -> State:
+    """Update whichever of ν and λ the user has not fixed (Proposition 5)."""
+    mean, variance = state.prior
+    clusters, axes = state.live
+    if config.prior_mean is None:
+        mean = jnp.where(clusters[:, None], state.posterior.means, 0).sum(0) / clusters.sum()
+    if config.prior_variance is None:
+        spread = jnp.where(clusters, spread_about(state.posterior, mean), 0).sum()
+        variance = spread / jnp.maximum(clusters.sum() * axes.sum(), 1)
+        variance = jnp.maximum(variance, variance_floor(data) * data.scatter.negligible)
+    return state._replace(prior=Prior(mean, variance))
+
+
+def refresh(
+    data: Data, state: State, config: Config, subspace: Float[Array, "feature latent"]
+) -> tuple[Scores, State]:
+    """Move to a new subspace, and refit π, Σ, β and q(μ) there from the current τ.
+
+    On a chain that has not started, this is the paper's initialisation.
+    """
+    subspace = orient(subspace * state.live.axes)
+    scores = project(data, subspace)
+    state = transport(state, subspace, accumulate(data, scores, state.memberships), config)
+    frequentist = (state.n_iter < 0) | jnp.logical_not(config.bayesian)
+    return scores, update_posterior(maximize(data, state, config, frequentist), config)
+
+
+def orient(subspace: Float[Array, "feature latent"]) -> Float[Array, "feature latent"]:
+    """Make each axis's largest loading positive, so that a fixed ν keeps its meaning."""
+    return jnp.where(subspace.max(0) >= -subspace.min(0), subspace, -subspace)

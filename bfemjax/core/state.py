@@ -1,0 +1,93 @@
+"""The immutable state of one chain."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+from jaxtyping import Array, Bool, Float, Int
+
+
+class Status(IntEnum):
+    """Why a chain stopped."""
+
+    RUNNING = 0
+    CONVERGED = 1
+    MAX_ITER = 2
+    COLLAPSED = 3
+
+
+class Statistics(NamedTuple):
+    """Sums over rows of τ times 1, the residual ‖y‖² − ‖x‖², x and xxᵀ, where x = Uᵀy."""
+
+    counts: Float[Array, "cluster"]
+    residuals: Float[Array, "cluster"]
+    sums: Float[Array, "cluster latent"]
+    squares: Float[Array, "cluster latent latent"]
+
+
+class Mixture(NamedTuple):
+    """π, Σ and β, with the inverse and log-determinant of Σ."""
+
+    proportions: Float[Array, "cluster"]
+    covariances: Float[Array, "cluster latent latent"]
+    noise_variances: Float[Array, "cluster"]
+    precisions: Float[Array, "cluster latent latent"]
+    log_dets: Float[Array, "cluster"]
+
+
+class Posterior(NamedTuple):
+    """q(μ): the Gaussian posterior of each cluster's latent mean."""
+
+    means: Float[Array, "cluster latent"]
+    covariances: Float[Array, "cluster latent latent"]
+    log_dets: Float[Array, "cluster"]
+
+
+class Prior(NamedTuple):
+    """ν and λ."""
+
+    mean: Float[Array, "latent"]
+    variance: Float[Array, ""]
+
+
+class Live(NamedTuple):
+    """Which clusters and latent axes are real. The others are padding, and hold zeros."""
+
+    clusters: Bool[Array, "cluster"]
+    axes: Bool[Array, "latent"]
+
+
+class Progress(NamedTuple):
+    """What the stopping rules remember of the last iteration."""
+
+    gain: Float[Array, ""]
+    remaining: Float[Array, ""]
+    fisher: Float[Array, ""]
+
+
+class State(NamedTuple):
+    """One chain.
+
+    `memberships` is τ with rows last, the faster layout. `between` is H, with S_B = HHᵀ, as the
+    latest F-step saw it. `floored` marks clusters whose variance is held up by the floor.
+    `n_iter` is −1 until the chain has been initialised.
+    """
+
+    memberships: Float[Array, "cluster row"]
+    entropy: Float[Array, ""]
+    between: Float[Array, "feature cluster"]
+    subspace: Float[Array, "feature latent"]
+    statistics: Statistics
+    mixture: Mixture
+    posterior: Posterior
+    prior: Prior
+    live: Live
+    floored: Bool[Array, "cluster"]
+    elbo: Float[Array, ""]
+    progress: Progress
+    n_iter: Int[Array, ""]
+    status: Int[Array, ""]
+
+    @property
+    def responsibilities(self) -> Float[Array, "row cluster"]:
+        """τ, a row for each observation."""
+        return self.memberships.mT

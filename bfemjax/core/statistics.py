@@ -1,0 +1,107 @@
+"""Everything that touches rows: the products τY and YU, and the sufficient statistics.
+
+A row matters only through its features φ = (1, residual, x, upper triangle of xxᵀ). All
+log-densities are one product W φ, and all statistics one product τ φᵀ.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from bfemjax.core.data import Data
+from bfemjax.core.linalg import divide, safe_sqrt
+from bfemjax.core.rows import Block, sweep
+from bfemjax.core.state import Statistics
+
+
+class Scores(NamedTuple):
+    """Each row's x = Uᵀy, and its residual ‖y‖² − ‖x‖²."""
+
+    coordinates: Float[Array, "latent row"]
+    residuals: Float[Array, "row"]
+
+    @property
+    def width(self) -> int:
+        """The number of features in φ."""
+        d = len(self.coordinates)
+        return 2 + d + d * (d + 1) // 2
+
+
+def between_factor(
+    data: Data, memberships: Float[Array, "cluster row"]
+) -> Float[Array, "feature cluster"]:
+    """Return H, whose column k is √π_k times cluster k's mean, so that S_B = HHᵀ."""
+
+    def visit(block: Block) -> tuple[tuple[Array, Array], None]:
+        weighted = block.take(memberships) * block.weights
+        return (weighted.sum(1), weighted @ block.values()), None
+
+    (counts, sums), _ = sweep(data.table, visit, data.total.dtype)
+    return sums.T * divide(1.0, safe_sqrt(counts * data.total), occupied(counts))
+
+
+def project(data: Data, subspace: Float[Array, "feature latent"]) -> Scores:
+    """Project every row on the subspace."""
+    subspace = subspace.astype(data.norms.dtype)
+    _, coordinates = sweep(
+        data.table, lambda block: (None, (block.values() @ subspace).T), data.total.dtype
+    )
+    return Scores(coordinates, data.norms - (coordinates**2).sum(0))
+
+
+def features(scores: Scores) -> Float[Array, "phi row"]:
+    """Return φ for each row."""
+    x, residuals = scores
+    first, second = np.triu_indices(len(x))
+    return jnp.concatenate([jnp.ones_like(residuals)[None], residuals[None], x, x[first] * x[second]])
+
+
+def pack(coefficients: Statistics) -> Float[Array, "cluster phi"]:
+    """Lay out a quadratic form's coefficients, one for each statistic, to multiply φ."""
+    constant, residual, linear, quadratic = coefficients
+    first, second = np.triu_indices(linear.shape[1])
+    triangle = quadratic[:, first, second] * np.where(first == second, 1, 2).astype(linear.dtype)
+    return jnp.concatenate([constant[:, None], residual[:, None], linear, triangle], axis=1)
+
+
+def unpack(sums: Float[Array, "cluster phi"], latent_dim: int) -> Statistics:
+    """Read the statistics off τ φᵀ."""
+    first, second = np.triu_indices(latent_dim)
+    position = np.empty((latent_dim, latent_dim), int)
+    position[first, second] = position[second, first] = 2 + latent_dim + np.arange(len(first))
+    return Statistics(sums[:, 0], sums[:, 1], sums[:, 2 : 2 + latent_dim], sums[:, position])
+
+
+def block_features(block: Block, scores: Scores) -> Float[Array, "phi row"]:
+    """Return φ for one block of rows."""
+    return features(Scores(*map(block.take, scores)))
+
+
+def accumulate(data: Data, scores: Scores, memberships: Float[Array, "cluster row"]) -> Statistics:
+    """Return the sufficient statistics of the given memberships."""
+
+    def visit(block: Block) -> tuple[Array, None]:
+        return (block.take(memberships) * block.weights) @ block_features(block, scores).T, None
+
+    sums, _ = sweep(data.table, visit, data.total.dtype, scores.width)
+    return unpack(sums, len(scores.coordinates))
+
+
+def occupied(counts: Float[Array, "cluster"]) -> Array:
+    """Tell which clusters have enough weight to divide by."""
+    return counts > jnp.finfo(counts.dtype).eps * counts.sum()
+
+
+def score_means(statistics: Statistics) -> Float[Array, "cluster latent"]:
+    """Return each cluster's mean of x."""
+    return statistics.sums * divide(1.0, statistics.counts, occupied(statistics.counts))[:, None]
+
+
+def latent_scatters(
+    statistics: Statistics,
+) -> tuple[Float[Array, "latent latent"], Float[Array, "latent latent"]]:
+    """Return UᵀS_B U and UᵀS_T U."""
+    total = statistics.counts.sum()
+    return score_means(statistics).T @ statistics.sums / total, statistics.squares.sum(0) / total

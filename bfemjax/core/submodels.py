@@ -1,0 +1,56 @@
+"""The twelve submodels, as flags that can be traced."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float
+
+MODELS = ("DkBk", "DkB", "DBk", "DB", "AkjBk", "AkjB", "AjBk", "AjB", "AkBk", "AkB", "ABk", "AB")
+
+
+class Submodel(NamedTuple):
+    """Constraints on the latent covariances Σ and the noise variances β."""
+
+    pooled: Bool[Array, ""]
+    diagonal: Bool[Array, ""]
+    isotropic: Bool[Array, ""]
+    own_noise: Bool[Array, ""]
+
+
+def _flags(name: str) -> tuple[bool, bool, bool, bool]:
+    sigma, beta = name.split("B")
+    return "k" not in sigma, sigma[0] == "A", sigma in ("A", "Ak"), beta == "k"
+
+
+_FLAGS = np.array([_flags(name) for name in MODELS])
+
+
+def submodel(index: ArrayLike) -> Submodel:
+    """Return the flags of `MODELS[index]`."""
+    return Submodel(*jnp.asarray(_FLAGS)[index])
+
+
+def constrain(
+    matrices: Float[Array, "... latent latent"], model: Submodel, axes: Bool[Array, "latent"]
+) -> Float[Array, "... latent latent"]:
+    """Keep the whole of each matrix, its diagonal, or the mean of its diagonal."""
+    identity = jnp.diag(axes).astype(matrices.dtype)
+    diagonal = matrices * identity
+    level = diagonal.sum((-2, -1), keepdims=True) / jnp.maximum(identity.sum(), 1)
+    return jnp.where(
+        model.isotropic, level * identity, jnp.where(model.diagonal, diagonal, matrices)
+    )
+
+
+def count_parameters(
+    model: Submodel, n_clusters: ArrayLike, latent_dim: ArrayLike, n_features: ArrayLike,
+    n_kept: ArrayLike,
+) -> Array:
+    """Count free parameters as in the paper's Table 1; U loads on `n_kept` variables."""
+    k, d = jnp.asarray(n_clusters), jnp.asarray(latent_dim)
+    triangle = d * (d + 1) // 2
+    sigma = jnp.where(model.isotropic, d > 0, jnp.where(model.diagonal, d, triangle))
+    beta = jnp.where(model.own_noise, k, 1) * (d < n_features)
+    return k - 1 + n_kept * d - triangle + jnp.where(model.pooled, 1, k) * sigma + beta

@@ -1,0 +1,1 @@
+"""Fitting: checks the input, batches the core over lanes and returns NumPy arrays."""

@@ -1,0 +1,133 @@
+"""`fit` and `select`."""
+
+from collections.abc import Callable, Iterable, Sequence
+from os import PathLike
+from typing import Any
+
+import jax
+from numpy.typing import ArrayLike
+
+from bfemjax.core import MODELS, Config
+from bfemjax.fitting.assembly import assemble
+from bfemjax.fitting.devices import Layout
+from bfemjax.fitting.options import COMMON_NOISE_MODELS, Options, one_of, whole
+from bfemjax.fitting.problem import check_rows, prepare
+from bfemjax.fitting.search import search
+from bfemjax.results import Fit, Selection
+
+
+def fit(
+    Y: Any,
+    n_clusters: int,
+    *,
+    model: str = Config.model,
+    f_step: str | Callable[..., jax.Array] = "svd",
+    shrinkage: float | None = None,
+    sparsity: float | Sequence[float] | None = None,
+    latent_dim: int | None = None,
+    bayesian: bool = True,
+    prior_mean: ArrayLike | None = None,
+    prior_variance: float | None = None,
+    noise_variance: float | None = None,
+    init: str | ArrayLike = "auto",
+    n_init: int | None = None,
+    max_iter: int = Config.max_iter,
+    tol: float = Config.tol,
+    stop: str = Config.stop,
+    ve_max_iter: int = Config.ve_max_iter,
+    ve_tol: float = Config.ve_tol,
+    seed: int = 0,
+    scale: bool = False,
+    dtype: Any = "float64",
+    sample_weight: ArrayLike | None = None,
+    known_labels: ArrayLike | None = None,
+    subsample: int | float | None = None,
+    memory_budget: float | None = None,
+    mesh: jax.sharding.Mesh | None = None,
+    shard: str = "lanes",
+    progress: bool | None = None,
+) -> Fit:
+    """Cluster the rows of Y with Bayesian Fisher-EM.
+
+    Args:
+        Y: An n × p array, memory map or data frame of numbers. It is not changed.
+        n_clusters: K.
+        model: One of the twelve submodels, by R's name.
+        f_step: "svd", "odv", "trace_ratio", "sparse", "likelihood", or your own function.
+        shrinkage: How far the F-step pulls S_T towards a multiple of the identity, from 0 to 1.
+            By default p / (n + p).
+        sparsity: The sparse step's penalty, from 0 up to 1, or several for ICL to choose from.
+        latent_dim: d. By default K − 1, or the data's rank if that is less.
+        bayesian: False runs the frequentist Fisher-EM.
+        prior_mean: A fixed ν: one number, or d. By default, empirical Bayes.
+        prior_variance: A fixed λ. By default, empirical Bayes.
+        noise_variance: A fixed β. By default, estimated.
+        init: "auto", "kmeans", "random", "ward", or labels or responsibilities for one chain.
+        n_init: The number of starts: by default 5 for "auto", and 10 for "kmeans" and "random".
+        max_iter: The limit on iterations.
+        tol: The stopping tolerance. 0 runs exactly `max_iter` iterations.
+        stop: "aitken" (on the bound, in nats a row) or "fisher" (relative change).
+        ve_max_iter: The limit on the VE-step's cycles.
+        ve_tol: The VE-step's tolerance, in nats a row.
+        seed: Fixes the starts and any sample of rows.
+        scale: Whether to divide each column by its standard deviation.
+        dtype: "float64" or "float32", for the work on rows. Parameters are always float64.
+        sample_weight: How many times each row counts.
+        known_labels: Each row's cluster, or −1 where unknown. Known rows keep their cluster.
+        subsample: Fit on this many rows, or this share of them, and label them all.
+        memory_budget: Bytes for the chains that run at once on a device. By default 512 MiB.
+        mesh: Devices to spread the work over.
+        shard: What the mesh splits: "lanes" (chains) or "rows".
+        progress: Whether to show a bar. By default, on a terminal or in a notebook.
+
+    Raises:
+        ValueError: If Y or an option is unusable. The message names the cause.
+        MemoryError: If the work cannot fit in memory, before any is allocated.
+    """
+    options = dict(locals())
+    del options["Y"], options["model"]
+    one_of("model", model, MODELS)
+    if isinstance(n_clusters, Iterable) and not isinstance(n_clusters, str):
+        raise ValueError("fit takes one n_clusters. To choose among several, use select.")
+    whole("n_clusters", n_clusters, 1)
+    return _solve(Y, Options(models=(model,), criterion="icl", checkpoint=None, **options)).best
+
+
+def select(
+    Y: Any,
+    n_clusters: int | Iterable[int] = range(2, 8),
+    *,
+    models: str | Iterable[str] | None = None,
+    criterion: str = "icl",
+    checkpoint: str | PathLike[str] | None = None,
+    **options: Any,
+) -> Selection:
+    """Fit every K and submodel, and keep the best by a criterion.
+
+    Args:
+        Y: As for `fit`.
+        n_clusters: The values of K to try.
+        models: Submodel names. None is the six with a common β, and "all" is the twelve.
+        criterion: "icl", "bic" or "aic".
+        checkpoint: A folder that keeps finished chains. The same call resumes from it.
+        **options: Any option of `fit` but `model`.
+    """
+    defaults = dict(fit.__kwdefaults__ or {})
+    del defaults["model"]
+    if unknown := sorted(options.keys() - defaults.keys()):
+        hint = " It takes models=." if "model" in unknown else ""
+        raise TypeError(f"select has no option {unknown[0]!r}.{hint}")
+    if models is None:
+        models = COMMON_NOISE_MODELS
+    elif isinstance(models, str) and models == "all":
+        models = MODELS
+    grid: dict[str, Any] = {"n_clusters": n_clusters, "models": models}
+    return _solve(Y, Options(criterion=criterion, checkpoint=checkpoint, **grid | defaults | options))
+
+
+def _solve(Y: Any, options: Options) -> Selection:
+    layout = Layout.of(options.mesh, options.shard)
+    with jax.enable_x64(True):
+        everything, fitted = check_rows(Y, options, layout)
+        problem = prepare(fitted, options, layout)
+        return assemble(search(problem), problem, everything)

@@ -1,0 +1,162 @@
+"""Where arrays live and programs run: one device, or a mesh that splits lanes or rows."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from numpy.typing import NDArray
+
+from bfemjax.core.data import Data
+from bfemjax.core.rows import Table
+from bfemjax.core.state import State
+
+_AXIS = "bfemjax"
+EVERYWHERE = PartitionSpec()
+
+# Each cuts XLA's compile time on CPU by about a third, and the programs run no slower.
+_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+
+
+@functools.cache
+def compiler_options() -> dict[str, Any]:
+    """Return those of the CPU options that this version of XLA knows."""
+    known = {}
+    if jax.default_backend() == "cpu":
+        for name, value in _CPU_OPTIONS.items():
+            try:
+                jax.jit(lambda: None).lower().compile({name: value})
+            except jax.errors.JaxRuntimeError:
+                continue
+            known[name] = value
+    return known
+
+
+@functools.cache
+def program(function: Callable[..., Any], **options: Any) -> Any:
+    """Return `function` compiled for one device."""
+    return jax.jit(function, compiler_options=compiler_options(), **options)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How one call is spread over devices."""
+
+    mesh: Mesh | None = None
+    by_rows: bool = False
+
+    @classmethod
+    def of(cls, mesh: Any, shard: str) -> "Layout":
+        """Flatten the user's mesh to one axis."""
+        if mesh is None:
+            if shard == "rows":
+                raise ValueError('shard="rows" needs a mesh of devices to split the rows over.')
+            return cls()
+        if not isinstance(mesh, Mesh):
+            raise ValueError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}.")
+        return cls(Mesh(mesh.devices.reshape(-1), (_AXIS,)), shard == "rows")
+
+    @property
+    def row_axis(self) -> str | None:
+        """The mesh axis that splits rows, if any."""
+        return _AXIS if self.by_rows else None
+
+    @property
+    def lane_devices(self) -> int:
+        """The number of devices that split the lanes."""
+        return 1 if self.mesh is None or self.by_rows else int(self.mesh.size)
+
+    @property
+    def row_devices(self) -> int:
+        """The number of this process's devices that split its rows."""
+        return len(self.mesh.local_devices) if self.mesh is not None and self.by_rows else 1
+
+    @property
+    def split_over_processes(self) -> bool:
+        """Whether other processes hold other rows."""
+        return self.mesh is not None and self.by_rows and self.mesh.is_multi_process
+
+    @property
+    def lanes(self) -> PartitionSpec:
+        """The spec of an array whose first axis is lanes."""
+        return PartitionSpec(_AXIS) if self.lane_devices > 1 else EVERYWHERE
+
+    def lanes_by_rows(self, ndim: int) -> PartitionSpec:
+        """The spec of an array whose first axis is lanes and whose last is rows."""
+        return PartitionSpec(*[None] * (ndim - 1), _AXIS) if self.by_rows else self.lanes
+
+    @property
+    def table(self) -> Any:
+        """The specs of a `Table`."""
+        rows: Any = PartitionSpec(self.row_axis)
+        whole: Any = EVERYWHERE
+        return Table(rows, rows, rows, whole, whole, self.row_axis)
+
+    @property
+    def data(self) -> Any:
+        """The specs of a `Data`."""
+        specs: Any = dict.fromkeys(Data._fields, EVERYWHERE)
+        return Data(**specs | {"table": self.table, "norms": self.table.weights})
+
+    @property
+    def state(self) -> Any:
+        """The specs of a batch of states."""
+        specs: Any = dict.fromkeys(State._fields, self.lanes)
+        return State(**specs | {"memberships": self.lanes_by_rows(3)})
+
+    def compile(self, function: Any, in_specs: Any, out_specs: Any, **options: Any) -> Any:
+        """Return `function` compiled to run on each device's share of its arguments."""
+        if self.mesh is None:
+            return program(function, **options)
+        return _sharded(self.mesh, function, in_specs, out_specs, **options)
+
+    def put(self, tree: Any, specs: Any) -> Any:
+        """Place host arrays. With rows split over processes, each passes only its own rows."""
+        mesh = self.mesh
+        if mesh is None:
+            return tree
+
+        def place(spec: PartitionSpec, part: Any) -> Any:
+            sharding = NamedSharding(mesh, spec)
+            return jax.tree.map(
+                lambda leaf: jax.make_array_from_process_local_data(
+                    sharding, np.asarray(leaf), None if self.by_rows else np.shape(leaf)
+                ),
+                part,
+            )
+
+        return jax.tree.map(place, specs, tree)
+
+    def get(self, tree: Any) -> Any:
+        """Fetch arrays to the host. With rows split over processes, each gets its own rows."""
+
+        def fetch(leaf: jax.Array) -> NDArray[Any]:
+            if self.mesh is None or leaf.is_fully_addressable or leaf.is_fully_replicated:
+                return np.asarray(leaf)
+            if not self.by_rows:
+                return np.asarray(multihost_utils.process_allgather(leaf, tiled=True))
+            shards = sorted(leaf.addressable_shards, key=lambda shard: shard.index[-1].start)
+            return np.concatenate([shard.data for shard in shards], axis=-1)
+
+        return jax.tree.map(fetch, tree)
+
+    def gather(self, local: NDArray[Any]) -> NDArray[Any]:
+        """Stack one array from each process that holds rows."""
+        if not self.split_over_processes:
+            return local[None]
+        return np.asarray(multihost_utils.process_allgather(local))
+
+    @property
+    def rank(self) -> int:
+        """This process's place in what `gather` returns."""
+        return jax.process_index() if self.split_over_processes else 0
+
+
+@functools.cache
+def _sharded(mesh: Mesh, function: Any, in_specs: Any, out_specs: Any, **options: Any) -> Any:
+    mapped = jax.shard_map(function, mesh=mesh, in_specs=in_specs, out_specs=out_specs, check_vma=False)
+    return jax.jit(mapped, compiler_options=compiler_options(), **options)

@@ -1,0 +1,152 @@
+"""The options of `fit` and `select`, checked before any work starts."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from bfemjax.core import MODELS, Config
+from bfemjax.core.config import STOPPING_RULES
+from bfemjax.core.loop import exceeds_fisher, f_step_function, latent_size
+
+INITS = ("auto", "kmeans", "random", "ward")
+CRITERIA = ("icl", "bic", "aic")
+COMMON_NOISE_MODELS = tuple(name for name in MODELS if name.endswith("B"))
+SPARSITIES = (0.05, 0.1, 0.2, 0.3, 0.5)
+
+
+def one_of(name: str, value: Any, choices: tuple[str, ...]) -> None:
+    """Refuse a value that is not among the choices."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"Unknown {name} {value!r}. Use one of {', '.join(choices)}.")
+
+
+def whole(name: str, value: Any, lowest: int) -> int:
+    """Return a checked whole number."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < lowest:
+        raise ValueError(f"{name} must be a whole number of at least {lowest}, not {value!r}.")
+    return int(value)
+
+
+def real(name: str, value: Any, below: float = math.inf, positive: bool = False) -> float:
+    """Return a checked number in [0, below), or in (0, below) if `positive`."""
+    if not isinstance(value, Real) or not 0 <= float(value) < below or (positive and not value):
+        limit = "finite" if below == math.inf else f"below {below:g}"
+        sign = "above 0" if positive else "at least 0"
+        raise ValueError(f"{name} must be a number, {sign} and {limit}, not {value!r}.")
+    return float(value)
+
+
+def several(name: str, value: Any) -> tuple[Any, ...]:
+    """Return one value or many as a tuple without repeats."""
+    many = isinstance(value, Iterable) and not isinstance(value, str)
+    values = tuple(dict.fromkeys(value)) if many else (value,)
+    if not values:
+        raise ValueError(f"{name} is empty. Give at least one value.")
+    return values
+
+
+@dataclass(kw_only=True)
+class Options:
+    """A checked request. `fit` documents the fields."""
+
+    n_clusters: tuple[int, ...]
+    models: tuple[str, ...]
+    criterion: str
+    checkpoint: Any
+    f_step: Any
+    shrinkage: float | None
+    sparsity: Any
+    latent_dim: int | None
+    bayesian: bool
+    prior_mean: Any
+    prior_variance: float | None
+    noise_variance: float | None
+    init: Any
+    n_init: int | None
+    max_iter: int
+    tol: float
+    stop: str
+    ve_max_iter: int
+    ve_tol: float
+    seed: int
+    scale: bool
+    dtype: Any
+    sample_weight: Any
+    known_labels: Any
+    subsample: Any
+    memory_budget: Any
+    mesh: Any
+    shard: str
+    progress: bool | None
+
+    def __post_init__(self) -> None:
+        counts = several("n_clusters", self.n_clusters)
+        self.n_clusters = tuple(sorted(whole("n_clusters", k, 1) for k in counts))
+        self.models = several("models", self.models)
+        for model in self.models:
+            one_of("model", model, MODELS)
+        one_of("criterion", self.criterion, CRITERIA)
+        one_of("stop", self.stop, STOPPING_RULES)
+        one_of("shard", self.shard, ("lanes", "rows"))
+        f_step_function(self.f_step)
+        self._check_numbers()
+        self._check_model()
+        if isinstance(self.init, str):
+            one_of("init", self.init, INITS)
+        elif len(self.n_clusters) > 1:
+            raise ValueError("A partition as init fixes K, so give one value of n_clusters.")
+        if str(getattr(self.dtype, "__name__", self.dtype)) not in ("float", "float32", "float64"):
+            raise ValueError(f'dtype must be "float64" or "float32", not {self.dtype!r}.')
+        self.dtype = np.dtype(self.dtype)
+
+    def _check_numbers(self) -> None:
+        if self.shrinkage is not None:
+            self.shrinkage = real("shrinkage", self.shrinkage, below=math.nextafter(1, 2))
+        self.tol, self.ve_tol = real("tol", self.tol), real("ve_tol", self.ve_tol)
+        self.max_iter = whole("max_iter", self.max_iter, 0)
+        self.ve_max_iter = whole("ve_max_iter", self.ve_max_iter, 1)
+        self.seed = whole("seed", self.seed, 0)
+        for name in ("latent_dim", "n_init"):
+            if getattr(self, name) is not None:
+                setattr(self, name, whole(name, getattr(self, name), 1))
+        for name in ("prior_variance", "noise_variance", "memory_budget"):
+            if getattr(self, name) is not None:
+                setattr(self, name, real(name, getattr(self, name), positive=True))
+        for name in ("bayesian", "scale"):
+            if not isinstance(getattr(self, name), bool | np.bool_):
+                raise ValueError(f"{name} must be True or False, not {getattr(self, name)!r}.")
+        if isinstance(self.subsample, Integral):
+            self.subsample = whole("subsample", self.subsample, 2)
+        elif self.subsample is not None:
+            real("subsample, as a share,", self.subsample, math.nextafter(1, 2), positive=True)
+
+    def _check_model(self) -> None:
+        if self.f_step == "sparse":
+            penalties = several("sparsity", SPARSITIES if self.sparsity is None else self.sparsity)
+            self.sparsity = tuple(real("sparsity", penalty, below=1) for penalty in penalties)
+        elif self.sparsity is None:
+            self.sparsity = (0.0,)
+        else:
+            raise ValueError('sparsity applies only to f_step="sparse".')
+        if self.prior_mean is not None:
+            self.prior_mean = np.asarray(self.prior_mean, dtype=float)
+            if self.prior_mean.ndim > 1 or not np.isfinite(self.prior_mean).all():
+                raise ValueError("prior_mean must be a finite number, or one for each latent axis.")
+        latent_size(self.n_clusters[-1], 1, Config(f_step=self.f_step, latent_dim=self.latent_dim))
+
+    def config(self, size: int) -> Config:
+        """Return the core's options for lanes padded to `size` clusters."""
+        shared = {f.name: getattr(self, f.name) for f in fields(Config) if f.name != "model"}
+        shared["sparsity"] = self.sparsity[0]
+        if self.latent_dim and not exceeds_fisher(Config(f_step=self.f_step)):
+            shared["latent_dim"] = min(self.latent_dim, size - 1) or None
+        return Config(**shared)
+
+    @property
+    def f_step_name(self) -> str:
+        """The F-step's name, for results and checkpoints."""
+        return str(getattr(self.f_step, "__name__", self.f_step))
