@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +10,13 @@ from numpy.typing import NDArray
 Names = tuple[str, ...] | None
 
 _BLOCK_ENTRIES = 2**20
+
+
+class Named(NamedTuple):
+    """A matrix with column names: the least that stands for a data frame."""
+
+    values: NDArray[Any]
+    columns: tuple[str, ...]
 
 
 def row_blocks(n_rows: int, width: int) -> Iterator[slice]:
@@ -41,6 +48,8 @@ def as_matrix(Y: Any) -> tuple[NDArray[Any], Names]:
     if names and len(set(names)) < len(names):
         repeated = [repr(name) for name, count in Counter(names).items() if count > 1]
         raise ValueError(f"Y has several columns named {listing(repeated)}. Rename them.")
+    if isinstance(Y, Named):
+        Y = Y.values
     if hasattr(Y, "toarray"):
         raise ValueError("Y is a sparse matrix. Centring fills it in, so pass Y.toarray().")
     if np.ma.is_masked(Y):

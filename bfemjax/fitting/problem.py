@@ -130,6 +130,11 @@ def prepare(rows: Rows, options: Options, layout: Layout) -> Problem:
     """Place the rows on the devices, centre them and factor their scatter."""
     per_device = layout.gather(np.array(-(-len(rows.values) // layout.row_devices))).max()
     n_padded = int(per_device) * layout.row_devices
+    if not layout.by_rows and n_padded >= rows.values.shape[1]:
+        # Small tables of about the same length, such as a validation's folds, share programs.
+        unit = max(128, 2 ** (n_padded.bit_length() - 5))
+        rounded = -(-n_padded // unit) * unit
+        n_padded = rounded if rounded * rows.values.shape[1] <= WHOLE_TABLE_ENTRIES else n_padded
     table: Any = Table(
         _pad(_readable(rows.values), n_padded, 0),  # type: ignore[arg-type]
         _pad(rows.weights.astype(options.dtype), n_padded, 0),  # type: ignore[arg-type]

@@ -80,7 +80,7 @@ class Starter:
 
     @cached_property
     def _sample(self) -> tuple[Points, NDArray[np.float64], NDArray[np.int64] | None]:
-        """The sampled points, the views' directions, and the points' rows if none is left out."""
+        """The sampled points, the views' directions, and each row's point if all have one."""
         rows, data, layout = self.problem.rows, self.problem.data, self.problem.layout
         weights, mine = self._everyone(rows.weights)
         known = None if rows.known is None else self._everyone(rows.known)[0]
@@ -94,25 +94,27 @@ class Starter:
         center, scale, variances, scatter = layout.get(
             (data.center, data.scale, data.column_variances, data.scatter)
         )
-        held = (mine.start <= index) & (index < mine.stop)
-        values = np.zeros((len(index), len(center)))
-        values[held] = rows.values[index[held] - mine.start]
+        held = np.flatnonzero((mine.start <= index) & (index < mine.stop))
+        # Padded as the table is, with no weight, so that the programs are shared in the same way.
+        padding = 0 if layout.by_rows else max(min(self.problem.n_padded, size) - len(index), 0)
+        values = np.zeros((len(index) + padding, len(center)))
+        values[held] = (rows.values[index[held] - mine.start] - center) * ((variances > 0) / scale)
         if layout.split_over_processes:
             values = layout.gather(values).sum(0)
         n_axes = len(scatter.variances)
         if self.options.init == "auto":
             n_axes = min(n_axes, max(_AUTO_AXES, 2 * self.size))
+        shares = np.pad(weights[index], (0, padding))
         directions, coordinates = jax.device_get(
-            program(_view, static_argnums=5)(
-                values, center, (variances > 0) / scale, weights[index], scatter, n_axes
-            )
+            program(_view, static_argnums=3)(values, shares, scatter, n_axes)
         )
         # In order along the first principal axis, k-means++ does not see the order of the rows.
         order = np.argsort(coordinates[len(LINES)], kind="stable")
-        index = index[order]
-        points: Any = coordinates[:, order], weights[index], None if known is None else known[index]
+        if known is not None:
+            known = np.pad(known[index], (0, padding), constant_values=-1)[order]
+        points: Any = coordinates[:, order], shares[order], known
         complete = len(index) == len(weights) and not layout.split_over_processes
-        return Points(*points), directions, index if complete else None
+        return Points(*points), directions, np.argsort(order)[: len(index)] if complete else None
 
     def _metric(self, name: str, n_clusters: int) -> NDArray[np.float64]:
         """Weigh the views: the lines, then the principal axes."""
@@ -184,7 +186,8 @@ class Starter:
             compiled = layout.compile(_nearest, (layout.data, EVERYWHERE, EVERYWHERE), layout.table.weights)
             partition = layout.get(compiled(self.problem.data, *arguments))
         else:
-            partition = self.problem.pad(labels[np.argsort(index)].astype(np.int16))
+            partition = self.problem.pad(labels[index].astype(np.int16))
+        labels = labels[points.weights > 0]
         if points.known is None:
             # Numbered by first appearance, equal partitions have equal labels.
             _, first, inverse = np.unique(labels, return_index=True, return_inverse=True)
@@ -192,10 +195,7 @@ class Starter:
         return Start(name, labels.tobytes(), partition)
 
 
-def _view(
-    values: Array, center: Array, factor: Array, weights: Array, scatter: Scatter, n_axes: int
-) -> tuple[Array, Array]:
-    rows = (values - center) * factor
+def _view(rows: Array, weights: Array, scatter: Scatter, n_axes: int) -> tuple[Array, Array]:
     directions = views(rows, weights, scatter, n_axes)
     return directions, (rows @ directions).T
 

@@ -1,0 +1,36 @@
+import os
+
+import jax
+import matplotlib
+import pytest
+from hypothesis import settings
+
+import bfemjax
+from tests.support import blobs
+
+matplotlib.use("agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=12)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compile_once(tmp_path_factory):
+    """Share compiled programs among this run's workers and subprocesses, and nothing else."""
+    base = tmp_path_factory.getbasetemp()
+    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled"
+    for name, value in (("compilation_cache_dir", str(folder)), ("persistent_cache_min_compile_time_secs", 0.1)):
+        os.environ[f"JAX_{name.upper()}"] = str(value)
+        jax.config.update(f"jax_{name}", value)
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(scope="session")
+def fitted():
+    """The usual table, its true labels and its default fit."""
+    Y, labels = blobs()
+    return Y, labels, bfemjax.fit(Y, 3)

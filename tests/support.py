@@ -1,0 +1,69 @@
+"""Data and helpers for the tests. Most tests share one shape, so that they share programs."""
+
+import subprocess
+import sys
+from contextlib import contextmanager
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.metrics import adjusted_rand_score as ari
+
+ROOT = Path(__file__).parents[1]
+
+__all__ = ["ROOT", "ari", "blobs", "compilations", "python", "shared", "shared_table", "soft_start"]
+
+
+def blobs(seed=0, n=120, p=6, k=3, gap=5.0):
+    """Return k correlated clusters of unequal sizes and spreads, and their labels."""
+    rng = np.random.default_rng(seed)
+    shares = np.arange(k, 0, -1) + 2
+    labels = rng.permutation(np.searchsorted(np.cumsum(shares) / shares.sum(), (np.arange(n) + 0.5) / n))
+    noise = rng.normal(size=(n, p)) * np.linspace(0.8, 1.2, k)[labels, None]
+    Y = gap * np.eye(k, p)[labels] + noise
+    return Y @ (np.eye(p) + rng.normal(size=(p, p)) * 0.3 / p**0.5) + 2, labels
+
+
+def soft_start(labels, k, seed=0):
+    start = np.eye(k)[labels] + np.random.default_rng(seed).uniform(0.05, 0.6, (len(labels), k))
+    return start / start.sum(1, keepdims=True)
+
+
+def shared(name):
+    path = ROOT.parent / "shared" / name
+    if not path.exists():
+        pytest.skip(f"needs ../shared/{name}, which is not distributed with the project")
+    return path
+
+
+def shared_table(name):
+    frame = pd.read_csv(shared(f"data/{name}.csv" + (".gz" if name == "nir" else "")))
+    Y = frame.drop(columns="class").to_numpy(float)
+    return (Y - Y.mean(0)) / Y.std(0) if name == "wine27" else Y, pd.factorize(frame["class"])[0]
+
+
+@contextmanager
+def compilations():
+    """Yield a list that gains an entry for each program lowered, in any thread."""
+    seen = []
+
+    def listen(event, duration, **details):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            seen.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def python(*arguments, **options):
+    """Run Python in the project's root, and return what it printed."""
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)], capture_output=True, text=True, timeout=400, **{"cwd": ROOT} | options
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
