@@ -29,7 +29,7 @@ class Config:
         bayesian: False runs the frequentist Fisher-EM.
         prior_mean: A fixed ν. By default, empirical Bayes.
         prior_variance: A fixed λ. By default, empirical Bayes.
-        noise_variance: A fixed β, such as an image's σ². By default, estimated.
+        noise_variance: A known β, such as an image's σ², which also bounds Σ from below.
         max_iter: The limit on iterations.
         tol: The stopping tolerance: nats a row for "aitken", relative for "fisher".
         stop: "aitken" or "fisher". Stored as 0 or 1.

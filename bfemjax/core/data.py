@@ -77,6 +77,13 @@ class Data(NamedTuple):
     n_features: Int[Array, ""]
     max_dim: Int[Array, ""]
 
+    def with_rows(self, Y: Float[Array, "row feature"]) -> "Data":
+        """Return other rows, unweighted, under the same centre and scatter."""
+        values = (Y - self.center) / self.scale
+        total = jnp.full_like(self.total, len(Y))
+        table = Table(values, jnp.ones_like(values[:, 0]))
+        return self._replace(table=table, norms=(values**2).sum(1), total=total)
+
 
 def prepare(
     Y: ArrayLike,

@@ -54,10 +54,7 @@ def step(data: Data, state: State, config: Config) -> State:
     config = resolve(config, data)
     chex.assert_shape(state.memberships, (None, len(data.norms)))
     scores, entered = _fisher_step(data, state, config)
-    expected = _variational_step(data, scores, entered, config)
-    maximized = empirical_bayes(data, maximize(data, expected, config), config)
-    # Fisher-EM's M-step is the refit after the F-step, so its iteration ends at the E-step.
-    new = choose(config.bayesian, maximized, expected)
+    new = update(data, scores, entered, config)
     # Stepping an unstarted chain is `init`, so one program can hold old and new lanes.
     return _finish(data, state, choose(state.n_iter < 0, entered, new), config)
 
@@ -86,6 +83,14 @@ def _fisher_step(data: Data, state: State, config: Config) -> tuple[Scores, Stat
     subspace = f_step_function(config.f_step)(data, state, config)
     chex.assert_equal_shape([subspace, state.subspace])
     return refresh(data, state, config, subspace.astype(state.subspace.dtype))
+
+
+def update(data: Data, scores: Scores, state: State, config: Config) -> State:
+    """Run the part of an iteration that holds U fixed: VE-step, M-step, empirical Bayes."""
+    expected = _variational_step(data, scores, state, config)
+    maximized = empirical_bayes(data, maximize(data, expected, config), config)
+    # Fisher-EM's M-step is the refit after the F-step, so its iteration ends at the E-step.
+    return choose(config.bayesian, maximized, expected)
 
 
 def _variational_step(data: Data, scores: Scores, state: State, config: Config) -> State:

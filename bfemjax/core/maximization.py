@@ -1,15 +1,18 @@
 """The M-step for π, Σ and β, and empirical Bayes for ν and λ."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from bfemjax.core.config import Config
 from bfemjax.core.data import Data
-from bfemjax.core.linalg import divide, invert, is_positive
+from bfemjax.core.linalg import divide, eigh, invert, is_positive
 from bfemjax.core.state import Mixture, Prior, State
 from bfemjax.core.statistics import accumulate, occupied, project, score_means, Scores
 from bfemjax.core.submodels import Submodel, constrain, submodel
 from bfemjax.core.variational import spread_about, transport, update_posterior
+
+Covariances = Float[Array, "cluster latent latent"]
 
 
 def variance_floor(data: Data) -> float:
@@ -23,21 +26,27 @@ def variance_floor(data: Data) -> float:
 def maximize(data: Data, state: State, config: Config, frequentist: Array | bool = False) -> State:
     """Run the M-step (Proposition 4), or Fisher-EM's where `frequentist` holds."""
     model = submodel(config.model)
-    covariances, thin = _latent_covariances(data, state, model)
-    noise_variances, silent = _noise_variances(data, state, model, frequentist)
-    if config.noise_variance is not None:
-        noise_variances = jnp.full_like(noise_variances, config.noise_variance)
-        silent = jnp.zeros_like(silent)
+    covariances = _latent_covariances(data, state, model)
+    if config.noise_variance is None:
+        covariances, thin = _apply_floor(data, state, model, covariances)
+        noise_variances, silent = _noise_variances(data, state, model, frequentist)
+        floored = (thin | silent) & state.live.clusters
+    else:
+        # Known noise is in every direction, so Σ is at least βI.
+        values, vectors = jax.vmap(eigh)(covariances)
+        noise_variances = jnp.full_like(values[:, 0], config.noise_variance)
+        values = jnp.maximum(values, noise_variances[:, None])
+        live = jnp.outer(state.live.axes, state.live.axes)
+        covariances = (vectors * values[:, None, :]) @ vectors.mT * live
+        floored = jnp.zeros_like(state.floored)
     counts = state.statistics.counts
     mixture = Mixture(
         counts / counts.sum(), covariances, noise_variances, *invert(covariances, state.live.axes)
     )
-    return state._replace(mixture=mixture, floored=(thin | silent) & state.live.clusters)
+    return state._replace(mixture=mixture, floored=floored)
 
 
-def _latent_covariances(
-    data: Data, state: State, model: Submodel
-) -> tuple[Float[Array, "cluster latent latent"], Bool[Array, "cluster"]]:
+def _latent_covariances(data: Data, state: State, model: Submodel) -> Covariances:
     counts, _, sums, squares = state.statistics
     axes, sizes = state.live.axes, counts[:, None, None]
     means = score_means(state.statistics)
@@ -48,9 +57,14 @@ def _latent_covariances(
         + sizes * (offsets[:, :, None] * offsets[:, None, :] + state.posterior.covariances)
     )
     own = divide(scatters, sizes, occupied(counts)[:, None, None])
-    covariances = constrain(jnp.where(model.pooled, scatters.sum(0) / data.total, own), model, axes)
+    return constrain(jnp.where(model.pooled, scatters.sum(0) / data.total, own), model, axes)
 
-    spread = jnp.diag(squares.sum(0)) / data.total + data.scatter.negligible
+
+def _apply_floor(
+    data: Data, state: State, model: Submodel, covariances: Covariances
+) -> tuple[Covariances, Bool[Array, "cluster"]]:
+    axes = state.live.axes
+    spread = jnp.diag(state.statistics.squares.sum(0)) / data.total + data.scatter.negligible
     floor = constrain(jnp.diag(variance_floor(data) * spread), model, axes)
     thin = ~is_positive(covariances - floor, axes)
     return covariances + thin[:, None, None] * floor, thin

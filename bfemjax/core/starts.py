@@ -12,7 +12,6 @@ from bfemjax.core.data import Data
 from bfemjax.core.linalg import divide
 from bfemjax.core.rows import Block
 
-_LLOYD_STEPS = 100
 _LLOYD_TOLERANCE = 1e-4
 # Greedy k-means++ keeps the best of this many draws for each centre.
 SEED_TRIALS = 3
@@ -60,6 +59,7 @@ def kmeans(
     metric: Float[Array, "axis"],
     draws: Float[Array, "cluster trial"],
     live: Bool[Array, "cluster"],
+    max_iter: int = 100,
 ) -> Partition:
     """Run k-means with squared distance Σ_j metric_j (x_j − c_j)².
 
@@ -90,7 +90,7 @@ def kmeans(
     centers = _seed(points, metric, draws)
     start = Partition(jnp.zeros(len(weights), jnp.int32), centers, jnp.full((), jnp.inf, x.dtype))
     return lax.while_loop(
-        lambda carry: carry[2] & (carry[3] < _LLOYD_STEPS), iterate, (start, centers, True, 0)
+        lambda carry: carry[2] & (carry[3] < max_iter), iterate, (start, centers, True, 0)
     )[0]
 
 

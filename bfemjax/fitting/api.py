@@ -28,7 +28,6 @@ def fit(
     bayesian: bool = True,
     prior_mean: ArrayLike | None = None,
     prior_variance: float | None = None,
-    noise_variance: float | None = None,
     init: str | ArrayLike = "auto",
     n_init: int | None = None,
     max_iter: int = Config.max_iter,
@@ -61,7 +60,6 @@ def fit(
         bayesian: False runs the frequentist Fisher-EM.
         prior_mean: A fixed ν: one number, or d. By default, empirical Bayes.
         prior_variance: A fixed λ. By default, empirical Bayes.
-        noise_variance: A fixed β. By default, estimated.
         init: "auto", "kmeans", "random", "ward", or labels or responsibilities for one chain.
         n_init: The number of starts: by default 5 for "auto", and 10 for "kmeans" and "random".
         max_iter: The limit on iterations.

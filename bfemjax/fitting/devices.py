@@ -1,6 +1,8 @@
 """Where arrays live and programs run: one device, or a mesh that splits lanes or rows."""
 
 import functools
+import os
+from concurrent.futures import Future, ThreadPoolExecutor
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +18,7 @@ from bfemjax.core.rows import Table
 from bfemjax.core.state import State
 
 _AXIS = "bfemjax"
+_MAX_WORKERS = 8
 EVERYWHERE = PartitionSpec()
 
 # Each cuts XLA's compile time on CPU by about a third, and the programs run no slower.
@@ -40,6 +43,29 @@ def compiler_options() -> dict[str, Any]:
 def program(function: Callable[..., Any], **options: Any) -> Any:
     """Return `function` compiled for one device."""
     return jax.jit(function, compiler_options=compiler_options(), **options)
+
+
+def cores() -> int:
+    """Return how many programs are worth running at once."""
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(usable or 1, _MAX_WORKERS)
+
+
+class Workers(ThreadPoolExecutor):
+    """Threads that run programs in 64-bit mode on the caller's default device."""
+
+    def submit(self, function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Future[Any]:
+        device = jax.config.jax_default_device
+
+        def work() -> Any:
+            with jax.enable_x64(True), jax.default_device(device):
+                return function(*arguments, **options)
+
+        return super().submit(work)
+
+    def __exit__(self, *error: Any) -> None:
+        # Not waiting lets Ctrl-C return at once.
+        self.shutdown(wait=False, cancel_futures=True)
 
 
 @dataclass(frozen=True)

@@ -64,7 +64,6 @@ class Options:
     bayesian: bool
     prior_mean: Any
     prior_variance: float | None
-    noise_variance: float | None
     init: Any
     n_init: int | None
     max_iter: int
@@ -113,7 +112,7 @@ class Options:
         for name in ("latent_dim", "n_init"):
             if getattr(self, name) is not None:
                 setattr(self, name, whole(name, getattr(self, name), 1))
-        for name in ("prior_variance", "noise_variance", "memory_budget"):
+        for name in ("prior_variance", "memory_budget"):
             if getattr(self, name) is not None:
                 setattr(self, name, real(name, getattr(self, name), positive=True))
         for name in ("bayesian", "scale"):
@@ -140,7 +139,7 @@ class Options:
 
     def config(self, size: int) -> Config:
         """Return the core's options for lanes padded to `size` clusters."""
-        shared = {f.name: getattr(self, f.name) for f in fields(Config) if f.name != "model"}
+        shared = {f.name: getattr(self, f.name) for f in fields(Config) if hasattr(self, f.name)}
         shared["sparsity"] = self.sparsity[0]
         if self.latent_dim and not exceeds_fisher(Config(f_step=self.f_step)):
             shared["latent_dim"] = min(self.latent_dim, size - 1) or None

@@ -1,9 +1,8 @@
 """Splits lanes into batches, and keeps the cores or devices busy with them."""
 
-import os
 import threading
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_EXCEPTION, Future, wait
 from types import TracebackType
 from typing import Any
 
@@ -13,11 +12,11 @@ from tqdm.auto import tqdm
 
 from bfemjax.core.rows import WHOLE_TABLE_ENTRIES
 from bfemjax.fitting.checkpoint import Checkpoint
+from bfemjax.fitting.devices import Workers, cores
 from bfemjax.fitting.lanes import Batch, Lane, Outcome
 from bfemjax.fitting.memory import DEFAULT_BUDGET, lane_bytes
 from bfemjax.fitting.problem import Problem
 
-_MAX_WORKERS = 8
 # On a table that fits in cache, wider batches gain nothing and idle longer at the end.
 _CPU_WIDTH = 4
 
@@ -53,7 +52,7 @@ class Scheduler:
         # XLA spreads large products over the cores by itself, but not small ones.
         self.threaded = layout.mesh is None and jax.default_backend() == "cpu"
         small = self.threaded and problem.rows.values.size <= WHOLE_TABLE_ENTRIES
-        self.workers = min(_cores(), _MAX_WORKERS) if small else 1
+        self.workers = cores() if small else 1
         budget = (options.memory_budget or DEFAULT_BUDGET) / self.workers
         self.batches = {}
         for size in sorted(set(self.sizes.values()), reverse=True):
@@ -68,7 +67,7 @@ class Scheduler:
         self.checkpoint = None if options.checkpoint is None else Checkpoint(problem)
         self.outcomes: dict[Lane, Outcome] = {}
         self.cancelled = threading.Event()
-        self.pool = ThreadPoolExecutor(self.workers)
+        self.pool = Workers(self.workers)
         self.bar = progress_bar(options.progress, "Fitting")
         self.compiling: list[Future[None]] = []
 
@@ -76,13 +75,13 @@ class Scheduler:
         if self.threaded:
             # These compile while the caller is still finding the starts.
             batches = self.batches.values()
-            self.compiling = [self._submit(batch.compile_advance) for batch in batches]
-            self.compiling += [self._submit(batch.compile_evaluate) for batch in batches]
+            self.compiling = [self.pool.submit(batch.compile_advance) for batch in batches]
+            self.compiling += [self.pool.submit(batch.compile_evaluate) for batch in batches]
         return self
 
     def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
         self.cancelled.set()
-        self.pool.shutdown(wait=False, cancel_futures=True)
+        self.pool.__exit__()
         self.bar.close()
 
     def run(self, lanes: Sequence[Lane], partition_of: Callable[[Lane], NDArray[Any]]) -> None:
@@ -103,7 +102,7 @@ class Scheduler:
                 jobs.append((batch.run, share, partition_of, self._report, self.bar.update, self.cancelled))
         if self.threaded:
             _finish(self.compiling)
-            _finish([self._submit(*job) for job in jobs])
+            _finish([self.pool.submit(*job) for job in jobs])
         else:
             for function, *arguments in jobs:
                 function(*arguments)  # type: ignore[arg-type]
@@ -112,15 +111,6 @@ class Scheduler:
         self.outcomes[lane] = outcome
         if self.checkpoint:
             self.checkpoint.write(lane, outcome)
-
-    def _submit(self, function: Callable[..., None], *arguments: Any) -> Future[None]:
-        device = jax.config.jax_default_device
-
-        def work() -> None:
-            with jax.enable_x64(True), jax.default_device(device):
-                function(*arguments)
-
-        return self.pool.submit(work)
 
 
 def _finish(futures: list[Future[None]]) -> None:
@@ -137,7 +127,3 @@ def _share_out(lanes: list[Lane], workers: int) -> list[list[Lane]]:
         shares[lightest].append(lane)
         loads[lightest] += lane.max_iter + 1
     return [share for share in shares if share]
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

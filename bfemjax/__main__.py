@@ -1,0 +1,5 @@
+"""`python -m bfemjax`."""
+
+from bfemjax.cli import main
+
+raise SystemExit(main())

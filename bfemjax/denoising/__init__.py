@@ -1,0 +1,1 @@
+"""Image denoising with mixtures fitted on the image's own patches."""

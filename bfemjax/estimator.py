@@ -1,0 +1,168 @@
+"""The scikit-learn estimator."""
+
+from collections.abc import Iterable
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.base import (
+    BaseEstimator,
+    ClassNamePrefixFeaturesOutMixin,
+    ClusterMixin,
+    TransformerMixin,
+)
+from sklearn.utils import check_array, check_random_state
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from bfemjax import prediction
+from bfemjax.core import Config
+from bfemjax.fitting.api import select
+from bfemjax.fitting.options import whole
+from bfemjax.inputs import as_weights
+from bfemjax.results import Floats
+
+
+class BayesianFisherEM(ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixin, BaseEstimator):
+    """Gaussian mixture clustering in a discriminative subspace.
+
+    The parameters are those of `bfemjax.fit`, with `random_state` for `seed`. When `n_clusters`
+    or `model` is a list, or `model` is "all", the best by `criterion` is kept.
+
+    Attributes:
+        result_: The `Fit`, which `bfemjax.save` and `bfemjax.plot` take.
+        selection_: The `Selection`, with a record for each candidate.
+        labels_: (n,) Each training row's cluster.
+        n_clusters_, model_: The chosen K and submodel.
+        components_: (d, p) The subspace's axes.
+        weights_: (K,) The mixing proportions.
+        means_: (K, p) The model's cluster means, in X's units.
+        lower_bound_: The variational bound, summed over the rows.
+        n_iter_, converged_: How the chosen chain ended.
+    """
+
+    def __init__(
+        self,
+        n_clusters: int | Iterable[int] = 3,
+        *,
+        model: str | Iterable[str] = Config.model,
+        criterion: str = "icl",
+        f_step: Any = "svd",
+        shrinkage: float | None = None,
+        sparsity: Any = None,
+        latent_dim: int | None = None,
+        bayesian: bool = True,
+        prior_mean: Any = None,
+        prior_variance: float | None = None,
+        init: Any = "auto",
+        n_init: int | None = None,
+        max_iter: int = Config.max_iter,
+        tol: float = Config.tol,
+        stop: str = Config.stop,
+        ve_max_iter: int = Config.ve_max_iter,
+        ve_tol: float = Config.ve_tol,
+        scale: bool = False,
+        dtype: Any = "float64",
+        subsample: int | float | None = None,
+        memory_budget: float | None = None,
+        progress: bool | None = None,
+        random_state: Any = 0,
+    ) -> None:
+        self.n_clusters = n_clusters
+        self.model = model
+        self.criterion = criterion
+        self.f_step = f_step
+        self.shrinkage = shrinkage
+        self.sparsity = sparsity
+        self.latent_dim = latent_dim
+        self.bayesian = bayesian
+        self.prior_mean = prior_mean
+        self.prior_variance = prior_variance
+        self.init = init
+        self.n_init = n_init
+        self.max_iter = max_iter
+        self.tol = tol
+        self.stop = stop
+        self.ve_max_iter = ve_max_iter
+        self.ve_tol = ve_tol
+        self.scale = scale
+        self.dtype = dtype
+        self.subsample = subsample
+        self.memory_budget = memory_budget
+        self.progress = progress
+        self.random_state = random_state
+
+    def fit(
+        self, X: Any, y: Any = None, sample_weight: Any = None, known_labels: Any = None
+    ) -> "BayesianFisherEM":
+        """Cluster X. `y` is ignored; give partial labels as `known_labels`, with −1 for unknown."""
+        values = validate_data(self, X, ensure_min_samples=2, ensure_min_features=2)
+        options = self.get_params(deep=False)
+        seed = options.pop("random_state")
+        self.selection_ = select(
+            X if hasattr(self, "feature_names_in_") or isinstance(X, np.memmap) else values,
+            models=options.pop("model"),
+            seed=seed if isinstance(seed, Integral) else check_random_state(seed).randint(2**31 - 1),
+            sample_weight=sample_weight,
+            known_labels=known_labels,
+            **options,
+        )
+        self.result_ = fit = self.selection_.best
+        self.labels_ = fit.labels.copy()
+        self.n_clusters_, self.model_ = fit.n_clusters, fit.model
+        self.components_, self.weights_ = fit.subspace.T, fit.proportions
+        self.means_ = self._from_latent(fit.latent_means)
+        self.lower_bound_ = fit.elbo
+        self.n_iter_, self.converged_ = fit.n_iter, fit.status == "converged"
+        self._n_features_out = fit.latent_dim
+        return self
+
+    def _rows(self, X: Any) -> tuple[Any, Any]:
+        check_is_fitted(self, "result_")
+        return self.result_, validate_data(self, X, reset=False)
+
+    def _from_latent(self, x: Any) -> Floats:
+        return np.asarray(self.result_.center + x @ self.components_ * self.result_.scale)
+
+    def predict(self, X: Any) -> NDArray[np.int64]:
+        """Return each row's most probable cluster."""
+        return prediction.predict(*self._rows(X))
+
+    def predict_proba(self, X: Any) -> Floats:
+        """Return each row's probability for each cluster."""
+        return prediction.predict_proba(*self._rows(X))
+
+    def transform(self, X: Any) -> Floats:
+        """Return each row's coordinates in the discriminative subspace."""
+        return prediction.transform(*self._rows(X))
+
+    def inverse_transform(self, X: Any) -> Floats:
+        """Return the points of the data's space that have the given coordinates."""
+        check_is_fitted(self, "result_")
+        x = check_array(X, ensure_min_features=0)
+        if x.shape[1] != self._n_features_out:
+            raise ValueError(f"X has {x.shape[1]} columns, but the subspace has {self._n_features_out}.")
+        return self._from_latent(x)
+
+    def score_samples(self, X: Any) -> Floats:
+        """Return each row's log-density."""
+        return prediction.score_samples(*self._rows(X))
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """Return the rows' mean log-density."""
+        densities = self.score_samples(X)
+        return float(np.average(densities, weights=as_weights(sample_weight, len(densities))))
+
+    def sample(self, n_samples: int = 1) -> tuple[Floats, NDArray[np.int64]]:
+        """Draw rows from the fitted density, and return them with their clusters."""
+        check_is_fitted(self, "result_")
+        fit, rng = self.result_, check_random_state(self.random_state)
+        labels = rng.choice(fit.n_clusters, whole("n_samples", n_samples, 1), p=fit.proportions)
+        x = rng.normal(size=(n_samples, fit.latent_dim))
+        roots = np.linalg.cholesky(fit.latent_covariances + fit.latent_mean_covariances)
+        for k, root in enumerate(roots):
+            x[labels == k] = fit.latent_means[k] + x[labels == k] @ root.T
+        noise = rng.normal(size=(n_samples, len(fit.center))) * ~fit.constant
+        noise -= noise @ fit.subspace @ fit.subspace.T
+        noise *= np.sqrt(fit.noise_variances)[labels, None]
+        return self._from_latent(x) + noise * fit.scale, labels

@@ -1,0 +1,197 @@
+"""Pictures of a fit. Each function draws on the axes that it is given, or new ones, and returns them.
+
+Colours are Okabe and Ito's, which colour-blind readers can tell apart. Past seven clusters they
+repeat with other markers, and every cluster carries its number.
+"""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.patches import Ellipse
+from matplotlib.ticker import MaxNLocator
+
+from bfemjax.prediction import matching_matrix, responsibilities, transform
+from bfemjax.results import Fit, Floats, Selection
+
+__all__ = ["bound", "criteria", "loadings", "profiles", "subspace"]
+
+_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#333333")
+_MARKERS = "os^Dv"
+_MAX_POINTS = 20_000
+_MAX_NAMES = 40
+_MAX_OVERLAID = 4
+# The radius, in standard deviations, that holds 95% of a Gaussian in the plane.
+_RADIUS = np.sqrt(-2 * np.log(0.05))
+
+
+def subspace(fit: Fit, Y: Any, ax: Any = None, *, n_axes: int = 4) -> Any:
+    """Draw the rows in the subspace, with each cluster's 95% ellipse.
+
+    With d = 1 it draws histograms and densities. With d > 2 it draws every pair of the first
+    `n_axes` axes on a square array of axes; given a single `ax`, it draws the first pair.
+    """
+    if fit.latent_dim == 0:
+        raise ValueError("A fit with K = 1 has no subspace to draw.")
+    values, labels = _sample(fit, Y)
+    x = transform(fit, values)
+    if ax is None:
+        side = max(min(fit.latent_dim, n_axes) - 1, 1)
+        ax = _new_axes(side, side, (6.5, 5) if side == 1 else (3.6 * side, 3.3 * side))
+    if fit.latent_dim == 1:
+        _histograms(fit, x[:, 0], labels, np.ravel(ax)[0])
+        return ax
+    grid = np.atleast_2d(ax)
+    if grid.shape[0] != grid.shape[1] or len(grid) >= fit.latent_dim:
+        raise ValueError(f"ax must be one Axes, or a square array of side below d = {fit.latent_dim}.")
+    for (row, column), panel in np.ndenumerate(grid):
+        if column > row:
+            panel.set_axis_off()
+        else:
+            _scatter(fit, x, labels, [column, row + 1], panel)
+    return ax
+
+
+def bound(fit: Fit, ax: Axes | None = None) -> Axes:
+    """Draw the variational bound after each iteration."""
+    ax = ax or _new_axes()
+    ax.plot(np.arange(fit.n_iter) + 1, fit.elbo_history, ".-", color=_COLOURS[0])
+    ax.set(xlabel="Iteration", ylabel="Variational bound" if fit.bayesian else "Log-likelihood")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.ticklabel_format(axis="y", useOffset=False)
+    return ax
+
+
+def criteria(selection: Selection, ax: Axes | None = None) -> Axes:
+    """Draw the criterion against K for each submodel, and ring the choice. Collapses leave gaps."""
+    ax = ax or _new_axes()
+    table, name = selection.table, selection.criterion
+    values = np.where(table.status == "collapsed", np.nan, table[name])
+    counts = np.unique(table.n_clusters)
+    for index, model in enumerate(dict.fromkeys(table.model)):
+        best = [np.fmax.reduce(values[(table.model == model) & (table.n_clusters == k)]) for k in counts]
+        ax.plot(counts, best, color=_colour(index), marker=_MARKERS[index % 5], label=model)
+    chosen = table[table.chosen]
+    ax.scatter(chosen.n_clusters, chosen[name], s=260, facecolors="none", edgecolors="black")
+    ax.set(xlabel="Clusters, K", ylabel=f"{name.upper()} (higher is better)")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.legend(title="Submodel", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    return ax
+
+
+def loadings(fit: Fit, ax: Axes | None = None, *, n_axes: int = 3, n_features: int = 20) -> Axes:
+    """Draw the first axes' loadings for the `n_features` columns that weigh most in them."""
+    if fit.latent_dim == 0:
+        raise ValueError("A fit with K = 1 has no loadings to draw.")
+    weights = fit.subspace[:, :n_axes]
+    top = np.argsort(-(weights**2).sum(1), kind="stable")[:n_features]
+    ax = ax or _new_axes(size=(6.5, 1.2 + 0.28 * max(len(top), 6)))
+    height = 0.8 / weights.shape[1]
+    for axis, column in enumerate(weights[top].T):
+        places = np.arange(len(top)) - 0.4 + (axis + 0.5) * height
+        ax.barh(places, column, height, color=_colour(axis), label=f"Axis {axis + 1}")
+    ax.set_yticks(range(len(top)), [_name(fit, j) for j in top], parse_math=False)
+    ax.set(xlabel="Loading", ylim=(len(top) - 0.5, -0.5))
+    ax.axvline(0, color="black", linewidth=0.6)
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    return ax
+
+
+def profiles(fit: Fit, Y: Any, ax: Any = None, *, band: tuple[float, float] = (0.1, 0.9)) -> Any:
+    """Draw each cluster's mean over the columns, with a band between two quantiles.
+
+    Up to four clusters share one axes; more get a panel each. `ax` is one axes, or at least K.
+    Columns are in standard units if the fit scaled them.
+    """
+    values, labels = _sample(fit, Y)
+    scaled = bool((fit.scale != 1).any())
+    values = (values - fit.center) / fit.scale if scaled else values.astype(float)
+    if ax is None:
+        columns = 1 if fit.n_clusters <= _MAX_OVERLAID else min(int(np.ceil(fit.n_clusters**0.5)), 5)
+        rows = 1 if columns == 1 else -(-fit.n_clusters // columns)
+        size = (8, 4.5) if columns == 1 else (max(2.5 * columns, 10), 1.8 * rows + 1)
+        ax = _new_axes(rows, columns, size, sharex=True, sharey=True)
+    panels = np.ravel(ax)
+    if 1 < len(panels) < fit.n_clusters:
+        raise ValueError(f"ax must be one Axes, or at least K = {fit.n_clusters} of them.")
+    alone, places = len(panels) == 1, np.arange(values.shape[1])
+    for k in range(fit.n_clusters):
+        panel, members = panels[0 if alone else k], values[labels == k]
+        label = f"Cluster {k} ({fit.proportions[k]:.0%})"
+        if len(members):
+            panel.fill_between(places, *np.quantile(members, band, axis=0), color=_colour(k), alpha=0.2, linewidth=0)
+            style = ("-", "--", ":", "-.")[k // len(_COLOURS) % 4 if alone else 0]
+            panel.plot(places, members.mean(0), style, color=_colour(k), label=label, linewidth=1.3)
+        if not alone:
+            panel.set_title(label, fontsize="medium")
+    ticks = places[:: -(-len(places) // (_MAX_NAMES if alone else _MAX_NAMES // 3))]
+    for panel in panels:
+        panel.set_xticks(ticks, [_name(fit, j) for j in ticks], rotation=90, fontsize="small", parse_math=False)
+    for panel in panels[fit.n_clusters :]:
+        panel.set_frame_on(False)
+        panel.tick_params(left=False, labelleft=False)
+    panels[0].set_ylabel("Standardised value" if scaled else "Value")
+    if alone:
+        panels[0].legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, ncols=-(-fit.n_clusters // 15))
+    return ax
+
+
+def _new_axes(rows: int = 1, columns: int = 1, size: tuple[float, float] = (6.5, 4), **options: Any) -> Any:
+    from matplotlib import pyplot
+
+    return pyplot.subplots(rows, columns, figsize=size, layout="constrained", **options)[1]
+
+
+def _colour(index: int) -> str:
+    return _COLOURS[index % len(_COLOURS)]
+
+
+def _name(fit: Fit, column: int) -> str:
+    name = fit.feature_names[column] if fit.feature_names else str(column)
+    return name if len(name) <= 28 else name[:27] + "…"
+
+
+def _sample(fit: Fit, Y: Any) -> tuple[Any, Any]:
+    """Return as many rows as a picture can show, with their clusters."""
+    values = matching_matrix(fit, Y)
+    if len(values) > _MAX_POINTS:
+        values = values[np.sort(np.random.default_rng(0).choice(len(values), _MAX_POINTS, replace=False))]
+    return values, responsibilities(fit, values).argmax(1)
+
+
+def _number(ax: Axes, k: int, x: float, y: float, crowded: bool) -> None:
+    box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": _colour(k), "alpha": 0.9}
+    size = "x-small" if crowded else "medium"
+    ax.text(x, y, str(k), ha="center", va="center", fontsize=size, fontweight="bold", bbox=box)
+
+
+def _axis_label(fit: Fit, axis: int) -> str:
+    return f"Axis {axis + 1} (Fisher ratio {fit.fisher_ratios[axis]:.2f})"
+
+
+def _scatter(fit: Fit, x: Floats, labels: Any, pair: list[int], ax: Axes) -> None:
+    area = np.clip(5000 / len(x), 1.5, 14)
+    for k in np.unique(labels):
+        marker = _MARKERS[k % len(_MARKERS)]
+        ax.scatter(*x[labels == k][:, pair].T, s=area, c=_colour(k), marker=marker, alpha=0.55, linewidths=0, rasterized=True)
+        variances, directions = np.linalg.eigh(fit.latent_covariances[k][np.ix_(pair, pair)])
+        width, height = 2 * _RADIUS * np.sqrt(variances)
+        angle = np.degrees(np.arctan2(directions[1, 0], directions[0, 0]))
+        left, up = fit.latent_means[k, pair]
+        ax.add_patch(Ellipse((left, up), width, height, angle=angle, fill=False, color=_colour(k), linewidth=0.9))
+        _number(ax, k, left, up, fit.n_clusters > 12)
+    ax.set(xlabel=_axis_label(fit, pair[0]), ylabel=_axis_label(fit, pair[1]))
+
+
+def _histograms(fit: Fit, x: Floats, labels: Any, ax: Axes) -> None:
+    edges = np.histogram_bin_edges(x, int(np.clip(2 * len(x) ** 0.5, 10, 100)))
+    grid, width = np.linspace(edges[0], edges[-1], 500), edges[1] - edges[0]
+    highest = 1.5 * np.histogram(x, edges)[0].max()
+    for k in np.unique(labels):
+        ax.hist(x[labels == k], list(edges), color=_colour(k), alpha=0.45)
+        mean, variance = fit.latent_means[k, 0], fit.latent_covariances[k, 0, 0]
+        # Capped, so that a collapsed cluster's spike does not flatten the rest.
+        peak = min(len(x) * width * fit.proportions[k] / np.sqrt(2 * np.pi * variance), highest)
+        ax.plot(grid, peak * np.exp(-((grid - mean) ** 2) / (2 * variance)), color=_colour(k))
+        _number(ax, k, mean, peak / 2, fit.n_clusters > 12)
+    ax.set(xlabel=_axis_label(fit, 0), ylabel="Rows")

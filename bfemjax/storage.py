@@ -1,0 +1,84 @@
+"""Saving and loading a `Fit`: one versioned `.npz` without pickles. docs/api.md has the format."""
+
+import json
+import zipfile
+import zlib
+from dataclasses import fields
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bfemjax.files import replacing
+from bfemjax.results import Fit
+
+_FORMAT = "bfemjax-fit"
+_VERSION = 1
+
+# Axes: n rows, p columns, k clusters, d latent axes, t iterations, s starts.
+_SHAPES = {
+    "labels": "n",
+    "responsibilities": "nk",
+    "center": "p",
+    "scale": "p",
+    "constant": "p",
+    "subspace": "pd",
+    "fisher_ratios": "d",
+    "proportions": "k",
+    "latent_means": "kd",
+    "latent_mean_covariances": "kdd",
+    "latent_covariances": "kdd",
+    "noise_variances": "k",
+    "prior_mean": "d",
+    "elbo_history": "t",
+    "collapsed": "k",
+    "starts": "s",
+}
+
+
+def save(path: str | PathLike[str], fit: Fit) -> None:
+    """Write a fit to exactly `path`. An earlier file there stays until the new one is whole."""
+    if not isinstance(fit, Fit):
+        raise TypeError(f"save(path, fit) takes a Fit second, not {type(fit).__name__}.")
+    values = {field.name: getattr(fit, field.name) for field in fields(fit)}
+    arrays = {name: values.pop(name) for name in _SHAPES}
+    with replacing(Path(path)) as file:
+        np.savez(file, format=_FORMAT, version=_VERSION, metadata=json.dumps(values), **arrays)
+
+
+def load(path: str | PathLike[str]) -> Fit:
+    """Read a fit written by this or any earlier release."""
+    with Path(path).open("rb") as file:
+        if file.read(2) != b"PK":
+            raise ValueError(f"{path} is not a bfemjax model: it is empty or not an .npz file.")
+        file.seek(0)
+        try:
+            with np.load(file, allow_pickle=False) as archive:
+                ours = "format" in archive and str(archive["format"]) == _FORMAT
+                version = int(archive["version"]) if ours else 0
+                if version == _VERSION:
+                    return _read(archive)
+        except (zipfile.BadZipFile, zlib.error, OSError, EOFError, KeyError, TypeError, ValueError) as error:
+            raise ValueError(f"{path} is truncated or damaged ({error}). Save it again.") from error
+    if version > _VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, from a newer bfemjax. This one reads up to "
+            f"version {_VERSION}. Upgrade bfemjax to open it."
+        )
+    raise ValueError(f"{path} is not a bfemjax model: bfemjax.save did not write it.")
+
+
+def _read(archive: Any) -> Fit:
+    values = dict(json.loads(str(archive["metadata"])))
+    sizes: dict[str, int] = {}
+    if values["feature_names"] is not None:
+        values["feature_names"] = tuple(values["feature_names"])
+        sizes["p"] = len(values["feature_names"])
+    for name, axes in _SHAPES.items():
+        array = values[name] = archive[name]
+        expected = tuple(map(sizes.setdefault, axes, array.shape))
+        if array.ndim != len(axes) or array.shape != expected:
+            raise ValueError(f"{name} has shape {array.shape}")
+    values["starts"] = values["starts"].view(np.recarray)
+    return Fit(**values)

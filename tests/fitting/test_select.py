@@ -1,0 +1,110 @@
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import bfemjax
+from bfemjax.fitting.schedule import buckets
+from tests.support import ROOT, ari, blobs, compilations
+
+COUNTS = range(1, 5)
+
+
+@pytest.fixture(scope="module")
+def selection():
+    return bfemjax.select(blobs()[0], COUNTS)
+
+
+def test_selection_finds_k_and_has_a_record_for_each_candidate(selection):
+    table = pd.DataFrame(selection.table)
+    assert len(table) == 24
+    assert set(table.model) == {"DkB", "DB", "AkjB", "AjB", "AkB", "AB"}
+    assert selection.best.n_clusters == 3
+    assert ari(blobs()[1], selection.best.labels) > 0.95
+    assert table.icl[table.chosen].item() == selection.best.icl == table.icl.max()
+    assert "<- chosen" in repr(selection)
+
+
+def test_a_padded_candidate_equals_the_same_fit_alone(selection):
+    for row in selection.table[selection.table.n_clusters == 3]:
+        alone = bfemjax.fit(blobs()[0], 3, model=row.model)
+        assert_allclose([row.icl, row.elbo], [alone.icl, alone.elbo], rtol=1e-10)
+        assert (row.n_iter, row.n_parameters) == (alone.n_iter, alone.n_parameters)
+
+
+def test_one_cluster_is_an_isotropic_gaussian_and_wins_on_noise(selection):
+    Y = np.random.default_rng(0).normal(size=(120, 6))
+    with compilations() as seen:
+        fit = bfemjax.select(Y, COUNTS, seed=3).best
+    assert not seen
+    likelihood = -Y.size / 2 * (np.log(2 * np.pi * Y.var(0).mean()) + 1)
+    assert (fit.n_clusters, fit.subspace.shape, fit.n_parameters) == (1, (6, 0), 1)
+    assert_allclose([fit.elbo, fit.icl], [likelihood, likelihood - np.log(120) / 2])
+    assert_allclose(bfemjax.score_samples(fit, Y).sum(), likelihood)
+
+
+@pytest.mark.parametrize("criterion", ["bic", "aic"])
+def test_other_criteria_and_all_models(criterion):
+    selection = bfemjax.select(blobs()[0], COUNTS, models="all", criterion=criterion)
+    sound = selection.table[selection.table.status != "collapsed"]
+    assert len(selection.table) == 48
+    assert getattr(selection.best, criterion) == sound[criterion].max()
+
+
+def test_db_stands_for_ajb_when_only_the_count_of_parameters_differs():
+    Y, _ = bfemjax.datasets.make_noisy_subspace(snr=3)
+    selection = bfemjax.select(Y, 3, models=["AjB", "DB"])
+    diagonal, full = selection.table
+    assert full.icl < diagonal.icl < full.icl + np.log(900) / 2
+    assert selection.best.model == "DB"
+
+
+def test_a_collapsed_candidate_never_wins():
+    Y = blobs()[0]
+    Y[:10] = 30
+    selection = bfemjax.select(Y, COUNTS)
+    table = selection.table
+    assert table.status[table.icl.argmax()] == "collapsed"
+    assert selection.best.status != "collapsed"
+
+
+def test_a_wide_range_of_k_needs_few_programs():
+    sizes = buckets(range(2, 31))
+    assert len(set(sizes.values())) == 4
+    assert all(k <= size <= max(5, k / 0.6) for k, size in sizes.items())
+
+
+def test_a_killed_search_resumes_to_the_same_result(selection, tmp_path):
+    options = {"models": "all", "tol": 0, "max_iter": 1500, "checkpoint": str(tmp_path)}
+    script = f"import bfemjax, tests.support as s; bfemjax.select(s.blobs()[0], {COUNTS}, **{options})"
+    with subprocess.Popen([sys.executable, "-c", script], cwd=ROOT) as process:
+        while process.poll() is None and len(list(tmp_path.glob("lane-*"))) < 5:
+            time.sleep(0.005)
+        process.kill()
+    assert process.returncode == (1 if os.name == "nt" else -signal.SIGKILL)
+    damaged, *kept = sorted(tmp_path.glob("lane-*"))
+    damaged.write_bytes(damaged.read_bytes()[:100])
+    stamps = [path.stat().st_mtime_ns for path in kept]
+
+    resumed = bfemjax.select(blobs()[0], COUNTS, **options)
+    assert [path.stat().st_mtime_ns for path in kept] == stamps
+    assert len(list(tmp_path.glob("lane-*"))) > len(kept) + 1
+    straight = bfemjax.select(blobs()[0], COUNTS, **options | {"checkpoint": None})
+    assert_allclose(resumed.table.icl, straight.table.icl, rtol=1e-10)
+    assert_array_equal(resumed.best.labels, straight.best.labels)
+
+
+def test_a_checkpoint_from_other_data_or_options_is_refused(selection, tmp_path):
+    Y = blobs()[0]
+    bfemjax.select(Y, COUNTS, checkpoint=tmp_path)
+    with pytest.raises(ValueError, match="made with other seed"):
+        bfemjax.select(Y, COUNTS, checkpoint=tmp_path, seed=1)
+    Y[-1, -1] += 1e-9
+    with pytest.raises(ValueError, match="made with other data"):
+        bfemjax.select(Y, COUNTS, checkpoint=tmp_path)

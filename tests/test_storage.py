@@ -1,0 +1,71 @@
+import dataclasses
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import bfemjax
+
+VERSION_1 = Path(__file__).parent / "data" / "model-v1.npz"
+
+
+def test_a_saved_fit_comes_back_whole(fitted, tmp_path):
+    fit = dataclasses.replace(fitted[2], feature_names=("é", "", "a,b", "=1", "x\0", "名"))
+    bfemjax.save(tmp_path / "model", fit)
+    loaded = bfemjax.load(tmp_path / "model")
+    for field in dataclasses.fields(fit):
+        ours, theirs = getattr(fit, field.name), getattr(loaded, field.name)
+        assert type(ours) is type(theirs)
+        assert np.all(ours == theirs), field.name
+
+
+def test_version_1_opens_and_predicts_as_it_did():
+    from sklearn.datasets import load_iris
+
+    fit, iris = bfemjax.load(VERSION_1), load_iris(as_frame=True).data
+    assert (fit.n_clusters, fit.model, fit.feature_names) == (3, "DkB", tuple(iris.columns))
+    assert_allclose(fit.scale, iris.std(ddof=0))
+    assert_allclose(bfemjax.predict_proba(fit, iris), fit.responsibilities, atol=1e-12)
+    assert fit.starts.elbo[fit.starts.chosen][0] == fit.elbo
+
+
+def test_a_failed_save_leaves_the_earlier_file(fitted, tmp_path, monkeypatch):
+    def fail(file, **arrays):
+        file.write(b"PK")
+        raise OSError("No space left")
+
+    path = tmp_path / "model.npz"
+    bfemjax.save(path, fitted[2])
+    monkeypatch.setattr(np, "savez", fail)
+    with pytest.raises(OSError, match="No space"):
+        bfemjax.save(path, fitted[2])
+    assert list(tmp_path.iterdir()) == [path]
+    assert_array_equal(bfemjax.load(path).labels, fitted[2].labels)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [(b"", "not a bfemjax model"), (b"a,b\n1,2", "not a bfemjax model"), (VERSION_1.read_bytes()[:3000], "truncated")],
+    ids=["empty", "text", "truncated"],
+)
+def test_other_bytes_get_a_clear_error(content, message, tmp_path):
+    (tmp_path / "model.npz").write_bytes(content)
+    with pytest.raises(ValueError, match=message):
+        bfemjax.load(tmp_path / "model.npz")
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"format": "other"}, "not a bfemjax model"),
+        ({"version": 99}, "version 99, from a newer"),
+        ({"center": np.zeros(9)}, "damaged"),
+        ({"labels": np.array([print], object)}, "damaged"),
+    ],
+)
+def test_other_archives_get_a_clear_error(change, message, tmp_path):
+    with np.load(VERSION_1) as archive:
+        np.savez(tmp_path / "model.npz", **dict(archive) | change)
+    with pytest.raises(ValueError, match=message):
+        bfemjax.load(tmp_path / "model.npz")
