@@ -23,7 +23,9 @@ from bfemjax.inputs import as_weights
 from bfemjax.results import Floats
 
 
-class BayesianFisherEM(ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixin, BaseEstimator):
+class BayesianFisherEM(
+    ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixin, BaseEstimator
+):
     """Gaussian mixture clustering in a discriminative subspace.
 
     The parameters are those of `bfemjax.fit`, with `random_state` for `seed`. When `n_clusters`
@@ -102,7 +104,9 @@ class BayesianFisherEM(ClassNamePrefixFeaturesOutMixin, ClusterMixin, Transforme
         self.selection_ = select(
             X if hasattr(self, "feature_names_in_") or isinstance(X, np.memmap) else values,
             models=options.pop("model"),
-            seed=seed if isinstance(seed, Integral) else check_random_state(seed).randint(2**31 - 1),
+            seed=seed
+            if isinstance(seed, Integral)
+            else check_random_state(seed).randint(2**31 - 1),
             sample_weight=sample_weight,
             known_labels=known_labels,
             **options,
@@ -141,7 +145,9 @@ class BayesianFisherEM(ClassNamePrefixFeaturesOutMixin, ClusterMixin, Transforme
         check_is_fitted(self, "result_")
         x = check_array(X, ensure_min_features=0)
         if x.shape[1] != self._n_features_out:
-            raise ValueError(f"X has {x.shape[1]} columns, but the subspace has {self._n_features_out}.")
+            raise ValueError(
+                f"X has {x.shape[1]} columns, but the subspace has {self._n_features_out}."
+            )
         return self._from_latent(x)
 
     def score_samples(self, X: Any) -> Floats:

@@ -144,7 +144,9 @@ def as_weights(sample_weight: Any, n_rows: int) -> NDArray[np.float64]:
     return weights
 
 
-def as_labels(labels: Any, name: str, n_rows: int, lowest: int, n_clusters: int) -> NDArray[np.int32]:
+def as_labels(
+    labels: Any, name: str, n_rows: int, lowest: int, n_clusters: int
+) -> NDArray[np.int32]:
     """Return checked whole numbers from `lowest` to K − 1."""
     array = _per_row(labels, name, n_rows)
     bad = (array != np.round(array)) | (array < lowest) | (array >= n_clusters)

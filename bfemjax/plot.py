@@ -43,7 +43,9 @@ def subspace(fit: Fit, Y: Any, ax: Any = None, *, n_axes: int = 4) -> Any:
         return ax
     grid = np.atleast_2d(ax)
     if grid.shape[0] != grid.shape[1] or len(grid) >= fit.latent_dim:
-        raise ValueError(f"ax must be one Axes, or a square array of side below d = {fit.latent_dim}.")
+        raise ValueError(
+            f"ax must be one Axes, or a square array of side below d = {fit.latent_dim}."
+        )
     for (row, column), panel in np.ndenumerate(grid):
         if column > row:
             panel.set_axis_off()
@@ -69,7 +71,9 @@ def criteria(selection: Selection, ax: Axes | None = None) -> Axes:
     values = np.where(table.status == "collapsed", np.nan, table[name])
     counts = np.unique(table.n_clusters)
     for index, model in enumerate(dict.fromkeys(table.model)):
-        best = [np.fmax.reduce(values[(table.model == model) & (table.n_clusters == k)]) for k in counts]
+        best = [
+            np.fmax.reduce(values[(table.model == model) & (table.n_clusters == k)]) for k in counts
+        ]
         ax.plot(counts, best, color=_colour(index), marker=_MARKERS[index % 5], label=model)
     chosen = table[table.chosen]
     ax.scatter(chosen.n_clusters, chosen[name], s=260, facecolors="none", edgecolors="black")
@@ -107,7 +111,9 @@ def profiles(fit: Fit, Y: Any, ax: Any = None, *, band: tuple[float, float] = (0
     scaled = bool((fit.scale != 1).any())
     values = (values - fit.center) / fit.scale if scaled else values.astype(float)
     if ax is None:
-        columns = 1 if fit.n_clusters <= _MAX_OVERLAID else min(int(np.ceil(fit.n_clusters**0.5)), 5)
+        columns = (
+            1 if fit.n_clusters <= _MAX_OVERLAID else min(int(np.ceil(fit.n_clusters**0.5)), 5)
+        )
         rows = 1 if columns == 1 else -(-fit.n_clusters // columns)
         size = (8, 4.5) if columns == 1 else (max(2.5 * columns, 10), 1.8 * rows + 1)
         ax = _new_axes(rows, columns, size, sharex=True, sharey=True)
@@ -119,24 +125,36 @@ def profiles(fit: Fit, Y: Any, ax: Any = None, *, band: tuple[float, float] = (0
         panel, members = panels[0 if alone else k], values[labels == k]
         label = f"Cluster {k} ({fit.proportions[k]:.0%})"
         if len(members):
-            panel.fill_between(places, *np.quantile(members, band, axis=0), color=_colour(k), alpha=0.2, linewidth=0)
+            panel.fill_between(
+                places,
+                *np.quantile(members, band, axis=0),
+                color=_colour(k),
+                alpha=0.2,
+                linewidth=0,
+            )
             style = ("-", "--", ":", "-.")[k // len(_COLOURS) % 4 if alone else 0]
             panel.plot(places, members.mean(0), style, color=_colour(k), label=label, linewidth=1.3)
         if not alone:
             panel.set_title(label, fontsize="medium")
     ticks = places[:: -(-len(places) // (_MAX_NAMES if alone else _MAX_NAMES // 3))]
     for panel in panels:
-        panel.set_xticks(ticks, [_name(fit, j) for j in ticks], rotation=90, fontsize="small", parse_math=False)
+        panel.set_xticks(
+            ticks, [_name(fit, j) for j in ticks], rotation=90, fontsize="small", parse_math=False
+        )
     for panel in panels[fit.n_clusters :]:
         panel.set_frame_on(False)
         panel.tick_params(left=False, labelleft=False)
     panels[0].set_ylabel("Standardised value" if scaled else "Value")
     if alone:
-        panels[0].legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, ncols=-(-fit.n_clusters // 15))
+        panels[0].legend(
+            loc="upper left", bbox_to_anchor=(1, 1), frameon=False, ncols=-(-fit.n_clusters // 15)
+        )
     return ax
 
 
-def _new_axes(rows: int = 1, columns: int = 1, size: tuple[float, float] = (6.5, 4), **options: Any) -> Any:
+def _new_axes(
+    rows: int = 1, columns: int = 1, size: tuple[float, float] = (6.5, 4), **options: Any
+) -> Any:
     from matplotlib import pyplot
 
     return pyplot.subplots(rows, columns, figsize=size, layout="constrained", **options)[1]
@@ -155,12 +173,19 @@ def _sample(fit: Fit, Y: Any) -> tuple[Any, Any]:
     """Return as many rows as a picture can show, with their clusters."""
     values = matching_matrix(fit, Y)
     if len(values) > _MAX_POINTS:
-        values = values[np.sort(np.random.default_rng(0).choice(len(values), _MAX_POINTS, replace=False))]
+        values = values[
+            np.sort(np.random.default_rng(0).choice(len(values), _MAX_POINTS, replace=False))
+        ]
     return values, responsibilities(fit, values).argmax(1)
 
 
 def _number(ax: Axes, k: int, x: float, y: float, crowded: bool) -> None:
-    box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": _colour(k), "alpha": 0.9}
+    box = {
+        "boxstyle": "round,pad=0.15",
+        "facecolor": "white",
+        "edgecolor": _colour(k),
+        "alpha": 0.9,
+    }
     size = "x-small" if crowded else "medium"
     ax.text(x, y, str(k), ha="center", va="center", fontsize=size, fontweight="bold", bbox=box)
 
@@ -173,12 +198,24 @@ def _scatter(fit: Fit, x: Floats, labels: Any, pair: list[int], ax: Axes) -> Non
     area = np.clip(5000 / len(x), 1.5, 14)
     for k in np.unique(labels):
         marker = _MARKERS[k % len(_MARKERS)]
-        ax.scatter(*x[labels == k][:, pair].T, s=area, c=_colour(k), marker=marker, alpha=0.55, linewidths=0, rasterized=True)
+        ax.scatter(
+            *x[labels == k][:, pair].T,
+            s=area,
+            c=_colour(k),
+            marker=marker,
+            alpha=0.55,
+            linewidths=0,
+            rasterized=True,
+        )
         variances, directions = np.linalg.eigh(fit.latent_covariances[k][np.ix_(pair, pair)])
         width, height = 2 * _RADIUS * np.sqrt(variances)
         angle = np.degrees(np.arctan2(directions[1, 0], directions[0, 0]))
         left, up = fit.latent_means[k, pair]
-        ax.add_patch(Ellipse((left, up), width, height, angle=angle, fill=False, color=_colour(k), linewidth=0.9))
+        ax.add_patch(
+            Ellipse(
+                (left, up), width, height, angle=angle, fill=False, color=_colour(k), linewidth=0.9
+            )
+        )
         _number(ax, k, left, up, fit.n_clusters > 12)
     ax.set(xlabel=_axis_label(fit, pair[0]), ylabel=_axis_label(fit, pair[1]))
 

@@ -78,7 +78,9 @@ def _scores(fit: Fit, values: NDArray[Any]) -> Iterator[tuple[slice, Floats, Flo
         yield rows, x, np.einsum("ij,ij->i", block, block) - np.einsum("ij,ij->i", x, x)
 
 
-def _log_joints(fit: Fit, values: NDArray[Any], covariances: Floats) -> Iterator[tuple[slice, Floats]]:
+def _log_joints(
+    fit: Fit, values: NDArray[Any], covariances: Floats
+) -> Iterator[tuple[slice, Floats]]:
     """Yield log π_k N(y | U m_k, S_k), clusters first, with the given latent covariances."""
     n_features = (~fit.constant).sum()
     noise_dim = n_features - fit.latent_dim

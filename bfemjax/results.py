@@ -136,7 +136,9 @@ class Selection:
         for row in ranked:
             penalty = f"  sparsity {row.sparsity:g}" if self.best.f_step == "sparse" else ""
             mark = "  <- chosen" if row.chosen else ""
-            lines.append(f"  K = {row.n_clusters:<3}{row.model:<6}{row[self.criterion]:.2f}{penalty}{mark}")
+            lines.append(
+                f"  K = {row.n_clusters:<3}{row.model:<6}{row[self.criterion]:.2f}{penalty}{mark}"
+            )
         if len(sound) < len(self.table):
             lines.append(f"  {len(self.table) - len(sound)} collapsed and were set aside")
         return "\n".join([*lines, repr(self.best)])

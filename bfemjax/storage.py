@@ -59,7 +59,15 @@ def load(path: str | PathLike[str]) -> Fit:
                 version = int(archive["version"]) if ours else 0
                 if version == _VERSION:
                     return _read(archive)
-        except (zipfile.BadZipFile, zlib.error, OSError, EOFError, KeyError, TypeError, ValueError) as error:
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            OSError,
+            EOFError,
+            KeyError,
+            TypeError,
+            ValueError,
+        ) as error:
             raise ValueError(f"{path} is truncated or damaged ({error}). Save it again.") from error
     if version > _VERSION:
         raise ValueError(

@@ -39,7 +39,9 @@ def expected_log_joint(Y, s):
         S = covariance(s, k)
         doubt = np.trace(np.linalg.solve(S, s.U @ s.M[k] @ s.U.T))
         with np.errstate(divide="ignore"):
-            columns.append(np.log(s.pi[k]) + stats.multivariate_normal(s.U @ s.m[k], S).logpdf(Y) - doubt / 2)
+            columns.append(
+                np.log(s.pi[k]) + stats.multivariate_normal(s.U @ s.m[k], S).logpdf(Y) - doubt / 2
+            )
     return np.array(columns).T
 
 
@@ -115,7 +117,9 @@ def iterate(Y, s, model, method, shrinkage, cycles):
         update_mu(Y, s)
     m_step(Y, s, model)
     s.nu = np.mean(s.m, axis=0)
-    s.lam = sum(((m - s.nu) ** 2).sum() + np.trace(M) for m, M in zip(s.m, s.M, strict=True)) / np.size(s.m)
+    s.lam = sum(
+        ((m - s.nu) ** 2).sum() + np.trace(M) for m, M in zip(s.m, s.M, strict=True)
+    ) / np.size(s.m)
 
 
 def fisher_em_iteration(Y, tau, model, method, shrinkage):
@@ -132,7 +136,9 @@ def classification_likelihood(Y, labels, s):
     for k in np.unique(labels):
         rows = Y[labels == k]
         size = len(rows)
-        joint = np.kron(np.eye(size), covariance(s, k)) + np.kron(np.ones((size, size)), s.lam * s.U @ s.U.T)
+        joint = np.kron(np.eye(size), covariance(s, k)) + np.kron(
+            np.ones((size, size)), s.lam * s.U @ s.U.T
+        )
         value += stats.multivariate_normal(np.tile(s.U @ s.nu, size), joint).logpdf(rows.ravel())
         value += size * np.log(s.pi[k])
     return value
@@ -140,7 +146,13 @@ def classification_likelihood(Y, labels, s):
 
 def from_fit(fit):
     return SimpleNamespace(
-        tau=fit.responsibilities, U=fit.subspace, pi=fit.proportions, Sigma=fit.latent_covariances,
-        beta=fit.noise_variances, m=fit.latent_means, M=fit.latent_mean_covariances,
-        nu=fit.prior_mean, lam=fit.prior_variance,
+        tau=fit.responsibilities,
+        U=fit.subspace,
+        pi=fit.proportions,
+        Sigma=fit.latent_covariances,
+        beta=fit.noise_variances,
+        m=fit.latent_means,
+        M=fit.latent_mean_covariances,
+        nu=fit.prior_mean,
+        lam=fit.prior_variance,
     )

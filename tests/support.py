@@ -13,17 +13,34 @@ from sklearn.metrics import adjusted_rand_score as ari
 
 ROOT = Path(__file__).parents[1]
 
-__all__ = ["ROOT", "ari", "blobs", "compilations", "python", "shared", "shared_table", "soft_start"]
+__all__ = [
+    "ROOT",
+    "ari",
+    "blobs",
+    "compilations",
+    "python",
+    "round_blobs",
+    "shared",
+    "shared_table",
+    "soft_start",
+]
 
 
-def blobs(seed=0, n=120, p=6, k=3, gap=5.0):
+def blobs(seed=0, n=120, p=6, k=3, gap=5.0, mixing=0.3):
     """Return k correlated clusters of unequal sizes and spreads, and their labels."""
     rng = np.random.default_rng(seed)
     shares = np.arange(k, 0, -1) + 2
-    labels = rng.permutation(np.searchsorted(np.cumsum(shares) / shares.sum(), (np.arange(n) + 0.5) / n))
+    labels = rng.permutation(
+        np.searchsorted(np.cumsum(shares) / shares.sum(), (np.arange(n) + 0.5) / n)
+    )
     noise = rng.normal(size=(n, p)) * np.linspace(0.8, 1.2, k)[labels, None]
     Y = gap * np.eye(k, p)[labels] + noise
-    return Y @ (np.eye(p) + rng.normal(size=(p, p)) * 0.3 / p**0.5) + 2, labels
+    return Y @ (np.eye(p) + rng.normal(size=(p, p)) * mixing / p**0.5) + 2, labels
+
+
+def round_blobs():
+    """Return clusters whose noise is isotropic, as the model assumes when it chooses K."""
+    return blobs(mixing=0)
 
 
 def soft_start(labels, k, seed=0):
@@ -63,7 +80,11 @@ def compilations():
 def python(*arguments, **options):
     """Run Python in the project's root, and return what it printed."""
     done = subprocess.run(
-        [sys.executable, *map(str, arguments)], capture_output=True, text=True, timeout=400, **{"cwd": ROOT} | options
+        [sys.executable, *map(str, arguments)],
+        capture_output=True,
+        text=True,
+        timeout=400,
+        **{"cwd": ROOT} | options,
     )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout

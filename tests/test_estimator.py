@@ -12,7 +12,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import bfemjax
 from bfemjax import BayesianFisherEM
-from tests.support import ari, blobs
+from tests.support import ari, blobs, round_blobs
 
 Y, LABELS = blobs()
 
@@ -48,11 +48,15 @@ def test_frames_go_in_and_come_out(frame, output):
     assert isinstance(x, frame)
     assert list(x.columns) == ["bayesianfisherem0", "bayesianfisherem1"]
     assert estimator.result_.feature_names == tuple("abcdef")
-    assert_allclose(bfemjax.transform(estimator.result_, estimator.inverse_transform(x)), x, atol=1e-12)
+    assert_allclose(
+        bfemjax.transform(estimator.result_, estimator.inverse_transform(x)), x, atol=1e-12
+    )
 
 
 def test_lists_select_and_known_labels_pass_through():
-    estimator = BayesianFisherEM([1, 2, 3, 4], model=["DkB", "DB", "AkjB", "AjB", "AkB", "AB"]).fit(Y)
+    estimator = BayesianFisherEM([1, 2, 3, 4], model=["DkB", "DB", "AkjB", "AjB", "AkB", "AB"]).fit(
+        round_blobs()[0]
+    )
     assert (estimator.n_clusters_, len(estimator.selection_.table)) == (3, 24)
     known = np.where(np.arange(120) < 30, 2 - LABELS, -1)
     assert_array_equal(BayesianFisherEM().fit_predict(Y, known_labels=known)[:30], known[:30])
@@ -72,5 +76,7 @@ def test_samples_follow_the_fitted_density():
     first = rows[labels == 0]
     assert_allclose(first.mean(0), estimator.means_[0], atol=0.05)
     U, beta = fit.subspace, fit.noise_variances[0]
-    expected = U @ (fit.latent_covariances + fit.latent_mean_covariances)[0] @ U.T + beta * (np.eye(6) - U @ U.T)
+    expected = U @ (fit.latent_covariances + fit.latent_mean_covariances)[0] @ U.T + beta * (
+        np.eye(6) - U @ U.T
+    )
     assert_allclose(np.cov((first / fit.scale).T), expected, atol=0.03)

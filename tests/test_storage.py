@@ -46,7 +46,11 @@ def test_a_failed_save_leaves_the_earlier_file(fitted, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     ("content", "message"),
-    [(b"", "not a bfemjax model"), (b"a,b\n1,2", "not a bfemjax model"), (VERSION_1.read_bytes()[:3000], "truncated")],
+    [
+        (b"", "not a bfemjax model"),
+        (b"a,b\n1,2", "not a bfemjax model"),
+        (VERSION_1.read_bytes()[:3000], "truncated"),
+    ],
     ids=["empty", "text", "truncated"],
 )
 def test_other_bytes_get_a_clear_error(content, message, tmp_path):

@@ -38,7 +38,9 @@ def parser() -> argparse.ArgumentParser:
     _fit_flags(fit)
     _output_flags(fit, folder=True, compiles=True)
 
-    predict = command("predict", "label new rows with a saved model", "result/model.npz new.csv --out new")
+    predict = command(
+        "predict", "label new rows with a saved model", "result/model.npz new.csv --out new"
+    )
     predict.add_argument("model", type=Path, help="a model.npz written by fit")
     _table_flags(predict)
     _output_flags(predict, folder=True, compiles=False)
@@ -49,54 +51,138 @@ def parser() -> argparse.ArgumentParser:
     denoise = command("denoise", "remove Gaussian noise from an image", "noisy.png clean.png")
     denoise.add_argument("input", type=Path, help="a PNG, TIFF or JPEG image, grey or colour")
     denoise.add_argument("output", type=Path, help="the PNG or TIFF file to write")
-    denoise.add_argument("--sigma", type=float, help="the noise's standard deviation in pixel values (default: estimated)")
-    denoise.add_argument("--method", choices=("auto", "paper"), default="auto", help="'paper' is the published method (default: auto)")
-    denoise.add_argument("--seed", type=int, default=0, help="fixes the sample of patches (default: 0)")
+    denoise.add_argument(
+        "--sigma",
+        type=float,
+        help="the noise's standard deviation in pixel values (default: estimated)",
+    )
+    denoise.add_argument(
+        "--method",
+        choices=("auto", "paper"),
+        default="auto",
+        help="'paper' is the published method (default: auto)",
+    )
+    denoise.add_argument(
+        "--seed", type=int, default=0, help="fixes the sample of patches (default: 0)"
+    )
     _output_flags(denoise, folder=False, compiles=True)
     return root
 
 
 def _table_flags(command: argparse.ArgumentParser) -> None:
-    command.add_argument("table", type=Path, help="CSV or TSV (also gzipped), xlsx, Parquet or .npy")
+    command.add_argument(
+        "table", type=Path, help="CSV or TSV (also gzipped), xlsx, Parquet or .npy"
+    )
     flag = command.add_argument_group("reading the table").add_argument
     names: dict[str, Any] = {"action": "append", "default": [], "metavar": "COLUMNS"}
-    flag("--label-column", metavar="COLUMN", help="true classes: not clustered, but compared by ARI")
+    flag(
+        "--label-column", metavar="COLUMN", help="true classes: not clustered, but compared by ARI"
+    )
     flag("--ignore", **names, help="leave out these columns (comma-separated; may be repeated)")
     flag("--use", **names, help="cluster these columns even if they look like row counters")
-    flag("--missing", choices=("error", "drop", "mean"), default="error", help="stop at a missing number, drop its row, or use the column's mean (default: error)")
-    flag("--header", action=argparse.BooleanOptionalAction, help="whether the first row holds names (default: detected)")
-    flag("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, . or , (default: detected)")
+    flag(
+        "--missing",
+        choices=("error", "drop", "mean"),
+        default="error",
+        help="stop at a missing number, drop its row, or use the column's mean (default: error)",
+    )
+    flag(
+        "--header",
+        action=argparse.BooleanOptionalAction,
+        help="whether the first row holds names (default: detected)",
+    )
+    flag(
+        "--decimal",
+        choices=(".", ","),
+        metavar="MARK",
+        help="the decimal mark, . or , (default: detected)",
+    )
     flag("--encoding", help="a text file's encoding, such as cp1252 (default: detected)")
     flag("--sheet", help="a workbook's sheet (default: the first that has cells)")
 
 
 def _fit_flags(command: argparse.ArgumentParser) -> None:
     flag = command.add_argument_group("the model").add_argument
-    flag("-k", "--n-clusters", type=_counts, default="2-7", metavar="K", help="3, 2-7 or 2,4,8; of several, the best is chosen (default: 2-7)")
-    flag("--model", type=lambda text: text.split(","), help="submodels, comma-separated, or all (default: DkB for one K; DkB,DB,AkjB,AjB,AkB,AB for several)")
-    flag("--criterion", choices=("icl", "bic", "aic"), help="what chooses K and the submodel (default: icl)")
-    flag("--scale", action="store_true", help="give every column unit variance; use it when units differ")
-    flag("--f-step", choices=("svd", "odv", "trace_ratio", "sparse", "likelihood"), help="how the subspace is found (default: svd)")
+    flag(
+        "-k",
+        "--n-clusters",
+        type=_counts,
+        default="2-7",
+        metavar="K",
+        help="3, 2-7 or 2,4,8; of several, the best is chosen (default: 2-7)",
+    )
+    flag(
+        "--model",
+        type=lambda text: text.split(","),
+        help="submodels, comma-separated, or all (default: DkB for one K; DkB,DB,AkjB,AjB,AkB,AB for several)",
+    )
+    flag(
+        "--criterion",
+        choices=("icl", "bic", "aic"),
+        help="what chooses K and the submodel (default: icl)",
+    )
+    flag(
+        "--scale",
+        action="store_true",
+        help="give every column unit variance; use it when units differ",
+    )
+    flag(
+        "--f-step",
+        choices=("svd", "odv", "trace_ratio", "sparse", "likelihood"),
+        help="how the subspace is found (default: svd)",
+    )
     flag("--shrinkage", type=float, help="of the total scatter, from 0 to 1 (default: p / (n + p))")
-    flag("--sparsity", type=_numbers, help="penalties for the sparse step, from 0 up to 1, comma-separated (default: five are tried)")
+    flag(
+        "--sparsity",
+        type=_numbers,
+        help="penalties for the sparse step, from 0 up to 1, comma-separated (default: five are tried)",
+    )
     flag("--latent-dim", type=int, metavar="D", help="the subspace's dimension (default: K - 1)")
     flag("--weight-column", metavar="COLUMN", help="how many times each row counts")
-    flag("--known-column", metavar="COLUMN", help="classes that some rows must keep; empty or -1 where unknown")
+    flag(
+        "--known-column",
+        metavar="COLUMN",
+        help="classes that some rows must keep; empty or -1 where unknown",
+    )
     flag = command.add_argument_group("the search").add_argument
     flag("--init", choices=("auto", "kmeans", "random", "ward"), help="the starts (default: auto)")
-    flag("--n-init", type=int, metavar="N", help="the number of starts (default: 5 for auto, else 10)")
+    flag(
+        "--n-init",
+        type=int,
+        metavar="N",
+        help="the number of starts (default: 5 for auto, else 10)",
+    )
     flag("--max-iter", type=int, metavar="N", help="the limit on iterations (default: 100)")
     flag("--tol", type=float, help="the stopping tolerance, in nats a row (default: 1e-5)")
     flag("--seed", type=int, help="fixes the starts (default: 0)")
-    flag("--dtype", choices=("float64", "float32"), help="float32 is faster on large tables (default: float64)")
-    flag("--subsample", type=_size, metavar="N", help="fit on N rows, or a share such as 0.1, and label them all")
-    flag("--checkpoint", type=Path, metavar="FOLDER", help="keep finished chains here; the same command resumes")
+    flag(
+        "--dtype",
+        choices=("float64", "float32"),
+        help="float32 is faster on large tables (default: float64)",
+    )
+    flag(
+        "--subsample",
+        type=_size,
+        metavar="N",
+        help="fit on N rows, or a share such as 0.1, and label them all",
+    )
+    flag(
+        "--checkpoint",
+        type=Path,
+        metavar="FOLDER",
+        help="keep finished chains here; the same command resumes",
+    )
 
 
 def _output_flags(command: argparse.ArgumentParser, folder: bool, compiles: bool) -> None:
     flag = command.add_argument_group("output").add_argument
     if folder:
-        flag("--out", type=Path, metavar="FOLDER", help="write the results here (default: only print a summary)")
+        flag(
+            "--out",
+            type=Path,
+            metavar="FOLDER",
+            help="write the results here (default: only print a summary)",
+        )
     flag("--overwrite", action="store_true", help="replace earlier results")
     if compiles:
         flag("--no-cache", action="store_true", help="do not keep compiled programs between runs")
@@ -116,7 +202,9 @@ def _numbers(text: str) -> list[float]:
     try:
         return [float(part) for part in text.split(",")]
     except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a number, or several with commas") from None
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a number, or several with commas"
+        ) from None
 
 
 def _size(text: str) -> int | float:

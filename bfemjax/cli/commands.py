@@ -25,7 +25,9 @@ def fit(arguments: Namespace) -> None:
     """Cluster a table."""
     _check_folder(arguments, outputs.FIT_FILES, [arguments.table])
     dataset = read_dataset(arguments)
-    options = {name: value for name in FIT_OPTIONS if (value := getattr(arguments, name)) is not None}
+    options = {
+        name: value for name in FIT_OPTIONS if (value := getattr(arguments, name)) is not None
+    }
     models = arguments.model or (["DkB"] if len(arguments.n_clusters) == 1 else None)
     options |= {
         "n_clusters": arguments.n_clusters,
@@ -53,7 +55,9 @@ def demo(arguments: Namespace) -> None:
         carried={"digit": [str(digit) for digit in digits.target]},
         roles={"label_column": "digit"},
         weights=None,
-        notes=[f"Handwritten digits from scikit-learn: the {inked.sum()} of 8 × 8 pixels that have ink."],
+        notes=[
+            f"Handwritten digits from scikit-learn: the {inked.sum()} of 8 × 8 pixels that have ink."
+        ],
     )
     _cluster(dataset, "handwritten digits", {"n_clusters": 10, "models": "DkB"}, arguments)
 
@@ -66,7 +70,12 @@ def predict(arguments: Namespace) -> None:
     responsibilities = bfemjax.predict_proba(model, dataset.values)
     labels = responsibilities.argmax(1)
     sizes = ", ".join(map(str, np.bincount(labels, minlength=model.n_clusters)))
-    print(*dataset.notes, f"Labelled {len(labels):,} rows. Sizes: {sizes}", *_agreement(dataset, labels), sep="\n")
+    print(
+        *dataset.notes,
+        f"Labelled {len(labels):,} rows. Sizes: {sizes}",
+        *_agreement(dataset, labels),
+        sep="\n",
+    )
     if arguments.out:
         with outputs.staging(arguments.out) as folder:
             outputs.write_rows(folder, model, dataset, responsibilities)
@@ -103,8 +112,12 @@ def _cluster(dataset: Dataset, title: str, options: dict[str, Any], arguments: N
     with outputs.staging(arguments.out) as folder:
         outputs.write_rows(folder, best, dataset, best.responsibilities)
         outputs.write_model(folder, selection, dataset)
-        bfemjax.save(folder / "model.npz", best if dataset.named else replace(best, feature_names=None))
-        write_report(folder / "report.html", title, selection, dataset, [*agreement, *dataset.notes])
+        bfemjax.save(
+            folder / "model.npz", best if dataset.named else replace(best, feature_names=None)
+        )
+        write_report(
+            folder / "report.html", title, selection, dataset, [*agreement, *dataset.notes]
+        )
     print(f"Wrote {', '.join(outputs.FIT_FILES)} to {arguments.out}")
 
 
@@ -117,7 +130,9 @@ def _start_jax(arguments: Namespace) -> None:
 
 def _check_folder(arguments: Namespace, names: Sequence[str], sources: list[Path]) -> None:
     if arguments.out:
-        outputs.check_targets([arguments.out / name for name in names], arguments.overwrite, sources)
+        outputs.check_targets(
+            [arguments.out / name for name in names], arguments.overwrite, sources
+        )
 
 
 def _known_labels(dataset: Dataset, n_clusters: int) -> NDArray[np.int64] | None:
@@ -130,7 +145,9 @@ def _known_labels(dataset: Dataset, n_clusters: int) -> NDArray[np.int64] | None
         raise ValueError(f"--known-column has {len(classes)} classes, more than K = {n_clusters}.")
     numbered = set(classes) <= set(map(str, range(n_clusters)))
     codes = {name: int(name) if numbered else index for index, name in enumerate(classes)}
-    dataset.notes.append(f"Known classes: {listing([f'{name} is cluster {k}' for name, k in codes.items()], 100)}")
+    dataset.notes.append(
+        f"Known classes: {listing([f'{name} is cluster {k}' for name, k in codes.items()], 100)}"
+    )
     return np.array([codes.get(cell, -1) for cell in cells])
 
 

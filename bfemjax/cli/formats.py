@@ -40,7 +40,9 @@ def workbook_rows(path: Path, sheet: str | None, notes: list[str]) -> Iterator[R
             book = CalamineWorkbook.from_filelike(file)
         names = book.sheet_names
         if sheet is not None and sheet not in names:
-            raise ValueError(f"{path} has no sheet {sheet!r}. It has {', '.join(map(repr, names))}.")
+            raise ValueError(
+                f"{path} has no sheet {sheet!r}. It has {', '.join(map(repr, names))}."
+            )
         for name in names if sheet is None else [sheet]:
             if rows := book.get_sheet_by_name(name).to_python(skip_empty_area=False):
                 break
@@ -76,7 +78,9 @@ def text_rows(path: Path, encoding: str | None, notes: list[str]) -> tuple[Itera
             for line in io.TextIOWrapper(io.BytesIO(content), encoding, newline=""):
                 yield line.lstrip("\ufeff").replace("\x1a", "")
         except (LookupError, UnicodeError) as error:
-            raise ValueError(f"Cannot read {path} as {encoding}: {error}. Set --encoding.") from error
+            raise ValueError(
+                f"Cannot read {path} as {encoding}: {error}. Set --encoding."
+            ) from error
 
     head = list(islice(filter(str.strip, lines()), _SNIFFED_LINES))
     # Excel's way to declare a delimiter.
@@ -92,7 +96,9 @@ def text_rows(path: Path, encoding: str | None, notes: list[str]) -> tuple[Itera
                     yield number, cells
                 number = reader.line_num + 1
         except csv.Error as error:
-            raise ValueError(f"Line {number} of {path} has a stray or unclosed quote ({error}).") from error
+            raise ValueError(
+                f"Line {number} of {path} has a stray or unclosed quote ({error})."
+            ) from error
 
     return rows(), delimiter
 
@@ -118,7 +124,9 @@ def _fitness(lines: list[str], delimiter: str) -> float:
     cells = [cell for row in rows if len(row) == width for cell in row[:50]]
     numbers = sum(map(is_number, cells))
     # Decimal commas split evenly too, but leave the true delimiter inside the cells.
-    leftovers = sum(not is_number(cell) and bool(re.search(r"[\t;|]|\d +[-\d]", cell)) for cell in cells)
+    leftovers = sum(
+        not is_number(cell) and bool(re.search(r"[\t;|]|\d +[-\d]", cell)) for cell in cells
+    )
     return count / len(lines) * (1 + 2 * (numbers > 0) - 2 * leftovers / len(cells))
 
 
@@ -134,12 +142,20 @@ def _detect_encoding(content: bytes, path: Path, notes: list[str]) -> str:
     from charset_normalizer import from_bytes
 
     # Rows of digits tell nothing of the encoding, so only the other lines are shown to it.
-    sample = content[: 2**16] if wide else b"\n".join(islice((line for line in io.BytesIO(content) if not line.isascii()), 200))
+    sample = (
+        content[: 2**16]
+        if wide
+        else b"\n".join(islice((line for line in io.BytesIO(content) if not line.isascii()), 200))
+    )
     guesses = list(from_bytes(sample, cp_isolation=["utf_16_le", "utf_16_be"] if wide else None))
     if not guesses:
-        raise ValueError(f"{path} is not a table in text, xlsx, Parquet or .npy form. If it is text, set --encoding.")
+        raise ValueError(
+            f"{path} is not a table in text, xlsx, Parquet or .npy form. If it is text, set --encoding."
+        )
     # Western text fits many code pages equally well, and this is the one that Excel writes.
-    western = any("cp1252" in g.could_be_from_charset and g.chaos <= guesses[0].chaos + 0.05 for g in guesses)
+    western = any(
+        "cp1252" in g.could_be_from_charset and g.chaos <= guesses[0].chaos + 0.05 for g in guesses
+    )
     encoding = "cp1252" if western else guesses[0].encoding
     notes.append(f"The text is not UTF-8, and was read as {encoding}; --encoding sets another.")
     return encoding

@@ -14,7 +14,15 @@ from bfemjax.files import replacing
 
 _ORIENTATION = 0x0112
 # For each EXIF orientation: whether to transpose, then to flip the rows, then the columns.
-_TURNS = {2: (0, 0, 1), 3: (0, 1, 1), 4: (0, 1, 0), 5: (1, 0, 0), 6: (1, 0, 1), 7: (1, 1, 1), 8: (1, 1, 0)}
+_TURNS = {
+    2: (0, 0, 1),
+    3: (0, 1, 1),
+    4: (0, 1, 0),
+    5: (1, 0, 0),
+    6: (1, 0, 1),
+    7: (1, 1, 1),
+    8: (1, 1, 0),
+}
 
 
 class Picture(NamedTuple):
@@ -33,7 +41,9 @@ def read_image(path: Path) -> Picture:
         with Image.open(io.BytesIO(content), formats=["PNG", "JPEG"]) as image:
             if image.format == "PNG":
                 # Pillow would cut 16-bit colour to 8 bits.
-                pixels = _upright(imagecodecs.png_decode(content), image.getexif().get(_ORIENTATION, 1))
+                pixels = _upright(
+                    imagecodecs.png_decode(content), image.getexif().get(_ORIENTATION, 1)
+                )
                 return Picture(pixels, image.info.get("icc_profile"))
             plain = image.mode in ("L", "RGB")
             upright = ImageOps.exif_transpose(image if plain else image.convert("RGB"))
@@ -57,7 +67,10 @@ def _read_tiff(content: bytes) -> Picture:
             pixels = (page.colormap.T[pixels] >> 8).astype(np.uint8)
         elif page.photometric == kinds.MINISWHITE and pixels.dtype.kind == "u":
             pixels = 2**page.bitspersample - 1 - pixels
-        elif page.photometric not in (kinds.MINISBLACK, kinds.RGB) and page.compression != tifffile.COMPRESSION.JPEG:
+        elif (
+            page.photometric not in (kinds.MINISBLACK, kinds.RGB)
+            and page.compression != tifffile.COMPRESSION.JPEG
+        ):
             raise ValueError("its colours are neither grey nor RGB. Convert it to one of those.")
         return Picture(_upright(pixels, page.tags.valueof(_ORIENTATION, 1)), page.iccprofile)
 
@@ -81,8 +94,12 @@ def write_image(path: Path, picture: Picture) -> None:
     channels = np.atleast_3d(pixels).shape[2]
     if path.suffix.lower() != ".png":
         tifffile.imwrite(
-            buffer, pixels, photometric="rgb" if channels > 2 else "minisblack",
-            extrasamples=None if channels % 2 else ["unassalpha"], iccprofile=picture.profile, compression="zlib",
+            buffer,
+            pixels,
+            photometric="rgb" if channels > 2 else "minisblack",
+            extrasamples=None if channels % 2 else ["unassalpha"],
+            iccprofile=picture.profile,
+            compression="zlib",
         )
     elif pixels.dtype == np.uint8:
         Image.fromarray(pixels).save(buffer, "PNG", icc_profile=picture.profile)

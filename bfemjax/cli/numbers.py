@@ -8,7 +8,23 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-MISSING = ("", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "?", "-", "--", "–", "—", ".")
+MISSING = (
+    "",
+    "na",
+    "n/a",
+    "n.a.",
+    "#n/a",
+    "<na>",
+    "nan",
+    "null",
+    "none",
+    "?",
+    "-",
+    "--",
+    "–",
+    "—",
+    ".",
+)
 
 _SPACES = " '’\u00a0\u202f\u2009"
 _UNITS = "$€£¥%"
@@ -55,7 +71,9 @@ class Survey(NamedTuple):
 
     def first_with(self, character: str) -> int | None:
         """Return the first row whose number contains the character."""
-        found = _flags(pc.match_substring(self.cells, character)) & (self.valid["."] | self.valid[","])
+        found = _flags(pc.match_substring(self.cells, character)) & (
+            self.valid["."] | self.valid[","]
+        )
         return int(found.argmax()) if found.any() else None
 
     def odd_unit(self) -> int | None:
@@ -67,7 +85,9 @@ class Survey(NamedTuple):
     def parse(self, mark: str) -> NDArray[np.float64]:
         """Return the numbers, with NaN in every other cell. Units and separators are dropped."""
         cells = pc.if_else(pa.array(self.valid[mark]), self.cells, None)
-        cells = pc.replace_substring_regex(cells, f"[{_SPACES}{_UNITS}+{',' if mark == '.' else '.'}]", "")
+        cells = pc.replace_substring_regex(
+            cells, f"[{_SPACES}{_UNITS}+{',' if mark == '.' else '.'}]", ""
+        )
         cells = pc.replace_substring(pc.replace_substring(cells, ",", "."), "−", "-")
         return np.array(pc.cast(cells, pa.float64()).to_numpy(zero_copy_only=False))
 

@@ -28,8 +28,12 @@ def check_targets(targets: Sequence[Path], overwrite: bool, sources: Sequence[Pa
             raise ValueError(f"Cannot write {target}: {parent} is a file, not a folder.")
         if not target.exists():
             continue
-        if target.is_dir() or any(source.exists() and target.samefile(source) for source in sources):
-            raise ValueError(f"{target} is an input or a folder, and will not be replaced. Write elsewhere.")
+        if target.is_dir() or any(
+            source.exists() and target.samefile(source) for source in sources
+        ):
+            raise ValueError(
+                f"{target} is an input or a folder, and will not be replaced. Write elsewhere."
+            )
         if not overwrite:
             raise ValueError(f"{target} already exists. Write elsewhere, or pass --overwrite.")
     with tempfile.TemporaryFile(dir=parent):
@@ -63,14 +67,22 @@ def write_rows(folder: Path, fit: Fit, dataset: Dataset, responsibilities: Float
                 yield [""] * (1 + numbers.shape[1]) + cells
 
     probabilities = [f"probability_{k}" for k in range(fit.n_clusters)]
-    _write(folder / "labels.csv", ["cluster", *probabilities, *dataset.carried], rows(responsibilities))
-    _write(folder / "projection.csv", ["cluster", *_axes(fit), *dataset.carried], rows(transform(fit, dataset.values)))
+    _write(
+        folder / "labels.csv", ["cluster", *probabilities, *dataset.carried], rows(responsibilities)
+    )
+    _write(
+        folder / "projection.csv",
+        ["cluster", *_axes(fit), *dataset.carried],
+        rows(transform(fit, dataset.values)),
+    )
 
 
 def write_model(folder: Path, selection: Selection, dataset: Dataset) -> None:
     """Write loadings.csv and criteria.csv."""
     fit, table = selection.best, selection.table
-    loadings = ([name, *row] for name, row in zip(dataset.names, fit.subspace.tolist(), strict=True))
+    loadings = (
+        [name, *row] for name, row in zip(dataset.names, fit.subspace.tolist(), strict=True)
+    )
     _write(folder / "loadings.csv", ["variable", *_axes(fit)], loadings)
     _write(folder / "criteria.csv", list(table.dtype.names or ()), np.asarray(table).tolist())
 
@@ -88,5 +100,7 @@ def _write(path: Path, header: list[str], rows: Iterable[Sequence[Any]]) -> None
 
 def _as_text(cell: Any) -> Any:
     """Put an apostrophe before text that a spreadsheet would run as a formula."""
-    risky = isinstance(cell, str) and (cell.lstrip().startswith(tuple("=+-@")) or cell.startswith(tuple("\t\r")))
+    risky = isinstance(cell, str) and (
+        cell.lstrip().startswith(tuple("=+-@")) or cell.startswith(tuple("\t\r"))
+    )
     return f"'{cell}" if risky and not is_number(cell) else cell

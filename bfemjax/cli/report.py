@@ -17,7 +17,9 @@ from bfemjax.cli.tables import Dataset
 from bfemjax.results import Selection
 
 
-def write_report(path: Path, title: str, selection: Selection, dataset: Dataset, notes: list[str]) -> None:
+def write_report(
+    path: Path, title: str, selection: Selection, dataset: Dataset, notes: list[str]
+) -> None:
     """Write the page. Every name and cell in it is escaped."""
     fit, table = selection.best, selection.table
     template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(
@@ -26,7 +28,10 @@ def write_report(path: Path, title: str, selection: Selection, dataset: Dataset,
     with warnings.catch_warnings():
         # A name in a script that the font lacks is still right in the page's text.
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        pictures = [(heading, caption, _png(axes)) for heading, caption, axes in _pictures(selection, dataset)]
+        pictures = [
+            (heading, caption, _png(axes))
+            for heading, caption, axes in _pictures(selection, dataset)
+        ]
     order = np.lexsort((-table[selection.criterion], table.status == "collapsed"))
     page = template.render(
         title=title,
@@ -45,11 +50,23 @@ def _pictures(selection: Selection, dataset: Dataset) -> Iterator[tuple[str, str
     matplotlib.use("agg")
     fit = selection.best
     if fit.latent_dim:
-        yield "Subspace", "The rows on the axes that best separate the clusters, with each cluster's fitted Gaussian.", plot.subspace(fit, dataset.values)
+        yield (
+            "Subspace",
+            "The rows on the axes that best separate the clusters, with each cluster's fitted Gaussian.",
+            plot.subspace(fit, dataset.values),
+        )
         yield "Loadings", "The columns that weigh most in the first axes.", plot.loadings(fit)
-    yield "Profiles", "Each cluster's mean, with a band from the 10th to the 90th percentile.", plot.profiles(fit, dataset.values)
+    yield (
+        "Profiles",
+        "Each cluster's mean, with a band from the 10th to the 90th percentile.",
+        plot.profiles(fit, dataset.values),
+    )
     if len(selection.table) > 1:
-        yield "Model choice", "The ring marks the choice. Collapsed fits are left out.", plot.criteria(selection)
+        yield (
+            "Model choice",
+            "The ring marks the choice. Collapsed fits are left out.",
+            plot.criteria(selection),
+        )
     yield "Bound", "A Fisher step does not maximise the bound, so it can fall.", plot.bound(fit)
 
 

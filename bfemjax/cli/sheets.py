@@ -42,7 +42,9 @@ class Sheet:
         return f"{where}, column {name!r}"
 
 
-def read_sheet(path: Path, header: bool | None, encoding: str | None, sheet: str | None, wanted: list[str]) -> Sheet:
+def read_sheet(
+    path: Path, header: bool | None, encoding: str | None, sheet: str | None, wanted: list[str]
+) -> Sheet:
     """Read any supported file. `wanted` are names that the caller expects to find."""
     with path.open("rb") as file:
         magic = file.read(6)
@@ -66,7 +68,9 @@ def _read_array(path: Path) -> Sheet:
     except (ValueError, EOFError) as error:
         raise ValueError(f"{path} is truncated, or is not an array of numbers: {error}") from error
     if matrix.ndim != 2 or matrix.dtype.kind not in "biuf":
-        raise ValueError(f"{path} holds {matrix.dtype} in shape {matrix.shape}, not a table of numbers.")
+        raise ValueError(
+            f"{path} holds {matrix.dtype} in shape {matrix.shape}, not a table of numbers."
+        )
     return Sheet({f"V{j + 1}": column for j, column in enumerate(matrix.T)}, False, matrix=matrix)
 
 
@@ -78,14 +82,22 @@ def _read_parquet(path: Path) -> Sheet:
     except pa.ArrowException as error:
         raise ValueError(f"{path} is not a Parquet file that can be read: {error}") from error
     columns = {}
-    names = [ROW_NAMES if name.startswith("__index_level_") else name for name in table.column_names]
+    names = [
+        ROW_NAMES if name.startswith("__index_level_") else name for name in table.column_names
+    ]
     for name, column in zip(unique_names(names), table.columns, strict=True):
         if types.is_integer(column.type) and not column.null_count:
             columns[name] = column.to_numpy()
-        elif types.is_integer(column.type) or types.is_floating(column.type) or types.is_decimal(column.type):
+        elif (
+            types.is_integer(column.type)
+            or types.is_floating(column.type)
+            or types.is_decimal(column.type)
+        ):
             columns[name] = column.cast(pa.float64(), safe=False).to_numpy()
         else:
-            columns[name] = pa.array(["" if cell is None else str(cell) for cell in column.to_pylist()], pa.string())
+            columns[name] = pa.array(
+                ["" if cell is None else str(cell) for cell in column.to_pylist()], pa.string()
+            )
     return Sheet(columns, True)
 
 
@@ -93,15 +105,23 @@ def _filled(cells: list[str]) -> int:
     return sum(bool(cell.strip()) for cell in cells)
 
 
-def _arrange(rows: Iterator[Row], path: Path, header: bool | None, wanted: list[str], notes: list[str]) -> Sheet:
+def _arrange(
+    rows: Iterator[Row], path: Path, header: bool | None, wanted: list[str], notes: list[str]
+) -> Sheet:
     rows = (row for row in rows if any(map(str.strip, row[1])))
     head = list(islice(rows, _HEAD_ROWS))
     if not head:
         raise ValueError(f"{path} is empty.")
-    body = [cells for _, cells in head if any(map(is_number, cells))] or [cells for _, cells in head]
+    body = [cells for _, cells in head if any(map(is_number, cells))] or [
+        cells for _, cells in head
+    ]
     width = Counter(map(len, reversed(body))).most_common(1)[0][0]
     body = [cells for cells in body if len(cells) == width]
-    numeric = [2 * sum(is_number(cells[j]) for cells in body[-20:]) > sum(not is_missing(cells[j]) for cells in body[-20:]) for j in range(width)]
+    numeric = [
+        2 * sum(is_number(cells[j]) for cells in body[-20:])
+        > sum(not is_missing(cells[j]) for cells in body[-20:])
+        for j in range(width)
+    ]
 
     first = _first_table_row(head, numeric, max(map(_filled, body)))
     if first:
@@ -110,20 +130,30 @@ def _arrange(rows: Iterator[Row], path: Path, header: bool | None, wanted: list[
     short = len(top) == width - 1 and header is not False
     top = [""] * short + top
     if header is None:
-        header = short or any(cell.strip() in wanted for cell in top) or _is_header(top, numeric, body[1:], line)
+        header = (
+            short
+            or any(cell.strip() in wanted for cell in top)
+            or _is_header(top, numeric, body[1:], line)
+        )
     if header:
         names = [" ".join(cell.split()) for cell in _fit_width((line, top), width, path)]
-        names = unique_names([name or (f"V{j + 1}" if j else ROW_NAMES) for j, name in enumerate(names)])
+        names = unique_names(
+            [name or (f"V{j + 1}" if j else ROW_NAMES) for j, name in enumerate(names)]
+        )
     else:
         names = [f"V{j + 1}" for j in range(width)]
-        notes.append(f"Found no header, so the columns are V1 to V{width}; --header says there is one.")
+        notes.append(
+            f"Found no header, so the columns are V1 to V{width}; --header says there is one."
+        )
 
     rows = _without_footer(chain(head[first + header :], rows), width, numeric, notes)
     lines: list[int] = []
     chunks: list[list[Any]] = [[] for _ in names]
     while batch := list(islice(rows, max(_CHUNK_CELLS // width, 1))):
         lines += [number for number, _ in batch]
-        for chunk, cells in zip(chunks, zip(*(_fit_width(row, width, path) for row in batch), strict=True), strict=True):
+        for chunk, cells in zip(
+            chunks, zip(*(_fit_width(row, width, path) for row in batch), strict=True), strict=True
+        ):
             chunk.append(pa.array(cells, pa.string()))
     if not lines:
         raise ValueError(f"{path} has a header but no rows.")
@@ -135,9 +165,15 @@ def _first_table_row(head: list[Row], numeric: list[bool], fullest: int) -> int:
     """Return the position of the header or the first data row, past titles and comments."""
     for index, (_, cells) in enumerate(head[:-1]):
         filled = _filled(cells)
-        if len(numeric) == len(cells) and all(is_missing(c) or is_number(c) for c, n in zip(cells, numeric, strict=True) if n) and any(map(is_number, cells)):
+        if (
+            len(numeric) == len(cells)
+            and all(is_missing(c) or is_number(c) for c, n in zip(cells, numeric, strict=True) if n)
+            and any(map(is_number, cells))
+        ):
             return index
-        if len(cells) >= len(numeric) - 1 and (2 * filled > fullest or filled > 1 and filled >= fullest - 1):
+        if len(cells) >= len(numeric) - 1 and (
+            2 * filled > fullest or filled > 1 and filled >= fullest - 1
+        ):
             following = head[index + 1][1]
             # A comment can happen to have as many cells as the header that follows it.
             if not (cells[0].startswith("#") and not any(map(is_number, following))):
@@ -172,13 +208,20 @@ def _is_scale(cells: list[str]) -> bool:
     return len(steps) >= 7 or bool(np.allclose(steps, steps[0]))
 
 
-def _without_footer(rows: Iterator[Row], width: int, numeric: list[bool], notes: list[str]) -> Iterator[Row]:
+def _without_footer(
+    rows: Iterator[Row], width: int, numeric: list[bool], notes: list[str]
+) -> Iterator[Row]:
     """Drop comments, and totals or remarks that come after the last row of data."""
     held: list[Row] = []
     for number, cells in rows:
         lead = cells[0].strip()
         comment = lead.startswith("#") and len(cells) != width
-        remark = not is_number(lead) and not is_missing(lead) and not any(map(is_number, cells)) and (len(cells) != width or _filled(cells) == 1)
+        remark = (
+            not is_number(lead)
+            and not is_missing(lead)
+            and not any(map(is_number, cells))
+            and (len(cells) != width or _filled(cells) == 1)
+        )
         if comment:
             notes.append(f"Skipped the comment on line {number}.")
         elif (remark and any(numeric)) or _TOTAL.fullmatch(lead):

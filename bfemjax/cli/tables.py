@@ -54,34 +54,52 @@ def read_dataset(arguments: Namespace, model: Fit | None = None) -> Dataset:
         if (name := getattr(arguments, flag, None)) is not None
     }
     expected = list(model.feature_names or ()) if model else []
-    wanted = [name for name in [*roles.values(), *arguments.ignore, *expected] if name.isidentifier()]
-    sheet = read_sheet(arguments.table, arguments.header, arguments.encoding, arguments.sheet, wanted)
+    wanted = [
+        name for name in [*roles.values(), *arguments.ignore, *expected] if name.isidentifier()
+    ]
+    sheet = read_sheet(
+        arguments.table, arguments.header, arguments.encoding, arguments.sheet, wanted
+    )
     reader = _Reader(sheet, arguments.decimal)
     roles = {flag: reader.find(name) for flag, name in roles.items()}
-    reasons = {name: "ignored" for name in reader.find_all(arguments.ignore)}
+    reasons = dict.fromkeys(reader.find_all(arguments.ignore), "ignored")
     reasons |= {name: flag.replace("_", " ") for flag, name in roles.items()}
 
     if expected and sheet.named:
-        if absent := [repr(name) for name in expected if name not in sheet.columns or name in reasons]:
-            raise ValueError(f"{arguments.table} lacks columns that the model needs: {listing(absent)}.")
+        if absent := [
+            repr(name) for name in expected if name not in sheet.columns or name in reasons
+        ]:
+            raise ValueError(
+                f"{arguments.table} lacks columns that the model needs: {listing(absent)}."
+            )
         numbers = {name: reader.numbers(name) for name in expected}
-        reasons = {name: reasons.get(name, "not in the model") for name in sheet.columns if name not in numbers}
+        reasons = {
+            name: reasons.get(name, "not in the model")
+            for name in sheet.columns
+            if name not in numbers
+        }
     else:
         numbers = reader.choose(reasons, reader.find_all(arguments.use))
         if expected:
             sheet.notes.append("The table has no names, so its columns were matched by position.")
     notes = [*sheet.notes, f"Using {len(numbers):,} columns: {listing(list(numbers), 30)}"]
     if reasons:
-        notes.append(f"Left out: {listing([f'{name} ({why})' for name, why in reasons.items()], 100)}")
+        notes.append(
+            f"Left out: {listing([f'{name} ({why})' for name, why in reasons.items()], 100)}"
+        )
     if len(numbers) < 2 or (model and len(numbers) != len(model.center)):
         need = f"the model needs {len(model.center)}" if model else "at least two are needed"
-        raise ValueError(f"{arguments.table} has {len(numbers)} columns of numbers to use, but {need}. {' '.join(notes)}")
+        raise ValueError(
+            f"{arguments.table} has {len(numbers)} columns of numbers to use, but {need}. {' '.join(notes)}"
+        )
 
     whole = sheet.matrix is not None and len(numbers) == len(sheet.columns)
     values: Any = sheet.matrix if whole else np.column_stack(list(numbers.values()))
     values, complete = _treat_missing(values, list(numbers), sheet, arguments.missing, model, notes)
     weights = reader.weights(roles["weight_column"])[complete] if "weight_column" in roles else None
-    carried = {name: reader.text(name) for name in sheet.columns if reasons.get(name, "empty") != "empty"}
+    carried = {
+        name: reader.text(name) for name in sheet.columns if reasons.get(name, "empty") != "empty"
+    }
     return Dataset(values, list(numbers), sheet.named, complete, carried, roles, weights, notes)
 
 
@@ -91,7 +109,9 @@ class _Reader:
     def __init__(self, sheet: Sheet, decimal: str | None) -> None:
         self.sheet, self.decimal = sheet, decimal
         self.surveys: dict[str, Survey] = {
-            name: survey(cells) for name, cells in sheet.columns.items() if not isinstance(cells, np.ndarray)
+            name: survey(cells)
+            for name, cells in sheet.columns.items()
+            if not isinstance(cells, np.ndarray)
         }
 
     def find(self, name: str) -> str:
@@ -121,7 +141,11 @@ class _Reader:
                 continue
             if name in forced:
                 numbers[name] = self.numbers(name)
-            elif found.missing.all() if found else np.isnan(cells[:1]).all() and np.isnan(cells).all():
+            elif (
+                found.missing.all()
+                if found
+                else np.isnan(cells[:1]).all() and np.isnan(cells).all()
+            ):
                 reasons[name] = "empty"
             elif found and not found.numeric:
                 reasons[name] = "text"
@@ -151,7 +175,9 @@ class _Reader:
     def weights(self, name: str) -> NDArray[np.float64]:
         values = self.numbers(name).astype(float)
         if (bad := ~(values >= 0) | np.isinf(values)).any():
-            raise ValueError(f"The weight at {self.sheet.place(int(bad.argmax()), name)} is missing, infinite or negative.")
+            raise ValueError(
+                f"The weight at {self.sheet.place(int(bad.argmax()), name)} is missing, infinite or negative."
+            )
         return values
 
     @cached_property
@@ -180,7 +206,12 @@ class _Reader:
 
 def _is_counter(name: str, values: NDArray[Any]) -> bool:
     """Tell whether distinct whole numbers count the rows, in any order, or are named as an ID."""
-    if len(values) < 4 or values.dtype.kind == "b" or (values[:50] % 1).any() or len(set(values[:50])) < len(values[:50]):
+    if (
+        len(values) < 4
+        or values.dtype.kind == "b"
+        or (values[:50] % 1).any()
+        or len(set(values[:50])) < len(values[:50])
+    ):
         return False
     ordered = np.sort(values.astype(float))
     steps = np.diff(ordered)
@@ -192,24 +223,36 @@ def _is_counter(name: str, values: NDArray[Any]) -> bool:
 
 
 def _treat_missing(
-    values: NDArray[Any], names: list[str], sheet: Sheet, policy: str, model: Fit | None, notes: list[str]
+    values: NDArray[Any],
+    names: list[str],
+    sheet: Sheet,
+    policy: str,
+    model: Fit | None,
+    notes: list[str],
 ) -> tuple[NDArray[Any], NDArray[np.bool_]]:
-    complete = np.concatenate([np.isfinite(values[rows]).all(1) for rows in row_blocks(*values.shape)] or [np.ones(0, bool)])
+    complete = np.concatenate(
+        [np.isfinite(values[rows]).all(1) for rows in row_blocks(*values.shape)]
+        or [np.ones(0, bool)]
+    )
     if complete.all():
         return values, complete
     rows = np.flatnonzero(~complete)
     partial = values[rows]
     if len(infinite := np.argwhere(np.isinf(partial))):
-        raise ValueError(f"The number at {sheet.place(rows[infinite[0, 0]], names[infinite[0, 1]])} is infinite.")
+        raise ValueError(
+            f"The number at {sheet.place(rows[infinite[0, 0]], names[infinite[0, 1]])} is infinite."
+        )
     gaps = np.isnan(partial)
     if policy == "error":
         raise ValueError(
-            f"The table has {gaps.sum():,} missing value{'s' * (gaps.sum() > 1)}, the first at "
+            f"The table has {gaps.sum():,} missing value{'s' * bool(gaps.sum() > 1)}, the first at "
             f"{sheet.place(rows[0], names[gaps[0].argmax()])}. Fill them in, or pass --missing drop or --missing mean."
         )
     if policy == "drop":
         if not complete.any():
-            raise ValueError("Every row has a missing value. Use --missing mean, or --ignore the emptiest columns.")
+            raise ValueError(
+                "Every row has a missing value. Use --missing mean, or --ignore the emptiest columns."
+            )
         notes.append(f"Rows with missing values get no cluster: {len(rows):,} of {len(values):,}.")
         return values[complete], complete
     notes.append(f"Missing values replaced by the column's mean: {gaps.sum():,}.")

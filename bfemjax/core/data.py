@@ -105,7 +105,9 @@ def prepare(
     Y = jnp.asarray(Y)
     chex.assert_rank(Y, 2)
     dtype = jnp.result_type(Y, 0.0)
-    weights = jnp.ones(len(Y), dtype) if sample_weight is None else jnp.asarray(sample_weight, dtype)
+    weights = (
+        jnp.ones(len(Y), dtype) if sample_weight is None else jnp.asarray(sample_weight, dtype)
+    )
     known = None if known_labels is None else jnp.asarray(known_labels)
     chex.assert_shape([weights] if known is None else [weights, known], (len(Y),))
     return summarize(Table(Y, weights, known, axis_name=axis_name), scale, dtype)
@@ -138,7 +140,7 @@ def summarize(table: Table, scale: ArrayLike, dtype: Any) -> Data:
 
 def _moments(table: Table, dtype: Any) -> tuple[Array, Array, Array]:
     """Return n, the column means, and the column variances with exact zeros where constant."""
-    ones = jnp.ones(table.values.shape[1], dtype)
+    ones = jnp.ones(table.shape[1], dtype)
     wide = replace(table, weights=table.weights.astype(dtype), shift=0 * ones, factor=ones)
 
     def powers(block: Block) -> tuple[tuple[Array, ...], None]:
@@ -153,7 +155,7 @@ def _moments(table: Table, dtype: Any) -> tuple[Array, Array, Array]:
 
 
 def _factor(table: Table, total: Array, mean_variance: Array) -> tuple[Scatter, Array]:
-    n_rows, n_features = table.values.shape
+    n_rows, n_features = table.shape
     dtype = total.dtype
     wide = n_rows < n_features and table.axis_name is None
     if wide:

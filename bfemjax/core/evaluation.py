@@ -9,9 +9,9 @@ from jaxtyping import Array, Bool, Float, Int
 from bfemjax.core.config import Config
 from bfemjax.core.data import Data
 from bfemjax.core.linalg import divide, invert, safe_log
+from bfemjax.core.rows import Block, sweep
 from bfemjax.core.state import State, Statistics
 from bfemjax.core.statistics import Scores, block_features, latent_scatters, pack, project
-from bfemjax.core.rows import Block, sweep
 from bfemjax.core.stopping import is_collapsed
 from bfemjax.core.submodels import count_parameters, submodel
 from bfemjax.core.variational import bound, update_memberships, update_posterior

@@ -121,7 +121,9 @@ def invert(
 ) -> tuple[Float[Array, "... latent latent"], Float[Array, "..."]]:
     """Return inverses and log-determinants on the live axes; padded axes get zeros."""
     live = jnp.outer(axes, axes)
-    inverses, log_dets = _invert(jnp.where(live, matrices, jnp.eye(len(axes), dtype=matrices.dtype)))
+    inverses, log_dets = _invert(
+        jnp.where(live, matrices, jnp.eye(len(axes), dtype=matrices.dtype))
+    )
     return jnp.where(live, inverses, 0), log_dets
 
 

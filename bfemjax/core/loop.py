@@ -204,5 +204,7 @@ def resolve(config: Config, data: Data) -> Config:
     if shrinkage is None:
         shrinkage = data.n_features / (data.total + data.n_features)
     return replace(
-        config, shrinkage=jnp.asarray(shrinkage, dtype), sparsity=jnp.asarray(config.sparsity, dtype)
+        config,
+        shrinkage=jnp.asarray(shrinkage, dtype),
+        sparsity=jnp.asarray(config.sparsity, dtype),
     )

@@ -8,7 +8,7 @@ from bfemjax.core.config import Config
 from bfemjax.core.data import Data
 from bfemjax.core.linalg import divide, eigh, invert, is_positive
 from bfemjax.core.state import Mixture, Prior, State
-from bfemjax.core.statistics import accumulate, occupied, project, score_means, Scores
+from bfemjax.core.statistics import Scores, accumulate, occupied, project, score_means
 from bfemjax.core.submodels import Submodel, constrain, submodel
 from bfemjax.core.variational import spread_about, transport, update_posterior
 

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-# Entries of a block of Y. About 4 MB, so that a block is still in cache when it is multiplied.
-_BLOCK_ENTRIES = 2**19
+# Entries in a block of Y: enough rows for a fast product, and few enough to stay in cache.
+_BLOCK_ENTRIES = 2**21
+# Entries in a block of features, which every lane has its own copy of.
+_FEATURE_ENTRIES = 2**18
 _MIN_BLOCK_ROWS = 256
 # Up to this many entries, the table is centred once and multiplied whole.
 WHOLE_TABLE_ENTRIES = 2**22
@@ -23,6 +25,7 @@ class Table:
 
     `weights` has the dtype of all row-sized work. While `shift` is not None, `values` is the
     caller's own array, which may be a mapped file, and is standardised a block at a time.
+    With `lead` set, `values` is flat and its first `lead` entries are not part of the table.
     """
 
     values: Float[Array, "row feature"]
@@ -31,6 +34,12 @@ class Table:
     shift: Float[Array, "feature"] | None = None
     factor: Float[Array, "feature"] | None = None
     axis_name: str | None = field(default=None, metadata={"static": True})
+    lead: int | None = field(default=None, metadata={"static": True})
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of rows and columns."""
+        return len(self.weights), (self.values.size - (self.lead or 0)) // len(self.weights)
 
 
 class Block(NamedTuple):
@@ -49,10 +58,19 @@ class Block(NamedTuple):
     def values(self) -> Float[Array, "row feature"]:
         """Return these rows of Y, centred and scaled."""
         table = self.table
-        values = self.take(table.values, 0)
+        if table.lead is None:
+            values = self.take(table.values, 0)
+        else:
+            n_rows, n_features = len(self.weights), table.shape[1]
+            first = table.lead + (0 if self.start is None else self.start * n_features)
+            values = lax.dynamic_slice_in_dim(table.values, first, n_rows * n_features)
+            values = values.reshape(n_rows, n_features)
         if table.shift is None or table.factor is None:
             return values
-        return ((values - table.shift) * table.factor).astype(self.weights.dtype)
+        # Wider values are centred before they are rounded, so that an offset costs no digits.
+        dtype = self.weights.dtype
+        wide = dtype if values.dtype == dtype else table.shift.dtype
+        return (values - table.shift.astype(wide)).astype(dtype) * table.factor.astype(dtype)
 
 
 def sweep(
@@ -67,11 +85,11 @@ def sweep(
     arrays whose last axis is the block's rows, which are joined. `width` is the number of
     entries that `visit` makes for each row, if it does not read Y itself.
     """
-    n_rows, n_features = table.values.shape
+    n_rows, n_features = table.shape
     if width is None:
         size = n_rows if table.shift is None else _BLOCK_ENTRIES // n_features
     else:
-        size = _BLOCK_ENTRIES // 2 // width
+        size = _FEATURE_ENTRIES // width
     size = max(size, _MIN_BLOCK_ROWS)
     if size >= n_rows:
         sums, per_row = visit(Block(table, None, table.weights))

@@ -97,7 +97,9 @@ def kmeans(
 def _centers(points: Points, members: Array, fallback: Array) -> Array:
     weighted = members * points.weights
     counts = weighted.sum(1, keepdims=True)
-    return jnp.where(counts > 0, divide(weighted @ points.coordinates.T, counts, counts > 0), fallback)
+    return jnp.where(
+        counts > 0, divide(weighted @ points.coordinates.T, counts, counts > 0), fallback
+    )
 
 
 def _seed(points: Points, metric: Array, draws: Array) -> Float[Array, "cluster axis"]:

@@ -17,16 +17,32 @@ from bfemjax.core.state import Statistics
 
 
 class Scores(NamedTuple):
-    """Each row's x = Uᵀy, and its residual ‖y‖² − ‖x‖²."""
+    """For each row: 1, its residual ‖y‖² − ‖x‖², and x = Uᵀy.
 
-    coordinates: Float[Array, "latent row"]
-    residuals: Float[Array, "row"]
+    Every feature is then a product of two of these, which XLA makes in one vectorised loop.
+    """
+
+    factors: Float[Array, "2+latent row"]
+
+    @property
+    def residuals(self) -> Float[Array, "row"]:
+        """‖y‖² − ‖x‖²."""
+        return self.factors[1]
+
+    @property
+    def coordinates(self) -> Float[Array, "latent row"]:
+        """x."""
+        return self.factors[2:]
+
+    @property
+    def latent_dim(self) -> int:
+        """d."""
+        return len(self.factors) - 2
 
     @property
     def width(self) -> int:
         """The number of features in φ."""
-        d = len(self.coordinates)
-        return 2 + d + d * (d + 1) // 2
+        return 2 + self.latent_dim * (self.latent_dim + 3) // 2
 
 
 def between_factor(
@@ -45,17 +61,20 @@ def between_factor(
 def project(data: Data, subspace: Float[Array, "feature latent"]) -> Scores:
     """Project every row on the subspace."""
     subspace = subspace.astype(data.norms.dtype)
-    _, coordinates = sweep(
-        data.table, lambda block: (None, (block.values() @ subspace).T), data.total.dtype
-    )
-    return Scores(coordinates, data.norms - (coordinates**2).sum(0))
+
+    def visit(block: Block) -> tuple[None, Array]:
+        x = (block.values() @ subspace).T
+        residuals = block.take(data.norms) - (x**2).sum(0)
+        return None, jnp.concatenate([jnp.ones_like(residuals)[None], residuals[None], x])
+
+    return Scores(sweep(data.table, visit, data.total.dtype)[1])
 
 
-def features(scores: Scores) -> Float[Array, "phi row"]:
-    """Return φ for each row."""
-    x, residuals = scores
-    first, second = np.triu_indices(len(x))
-    return jnp.concatenate([jnp.ones_like(residuals)[None], residuals[None], x, x[first] * x[second]])
+def block_features(block: Block, scores: Scores) -> Float[Array, "phi row"]:
+    """Return φ for one block of rows."""
+    factors, linear = block.take(scores.factors), np.arange(len(scores.factors))
+    first, second = np.triu_indices(scores.latent_dim)
+    return factors[np.r_[0 * linear, 2 + first]] * factors[np.r_[linear, 2 + second]]
 
 
 def pack(coefficients: Statistics) -> Float[Array, "cluster phi"]:
@@ -66,27 +85,30 @@ def pack(coefficients: Statistics) -> Float[Array, "cluster phi"]:
     return jnp.concatenate([constant[:, None], residual[:, None], linear, triangle], axis=1)
 
 
-def unpack(sums: Float[Array, "cluster phi"], latent_dim: int) -> Statistics:
-    """Read the statistics off τ φᵀ."""
+def weigh(
+    phi: Float[Array, "phi row"], memberships: Float[Array, "cluster row"], block: Block
+) -> Float[Array, "phi cluster"]:
+    """Return φ τᵀ. XLA repacks the right operand, so the smaller one goes there."""
+    return phi @ (memberships * block.weights).T
+
+
+def unpack(products: Float[Array, "phi cluster"], latent_dim: int) -> Statistics:
+    """Read the statistics off φ τᵀ."""
+    sums = products.T
     first, second = np.triu_indices(latent_dim)
     position = np.empty((latent_dim, latent_dim), int)
     position[first, second] = position[second, first] = 2 + latent_dim + np.arange(len(first))
     return Statistics(sums[:, 0], sums[:, 1], sums[:, 2 : 2 + latent_dim], sums[:, position])
 
 
-def block_features(block: Block, scores: Scores) -> Float[Array, "phi row"]:
-    """Return φ for one block of rows."""
-    return features(Scores(*map(block.take, scores)))
-
-
 def accumulate(data: Data, scores: Scores, memberships: Float[Array, "cluster row"]) -> Statistics:
     """Return the sufficient statistics of the given memberships."""
 
     def visit(block: Block) -> tuple[Array, None]:
-        return (block.take(memberships) * block.weights) @ block_features(block, scores).T, None
+        return weigh(block_features(block, scores), block.take(memberships), block), None
 
     sums, _ = sweep(data.table, visit, data.total.dtype, scores.width)
-    return unpack(sums, len(scores.coordinates))
+    return unpack(sums, scores.latent_dim)
 
 
 def occupied(counts: Float[Array, "cluster"]) -> Array:

@@ -31,13 +31,15 @@ def check(data: Data, old: State, new: State, config: Config) -> State:
     # Aitken's estimate of the final bound is J + remaining.
     slowing = before.progress.gain - gain
     remaining = divide(gain**2, slowing, (slowing != 0) & (n_iter > 1))
+    # The estimate also stands still while the bound speeds away from a saddle.
+    contracting = jnp.abs(gain) <= jnp.abs(before.progress.gain)
     fisher = fisher_criterion(lax.stop_gradient(data), frozen)
 
     aitken_change = jnp.abs(gain + remaining - before.progress.remaining) / data.total
     fisher_change = divide(jnp.abs(fisher - before.progress.fisher), fisher, fisher > 0)
     converged = jnp.where(
         config.stop == STOPPING_RULES.index("aitken"),
-        (n_iter > 2) & (aitken_change < config.tol),
+        (n_iter > 2) & contracting & (aitken_change < config.tol),
         (n_iter > 0) & (fisher_change < config.tol),
     )
     reason = jnp.where(converged, int(Status.CONVERGED), int(Status.MAX_ITER))

@@ -45,7 +45,10 @@ def constrain(
 
 
 def count_parameters(
-    model: Submodel, n_clusters: ArrayLike, latent_dim: ArrayLike, n_features: ArrayLike,
+    model: Submodel,
+    n_clusters: ArrayLike,
+    latent_dim: ArrayLike,
+    n_features: ArrayLike,
     n_kept: ArrayLike,
 ) -> Array:
     """Count free parameters as in the paper's Table 1; U loads on `n_kept` variables."""

@@ -11,7 +11,7 @@ from bfemjax.core.data import Data
 from bfemjax.core.linalg import invert, safe_log
 from bfemjax.core.rows import Block, sweep
 from bfemjax.core.state import Live, Mixture, Posterior, State, Statistics
-from bfemjax.core.statistics import Scores, block_features, pack, score_means, unpack
+from bfemjax.core.statistics import Scores, block_features, pack, score_means, unpack, weigh
 
 # Stands for log 0. It is finite so that it can pass through a product with zero.
 IMPOSSIBLE = -1e30
@@ -48,7 +48,9 @@ def normalize(log_joint: Float[Array, "cluster row"]) -> tuple[Array, Array]:
 
 def update_memberships(data: Data, scores: Scores, state: State, hard: bool = False) -> State:
     """Update q(Z) (Proposition 1) and its statistics. With `hard`, take the MAP partition."""
-    coefficients = log_joint_coefficients(state.mixture, state.posterior, state.live, data.n_features)
+    coefficients = log_joint_coefficients(
+        state.mixture, state.posterior, state.live, data.n_features
+    )
     weights = pack(coefficients).astype(data.norms.dtype)
     clusters = jnp.arange(len(weights))[:, None]
 
@@ -63,10 +65,10 @@ def update_memberships(data: Data, scores: Scores, state: State, hard: bool = Fa
             entropy = jnp.zeros_like(block.weights)
         else:
             memberships, entropy = normalize(log_joint)
-        return ((memberships * block.weights) @ phi.T, entropy @ block.weights), memberships
+        return (weigh(phi, memberships, block), entropy @ block.weights), memberships
 
     (sums, entropy), memberships = sweep(data.table, visit, data.total.dtype, scores.width)
-    statistics = unpack(sums, len(scores.coordinates))
+    statistics = unpack(sums, scores.latent_dim)
     return state._replace(memberships=memberships, entropy=entropy, statistics=statistics)
 
 
@@ -106,7 +108,9 @@ def transport(state: State, subspace: Array, statistics: Statistics, config: Con
     prior = state.prior
     if config.prior_mean is None:
         prior = prior._replace(mean=turn @ prior.mean)
-    return state._replace(subspace=subspace, statistics=statistics, posterior=posterior, prior=prior)
+    return state._replace(
+        subspace=subspace, statistics=statistics, posterior=posterior, prior=prior
+    )
 
 
 def bound(data: Data, state: State, config: Config) -> Float[Array, ""]:
@@ -122,7 +126,9 @@ def bound(data: Data, state: State, config: Config) -> Float[Array, ""]:
         + live.axes.sum() * (jnp.log(prior.variance) - 1)
         - posterior.log_dets
     )
-    return expected + state.entropy - jnp.where(live.clusters & config.bayesian, divergences, 0).sum()
+    return (
+        expected + state.entropy - jnp.where(live.clusters & config.bayesian, divergences, 0).sum()
+    )
 
 
 def spread_about(posterior: Posterior, center: Float[Array, "latent"]) -> Float[Array, "cluster"]:

@@ -69,7 +69,11 @@ def _sharpen(
         memberships = jax.nn.softmax(jnp.log(sizes)[..., None] - distances, axis=1)
         targets = (memberships * means[..., None]).sum(1)
         directions = (targets * shares) @ solved.T
-        return directions, (directions @ rows.T - leverages * targets) / (1 - leverages), memberships
+        return (
+            directions,
+            (directions @ rows.T - leverages * targets) / (1 - leverages),
+            memberships,
+        )
 
     x = directions @ rows.T
     levels = jnp.linspace(-1.2, 1.2, _SHARPENING_LEVELS)[:, None]

@@ -1,5 +1,6 @@
 """`denoise`."""
 
+from bisect import bisect
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from bfemjax.denoising.noise import estimate_sigma
 from bfemjax.denoising.paper import PATCH_SIZE, restore_globally
 from bfemjax.denoising.patches import Image
 from bfemjax.denoising.tiled import restore_tiled
+from bfemjax.fitting.devices import serial_blas
 from bfemjax.fitting.options import one_of, real, whole
 from bfemjax.fitting.schedule import progress_bar
 
@@ -69,9 +71,13 @@ def restore(
         return result, sigma
     middle, dtype = (low + high) / 2, np.float32 if high - low < _FLOAT32_RANGE * sigma else float
     units = (np.subtract(source, middle, dtype=float) / sigma).astype(dtype)
-    size = patch_size or min(PATCH_SIZE if method == "paper" else _patch_size(units), *units.shape[:2])
-    with progress_bar(progress, "Denoising") as bar:
-        clean = (restore_globally if method == "paper" else restore_tiled)(units, size, n_clusters, rng, bar)
+    size = patch_size or min(
+        PATCH_SIZE if method == "paper" else _patch_size(units), *units.shape[:2]
+    )
+    with serial_blas, progress_bar(progress, "Denoising") as bar:
+        clean = (restore_globally if method == "paper" else restore_tiled)(
+            units, size, n_clusters, rng, bar
+        )
     clean = clean.astype(float) * sigma + middle
     if result.dtype.kind != "f":
         limits = np.iinfo(result.dtype)
@@ -90,17 +96,21 @@ def _colour_channels(image: Image, side: int) -> Image:
             "with one to four channels."
         )
     if min(image.shape[:2]) < side:
-        raise ValueError(f"The image is {image.shape[0]} × {image.shape[1]}, smaller than a patch of {side} × {side}.")
+        raise ValueError(
+            f"The image is {image.shape[0]} × {image.shape[1]}, smaller than a patch of {side} × {side}."
+        )
     channels: Any = np.atleast_3d(image)
     channels = channels[..., : 1 if channels.shape[2] < 3 else 3]
     if not (finite := np.isfinite(channels)).all():
         row, column, _ = np.unravel_index(finite.argmin(), finite.shape)
-        raise ValueError(f"The image has NaN or infinity, first at row {row}, column {column}. Fill it in.")
+        raise ValueError(
+            f"The image has NaN or infinity, first at row {row}, column {column}. Fill it in."
+        )
     return np.asarray(channels)
 
 
 def _patch_size(units: Image) -> int:
     """Use smaller patches when the noise is weak, since more detail then needs room in U."""
     contrast = units.std((0, 1)).mean()
-    grey = 10 if contrast < 3.5 else 8 if contrast < 8 else 6
-    return grey if units.shape[2] == 1 else grey // 2 + 2
+    grey = 10 - bisect((1.5, 2.3, 4, 7), contrast)
+    return grey if units.shape[2] == 1 else min(max(grey - 2, 5), 7)

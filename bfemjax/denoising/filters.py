@@ -23,7 +23,9 @@ def expected_patches(
     return subspace @ jax.lax.scan(add, jnp.zeros_like(scores), (memberships, means, gains))[0]
 
 
-def sampled_gain(covariance: Float[Array, "latent latent"], count: Array) -> Float[Array, "latent latent"]:
+def sampled_gain(
+    covariance: Float[Array, "latent latent"], count: Array
+) -> Float[Array, "latent latent"]:
     """Return the best gain G for a Σ that was estimated from only `count` patches.
 
     With γ = d / count, pure noise gives eigenvalues up to (1 + √γ)², and those get no gain. A

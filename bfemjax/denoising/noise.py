@@ -15,7 +15,9 @@ def estimate_sigma(image: Image, rng: np.random.Generator) -> float:
     are what is left once the large ones are dropped and the mean no longer exceeds the median.
     """
     size, channels = min(_PATCH, min(image.shape[:2]) // 3), image.shape[2]
-    patches = np.concatenate([sample_patches(image[..., [c]], size, _COUNT // channels, rng) for c in range(channels)])
+    patches = np.concatenate(
+        [sample_patches(image[..., [c]], size, _COUNT // channels, rng) for c in range(channels)]
+    )
     # Constant patches are saturated or padded areas, which hold no noise.
     patches = patches[np.ptp(patches, axis=1) > 0]
     if len(patches) <= size**2:

@@ -29,14 +29,22 @@ def restore_globally(
     sample = sample_patches(image, size, _SAMPLE, rng)
     n_clusters = n_clusters or min(_CLUSTERS, len(sample) // 200)
     if n_clusters < 2:
-        raise ValueError(f'method="paper" needs two clusters and 400 patches; this image has {len(sample)} patches.')
+        raise ValueError(
+            f'method="paper" needs two clusters and 400 patches; this image has {len(sample)} patches.'
+        )
     with warnings.catch_warnings():
         # A few of many clusters may collapse, which only leaves their patches as they are.
         warnings.simplefilter("ignore", UserWarning)
         model = fit(
-            sample, n_clusters, latent_dim=min(_LATENT_DIM, n_clusters - 1, sample.shape[1] - 1),
-            init="kmeans", n_init=1, max_iter=_ITERATIONS, dtype=image.dtype,
-            seed=int(rng.integers(2**31)), progress=None if not bar.disable else False,
+            sample,
+            n_clusters,
+            latent_dim=min(_LATENT_DIM, n_clusters - 1, sample.shape[1] - 1),
+            init="kmeans",
+            n_init=1,
+            max_iter=_ITERATIONS,
+            dtype=image.dtype,
+            seed=int(rng.integers(2**31)),
+            progress=None if not bar.disable else False,
         )
     grid, canvas = windows(image, size), Canvas(image, np.ones(size))
     height = max(_BLOCK_PATCHES // grid.shape[1], 1)

@@ -14,7 +14,9 @@ def windows(image: Image, size: int) -> NDArray[Any]:
     return sliding_window_view(image, (size, size), axis=(0, 1))
 
 
-def sample_patches(image: Image, size: int, count: int, rng: np.random.Generator) -> NDArray[np.float64]:
+def sample_patches(
+    image: Image, size: int, count: int, rng: np.random.Generator
+) -> NDArray[np.float64]:
     """Return up to `count` different patches, one a row, with the channels stacked."""
     grid = windows(image, size)
     total = grid.shape[0] * grid.shape[1]

@@ -1,7 +1,7 @@
 """The default method: a mixture for each tile of the image, in two passes.
 
-The first pass clusters the noisy patches. The second clusters the first one's result, on a
-shifted grid of tiles, and filters the noisy patches again with those cleaner clusters.
+The first pass clusters the noisy patches. The second clusters the first one's result, on another
+grid of tiles, and filters the noisy patches again with those cleaner clusters.
 """
 
 from collections import deque
@@ -30,12 +30,12 @@ from bfemjax.fitting.devices import Workers, cores, program
 # Patches along a tile's side, and along the strip that it shares with its neighbour.
 _TILE = 96
 _OVERLAP = 8
-_PATCHES_PER_CLUSTER = 288
-_LATENT_DIM = 48
+_PATCHES_PER_CLUSTER = 128
+_LATENT_DIM = 40
 _SUBSAMPLE = 2
-# For each pass: how much to amplify the patches that are clustered, and the iterations. The
-# first result has about a quarter of the noise left, and the mixture expects noise of 1.
-_PASSES = ((1.0, 4), (4.0, 1))
+_ITERATIONS = 3
+# The first result has about a quarter of the noise left, and the mixture expects noise of 1.
+_AMPLIFY = 4.0
 
 
 def restore_tiled(
@@ -48,22 +48,27 @@ def restore_tiled(
     shape = min(grid[0], _TILE), min(grid[1], _TILE)
     count = shape[0] * shape[1]
     n_clusters = min(n_clusters or max(count // _PATCHES_PER_CLUSTER, 1), count // _SUBSAMPLE)
-    corners = [list(product(*(_corners(*pair, extra) for pair in zip(grid, shape, strict=True)))) for extra in (0, 1)]
+    corners = [
+        list(product(*(_corners(*pair, extra) for pair in zip(grid, shape, strict=True))))
+        for extra in (0, 1)
+    ]
     bar.total = sum(map(len, corners))
     taper = np.outer(*(np.hanning(side + 2)[1:-1] ** 0.5 for side in shape)).astype(image.dtype)
-    compiled = program(_restore_tile)
+    compiled = program(_restore_tile, large=True)
 
-    def restore(guide: Image, top: int, left: int, draws: NDArray[Any], amplify: float, n_iter: int) -> tuple:
+    def restore(guide: Image, amplify: float, top: int, left: int, draws: NDArray[Any]) -> tuple:
         area = np.s_[top : top + shape[0], left : left + shape[1]]
-        patches, guides = (windows(source, size)[area].reshape(count, -1) for source in (noisy, guide))
-        clean, weights = jax.device_get(compiled(patches, guides, draws, amplify, n_iter))
+        patches, guides = (
+            windows(source, size)[area].reshape(count, -1) for source in (noisy, guide)
+        )
+        clean, weights = jax.device_get(compiled(patches, guides, draws, amplify))
         return top, left, clean, weights.reshape(shape) * taper
 
     guide = noisy
-    for settings, places in zip(_PASSES, corners, strict=True):
+    for amplify, places in zip((1.0, _AMPLIFY), corners, strict=True):
         canvas = Canvas(noisy, np.kaiser(size, 2))
         draws = rng.random((len(places), n_clusters, SEED_TRIALS)).astype(image.dtype)
-        jobs = [(guide, *place, draw, *settings) for place, draw in zip(places, draws, strict=True)]
+        jobs = [(guide, amplify, *place, draw) for place, draw in zip(places, draws, strict=True)]
         _paint(canvas, restore, jobs, bar)
         guide = canvas.image()
     return guide[margin : margin + image.shape[0], margin : margin + image.shape[1]]
@@ -87,7 +92,9 @@ def _paint(canvas: Canvas, restore: Callable[..., tuple], jobs: list[tuple], bar
                 bar.update()
 
 
-def _restore_tile(patches: Array, guides: Array, draws: Array, amplify: Array, n_iter: Array) -> tuple[Array, Array]:
+def _restore_tile(
+    patches: Array, guides: Array, draws: Array, amplify: Array
+) -> tuple[Array, Array]:
     """Return a tile's restored patches, one a column, and a weight for each."""
     n_clusters, (count, n_pixels) = len(draws), patches.shape
     config = core.Config(
@@ -107,21 +114,29 @@ def _restore_tile(patches: Array, guides: Array, draws: Array, amplify: Array, n
     labels = kmeans(points, jnp.ones_like(brightness), draws, live, max_iter=4).labels
     start = jax.nn.one_hot(labels, n_clusters, dtype=x.dtype, axis=0)
     scores, state = refresh(sample, unstarted(sample, start, live, config), config, subspace)
-    state = jax.lax.fori_loop(0, n_iter, lambda _, state: update(sample, scores, state, config), state)
+    state = jax.lax.fori_loop(
+        0, _ITERATIONS, lambda _, state: update(sample, scores, state, config), state
+    )
 
     # Every patch gets its clusters from the guide, and the last M-step sees all the noisy ones.
     guided = sample.with_rows(guides * amplify)
     memberships = update_memberships(guided, project(guided, state.subspace), state).memberships
     center = sample.center / amplify
     data = sample._replace(center=center).with_rows(patches)
-    scores, state = refresh(data, unstarted(data, memberships, live, config), config, state.subspace)
+    scores, state = refresh(
+        data, unstarted(data, memberships, live, config), config, state.subspace
+    )
 
     counts = state.statistics.counts
     gains = jax.vmap(sampled_gain)(state.mixture.covariances, counts)
-    clean = expected_patches(scores.coordinates, memberships, state.subspace, state.posterior.means, gains)
+    clean = expected_patches(
+        scores.coordinates, memberships, state.subspace, state.posterior.means, gains
+    )
     freedom = n_pixels - len(x)
     # Overlapping patches share their noise, so a cluster counts as far fewer.
-    shared = residual_gain(state.statistics.residuals / jnp.maximum(counts, 1), freedom, 1 + counts / n_pixels)
+    shared = residual_gain(
+        state.statistics.residuals / jnp.maximum(counts, 1), freedom, 1 + counts / n_pixels
+    )
     outside = jnp.maximum(shared @ memberships, residual_gain(scores.residuals, freedom, 1))
     clean += outside * (data.table.values.T - state.subspace @ scores.coordinates) + center[:, None]
     # Patches that keep less of the noise weigh more.

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from bfemjax.core import MODELS, Config
 from bfemjax.fitting.assembly import assemble
-from bfemjax.fitting.devices import Layout
+from bfemjax.fitting.devices import Layout, serial_blas
 from bfemjax.fitting.options import COMMON_NOISE_MODELS, Options, one_of, whole
 from bfemjax.fitting.problem import check_rows, prepare
 from bfemjax.fitting.search import search
@@ -73,7 +73,7 @@ def fit(
         sample_weight: How many times each row counts.
         known_labels: Each row's cluster, or −1 where unknown. Known rows keep their cluster.
         subsample: Fit on this many rows, or this share of them, and label them all.
-        memory_budget: Bytes for the chains that run at once on a device. By default 512 MiB.
+        memory_budget: Bytes for the chains that run at once on a device.
         mesh: Devices to spread the work over.
         shard: What the mesh splits: "lanes" (chains) or "rows".
         progress: Whether to show a bar. By default, on a terminal or in a notebook.
@@ -120,12 +120,14 @@ def select(
     elif isinstance(models, str) and models == "all":
         models = MODELS
     grid: dict[str, Any] = {"n_clusters": n_clusters, "models": models}
-    return _solve(Y, Options(criterion=criterion, checkpoint=checkpoint, **grid | defaults | options))
+    return _solve(
+        Y, Options(criterion=criterion, checkpoint=checkpoint, **grid | defaults | options)
+    )
 
 
 def _solve(Y: Any, options: Options) -> Selection:
     layout = Layout.of(options.mesh, options.shard)
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), serial_blas:
         everything, fitted = check_rows(Y, options, layout)
         problem = prepare(fitted, options, layout)
         return assemble(search(problem), problem, everything)

@@ -39,7 +39,9 @@ def assemble(candidates: list[Candidate], problem: Problem, everything: Rows) ->
     )
     finite = np.flatnonzero([usable(c.outcome) for c in candidates])
     if not len(finite):
-        raise ValueError("No start gave a finite fit. Try scale=True, more shrinkage or a smaller K.")
+        raise ValueError(
+            "No start gave a finite fit. Try scale=True, more shrinkage or a smaller K."
+        )
     sound = finite[table.status[finite] != "collapsed"]
     # If all collapsed, their criteria mean nothing, and the smallest K is the least harmed.
     index = sound[table[criterion][sound].argmax()] if len(sound) else finite[0]
@@ -100,8 +102,12 @@ def _model(candidate: Candidate, problem: Problem) -> Fit:
         axes = np.argsort(-criteria.fisher_ratios[axes], kind="stable")
     square = np.ix_(range(k), axes, axes)
     starts = [
-        {"name": name} | _summary(outcome, "elbo", "icl", "separation", "kurtosis") | {"chosen": index == candidate.chosen}
-        for index, (name, outcome) in enumerate(zip(candidate.names, candidate.outcomes, strict=True))
+        {"name": name}
+        | _summary(outcome, "elbo", "icl", "separation", "kurtosis")
+        | {"chosen": index == candidate.chosen}
+        for index, (name, outcome) in enumerate(
+            zip(candidate.names, candidate.outcomes, strict=True)
+        )
     ]
     return Fit(
         labels=np.zeros(0, int),

@@ -34,7 +34,9 @@ class Checkpoint:
         manifest, wanted = self.folder / _MANIFEST, _describe(problem)
         if not manifest.exists():
             if any(self.folder.glob("lane-*.npz")):
-                raise ValueError(f"The checkpoint {self.folder} has lost {_MANIFEST}. Use a new folder.")
+                raise ValueError(
+                    f"The checkpoint {self.folder} has lost {_MANIFEST}. Use a new folder."
+                )
             with replacing(manifest) as file:
                 file.write(json.dumps(wanted, indent=1).encode())
             return
@@ -75,7 +77,11 @@ def _describe(problem: Problem) -> dict[str, str]:
         digest.update(np.ascontiguousarray(rows.values[block]).data)
     for extra in (rows.weights, rows.known, rows.start):
         digest.update(b"none" if extra is None else extra.tobytes())
-    settings = {f.name: getattr(options, f.name) for f in fields(options) if f.name not in _IGNORED | _PER_ROW}
+    settings = {
+        f.name: getattr(options, f.name)
+        for f in fields(options)
+        if f.name not in _IGNORED | _PER_ROW
+    }
     settings["f_step"] = options.f_step_name
     settings["init"] = options.init if rows.start is None else "given"
     settings["prior_mean"] = None if options.prior_mean is None else options.prior_mean.tolist()

@@ -2,8 +2,9 @@
 
 import functools
 import os
-from concurrent.futures import Future, ThreadPoolExecutor
+import threading
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from numpy.typing import NDArray
+from threadpoolctl import ThreadpoolController
 
 from bfemjax.core.data import Data
 from bfemjax.core.rows import Table
@@ -21,28 +23,36 @@ _AXIS = "bfemjax"
 _MAX_WORKERS = 8
 EVERYWHERE = PartitionSpec()
 
-# Each cuts XLA's compile time on CPU by about a third, and the programs run no slower.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+# Each of these cuts XLA's compile time on CPU by about a third.
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_prefer_vector_width": 512,
+}
+# This one also slows long loops, so it is only for tables that take less time to fit than to compile.
+_HASTY_OPTIONS = {"xla_backend_optimization_level": 1}
 
 
 @functools.cache
-def compiler_options() -> dict[str, Any]:
+def _known(name: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda: None).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def _compiler_options(large: bool) -> dict[str, Any]:
     """Return those of the CPU options that this version of XLA knows."""
-    known = {}
-    if jax.default_backend() == "cpu":
-        for name, value in _CPU_OPTIONS.items():
-            try:
-                jax.jit(lambda: None).lower().compile({name: value})
-            except jax.errors.JaxRuntimeError:
-                continue
-            known[name] = value
-    return known
+    if jax.default_backend() != "cpu":
+        return {}
+    wanted = _CPU_OPTIONS if large else _CPU_OPTIONS | _HASTY_OPTIONS
+    return {name: value for name, value in wanted.items() if _known(name, value)}
 
 
 @functools.cache
-def program(function: Callable[..., Any], **options: Any) -> Any:
-    """Return `function` compiled for one device."""
-    return jax.jit(function, compiler_options=compiler_options(), **options)
+def program(function: Callable[..., Any], large: bool = False, **options: Any) -> Any:
+    """Return `function` compiled for one device. `large` spends longer on faster code."""
+    return jax.jit(function, compiler_options=_compiler_options(large), **options)
 
 
 def cores() -> int:
@@ -51,10 +61,45 @@ def cores() -> int:
     return min(usable or 1, _MAX_WORKERS)
 
 
+class _SerialBlas:
+    """Holds BLAS to one thread while any caller is inside, then restores it.
+
+    XLA's threads do the large products. LAPACK sees only small matrices, and its idle threads
+    would spin on the cores that XLA needs.
+    """
+
+    def __init__(self) -> None:
+        self.lock, self.depth = threading.Lock(), 0
+
+    @functools.cached_property
+    def controller(self) -> ThreadpoolController:
+        # jaxlib takes LAPACK from SciPy, which must be loaded before it can be limited.
+        import scipy.linalg  # noqa: F401
+
+        return ThreadpoolController()
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if not self.depth:
+                self.limiter = self.controller.limit(limits=1, user_api="blas")
+            self.depth += 1
+
+    def __exit__(self, *error: Any) -> None:
+        with self.lock:
+            self.depth -= 1
+            if not self.depth:
+                self.limiter.restore_original_limits()
+
+
+serial_blas = _SerialBlas()
+
+
 class Workers(ThreadPoolExecutor):
     """Threads that run programs in 64-bit mode on the caller's default device."""
 
-    def submit(self, function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Future[Any]:
+    def submit(
+        self, function: Callable[..., Any], /, *arguments: Any, **options: Any
+    ) -> Future[Any]:
         device = jax.config.jax_default_device
 
         def work() -> Any:
@@ -136,9 +181,9 @@ class Layout:
 
     def compile(self, function: Any, in_specs: Any, out_specs: Any, **options: Any) -> Any:
         """Return `function` compiled to run on each device's share of its arguments."""
-        if self.mesh is None:
-            return program(function, **options)
-        return _sharded(self.mesh, function, in_specs, out_specs, **options)
+        if self.mesh is not None:
+            function = _sharded(self.mesh, function, in_specs, out_specs)
+        return program(function, **options)
 
     def put(self, tree: Any, specs: Any) -> Any:
         """Place host arrays. With rows split over processes, each passes only its own rows."""
@@ -183,6 +228,7 @@ class Layout:
 
 
 @functools.cache
-def _sharded(mesh: Mesh, function: Any, in_specs: Any, out_specs: Any, **options: Any) -> Any:
-    mapped = jax.shard_map(function, mesh=mesh, in_specs=in_specs, out_specs=out_specs, check_vma=False)
-    return jax.jit(mapped, compiler_options=compiler_options(), **options)
+def _sharded(mesh: Mesh, function: Any, in_specs: Any, out_specs: Any) -> Any:
+    return jax.shard_map(
+        function, mesh=mesh, in_specs=in_specs, out_specs=out_specs, check_vma=False
+    )

@@ -7,7 +7,7 @@ the next lane takes its slot, so no time goes to chains that have already conver
 import threading
 from collections import deque
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -23,7 +23,9 @@ from bfemjax.fitting.problem import Problem
 
 _HISTORY = 128
 # Arithmetic for one call of the program. The progress bar and Ctrl-C act between calls.
-_FLOPS_PER_CALL = 1e10
+_FLOPS_PER_CALL = 2e10
+
+_unstarted = jax.jit(unstarted)
 
 
 class Lane(NamedTuple):
@@ -34,6 +36,9 @@ class Lane(NamedTuple):
     sparsity: float
     start: int
     max_iter: int
+
+
+_IDLE = Lane(1, core.MODELS[0], 0.0, 0, 0)
 
 
 class Outcome(NamedTuple):
@@ -82,66 +87,59 @@ def _evaluate(data: Data, state: State, config: Config) -> Criteria:
     return jax.vmap(core.criteria, (None, 0, 0))(data, state, config)
 
 
+@dataclass
+class _Running:
+    """A lane in a slot, with its bound at the start and after each iteration so far."""
+
+    lane: Lane
+    history: list[float] = field(default_factory=list)
+    state: Any = None
+
+
 class Batch:
-    """`width` slots for lanes of up to `size` clusters."""
+    """Up to `width` slots for lanes of up to `size` clusters."""
 
     def __init__(self, problem: Problem, size: int, width: int) -> None:
         self.problem, self.size, self.width = problem, size, width
+        self.layout, self.data = layout, data = problem.layout, problem.data
         # With the default shrinkage filled in, another value needs no new program.
-        counts = jax.device_get(problem.data._replace(table=None, norms=None, scatter=None))  # type: ignore[arg-type]
+        counts = data._replace(total=np.asarray(data.total), n_features=np.asarray(data.n_features))  # type: ignore[arg-type]
         self.config = jax.device_get(resolve(problem.options.config(size), counts))
-        layout, start = problem.layout, problem.rows.start
-        soft = start is not None and start.ndim == 2
-        self.partition_shape = (width, size, problem.n_padded) if soft else (width, problem.n_padded)
-        self.partition_dtype = problem.options.dtype if soft else np.int16
-        self.partition_spec = layout.lanes_by_rows(len(self.partition_shape))
+        self.soft = problem.rows.start is not None and problem.rows.start.ndim == 2
+        self.partition_spec = layout.lanes_by_rows(2 + self.soft)
         self.advance = layout.compile(
             _advance,
             (layout.data, layout.state, layout.lanes, self.partition_spec, layout.lanes),
             (layout.state, layout.lanes),
+            large=problem.large,
             donate_argnums=1,
         )
-        self.evaluate = layout.compile(_evaluate, (layout.data, layout.lanes, layout.lanes), layout.lanes)
-        flops = 4 * problem.data.table.values.size * size * width
-        self.limit = int(np.clip(_FLOPS_PER_CALL // flops, 1, _HISTORY))
-
-    def empty_state(self, n_rows: int | None = None) -> Any:
-        """Return a batch of zeroed states on the host, with τ only if `n_rows` is given."""
-        data = self.problem.data
-        shapes = _state_shapes(data, self.size, self.config)._replace(memberships=None)
-        state = jax.tree.map(lambda leaf: np.zeros((self.width, *leaf.shape), leaf.dtype), shapes)
-        if n_rows is None:
-            return state
-        return state._replace(memberships=np.zeros((self.width, self.size, n_rows), data.norms.dtype))
-
-    def _configs(self, lanes: Sequence[Lane | None]) -> Config:
-        lanes = [lane or Lane(1, core.MODELS[0], 0.0, 0, 0) for lane in lanes]
-        filled: list[Any] = list(lanes)
-        config = replace(
-            jax.tree.map(lambda leaf: np.repeat([leaf], self.width, axis=0), self.config),
-            model=np.array([core.MODELS.index(lane.model) for lane in filled]),
-            sparsity=np.array([lane.sparsity for lane in filled]),
-            max_iter=np.array([lane.max_iter for lane in filled]),
+        self.evaluate = layout.compile(
+            _evaluate, (layout.data, layout.lanes, layout.lanes), layout.lanes
         )
-        return self.problem.layout.put(config, self.problem.layout.lanes)  # type: ignore[no-any-return]
+        flops = 4 * data.table.values.size * size * width
+        self.limit = int(np.clip(_FLOPS_PER_CALL // flops, 1, _HISTORY))
+        # When one iteration takes about as long as compiling, idle slots cost more than programs.
+        self.slow = self.limit == 1
+
+    def empty_state(self, width: int, with_rows: bool) -> Any:
+        """Return zeroed states on the host, with or without τ."""
+        memberships = jax.ShapeDtypeStruct((self.size, len(self.data.norms)), self.data.norms.dtype)
+        whole = self.data._replace(table=replace(self.data.table, axis_name=None))
+        shapes = _unstarted.eval_shape(whole, memberships, None, self.config)
+        local = jax.ShapeDtypeStruct((self.size, self.problem.n_padded), memberships.dtype)
+        shapes = shapes._replace(memberships=local if with_rows else None)
+        return jax.tree.map(lambda leaf: np.zeros((width, *leaf.shape), leaf.dtype), shapes)
 
     def compile_advance(self) -> None:
         """Compile the stepping program ahead of need."""
-        state = self.empty_state(self.problem.n_padded)
-        partitions = np.zeros(self.partition_shape, self.partition_dtype)
-        lanes = [None] * self.width
-        self.advance.lower(self.problem.data, state, self._configs(lanes), partitions, self._slots(lanes, [])).compile()
+        arguments = self._arguments([None] * self.width, {})
+        self.advance.lower(self.data, self.empty_state(self.width, True), *arguments).compile()
 
     def compile_evaluate(self) -> None:
         """Compile the judging program ahead of need."""
-        self.evaluate.lower(self.problem.data, self.empty_state(), self._configs([None] * self.width)).compile()
-
-    def _slots(self, lanes: Sequence[Lane | None], fresh: list[int]) -> Slots:
-        counts = np.array([lane.n_clusters if lane else 0 for lane in lanes])
-        starting = np.zeros(self.width, bool)
-        starting[fresh] = True
-        slots = Slots(counts > 0, starting, np.arange(self.size) < counts[:, None], np.full(self.width, self.limit))
-        return self.problem.layout.put(slots, self.problem.layout.lanes)  # type: ignore[no-any-return]
+        configs = self._configs([None] * self.width)
+        self.evaluate.lower(self.data, self.empty_state(self.width, False), configs).compile()
 
     def run(
         self,
@@ -152,57 +150,107 @@ class Batch:
         cancelled: threading.Event,
     ) -> None:
         """Run the lanes in order, calling `report` for each and `tick` with iterations done."""
-        layout, data = self.problem.layout, self.problem.data
         waiting = deque(lanes)
-        running: list[Lane | None] = [None] * self.width
-        histories: list[list[float]] = [[] for _ in running]
-        ended: list[tuple[Lane, State, list[float]]] = []
-        state = layout.put(self.empty_state(self.problem.n_padded), layout.state)
-        while (waiting or any(running)) and not cancelled.is_set():
-            fresh = [slot for slot, lane in enumerate(running) if lane is None][: len(waiting)]
-            partitions = np.zeros(self.partition_shape, self.partition_dtype)
-            for slot in fresh:
-                running[slot] = lane = waiting.popleft()
-                partitions[slot], histories[slot] = partition_of(lane), []
-            state, history = self.advance(
-                data, state, self._configs(running), layout.put(partitions, self.partition_spec), self._slots(running, fresh)
+        slots: list[_Running | None] = [None] * self._width_for(len(lanes))
+        ended: list[_Running] = []
+        state = self.layout.put(self.empty_state(len(slots), True), self.layout.state)
+        while (waiting or any(slots)) and not cancelled.is_set():
+            fresh = {}
+            for index in [index for index, slot in enumerate(slots) if not slot][: len(waiting)]:
+                lane = waiting.popleft()
+                slots[index], fresh[index] = _Running(lane), partition_of(lane)
+            state, history = self.advance(self.data, state, *self._arguments(slots, fresh))
+            ended += self._harvest(slots, state, history, tick)
+            if not waiting:
+                slots, state = self._narrow(slots, state)
+            # A checkpoint of slow lanes should not wait for a full batch to judge.
+            patient = (waiting or any(slots)) and not (
+                self.slow and self.problem.options.checkpoint
             )
-            # Copies, because the next call overwrites the state's buffers.
-            host, history = jax.tree.map(np.array, layout.get((state._replace(memberships=None), history)))
-            for slot, current in enumerate(running):
-                if current is None:
-                    continue
-                done = host.n_iter[slot] + 1 - len(histories[slot])
-                histories[slot].extend(history[slot, :done])
-                if host.status[slot] != Status.RUNNING:
-                    ended.append((current, _pick(host, slot), histories[slot]))
-                    running[slot] = None
-                    done += current.max_iter + 1 - len(histories[slot])
-                tick(int(done))
-            # When iterations are slow, judge at once, so that a checkpoint loses little.
-            urgent = self.limit == 1 and self.problem.options.checkpoint is not None
-            while len(ended) >= (self.width if (waiting or any(running)) and not urgent else 1):
+            while len(ended) >= (self.width if patient else 1):
                 self._judge(ended[: self.width], report)
                 del ended[: self.width]
 
-    def _judge(self, ended: list[tuple[Lane, State, list[float]]], report: Callable[[Lane, Outcome], None]) -> None:
-        layout = self.problem.layout
-        lanes, states, _ = zip(*ended, *[ended[0]] * (self.width - len(ended)), strict=True)
-        stacked = layout.put(jax.tree.map(lambda *leaves: np.stack(leaves), *states), layout.lanes)
-        criteria = layout.get(self.evaluate(self.problem.data, stacked, self._configs(lanes)))
-        for slot, (lane, state, history) in enumerate(ended):
-            # The first entry is the bound at the start, before any iteration.
-            report(lane, Outcome(state, _pick(criteria, slot), np.array(history[1:])))
+    def _width_for(self, n_lanes: int) -> int:
+        """Return the narrowest of a few widths that holds the lanes."""
+        width, unit = self.width, self.layout.lane_devices
+        while self.slow and n_lanes <= (narrower := 2 * width // (3 * unit) * unit) and narrower:
+            width = narrower
+        return width
+
+    def _narrow(
+        self, slots: list[_Running | None], state: Any
+    ) -> tuple[list[_Running | None], Any]:
+        order = sorted(range(len(slots)), key=lambda index: slots[index] is None)
+        order = order[: self._width_for(sum(map(bool, slots)))]
+        if len(order) == len(slots) or not any(slots):
+            return slots, state
+        kept = jax.tree.map(lambda leaf: leaf[order], self.layout.get(state))
+        return [slots[index] for index in order], self.layout.put(kept, self.layout.state)
+
+    def _configs(self, slots: Sequence[_Running | None]) -> Any:
+        lanes = [slot.lane if slot else _IDLE for slot in slots]
+        config = replace(
+            jax.tree.map(lambda leaf: np.repeat([leaf], len(lanes), axis=0), self.config),
+            model=np.array([core.MODELS.index(lane.model) for lane in lanes]),
+            sparsity=np.array([lane.sparsity for lane in lanes]),
+            max_iter=np.array([lane.max_iter for lane in lanes]),
+        )
+        return self.layout.put(config, self.layout.lanes)
+
+    def _arguments(
+        self, slots: Sequence[_Running | None], fresh: dict[int, NDArray[Any]]
+    ) -> tuple[Any, Any, Any]:
+        """Return what `_advance` takes after the state. `fresh` maps slots to new partitions."""
+        width, n_rows = len(slots), self.problem.n_padded
+        if self.soft:
+            partitions = np.zeros((width, self.size, n_rows), self.problem.options.dtype)
+        else:
+            partitions = np.zeros((width, n_rows), np.int16)
+        for index, partition in fresh.items():
+            partitions[index] = partition
+        counts = np.array([slot.lane.n_clusters if slot else 0 for slot in slots])
+        orders = Slots(
+            active=counts > 0,
+            fresh=np.array([index in fresh for index in range(width)]),
+            clusters=np.arange(self.size) < counts[:, None],
+            limit=np.full(width, self.limit),
+        )
+        put = self.layout.put
+        return (
+            self._configs(slots),
+            put(partitions, self.partition_spec),
+            put(orders, self.layout.lanes),
+        )
+
+    def _harvest(
+        self, slots: list[_Running | None], state: State, history: Array, tick: Callable[[int], Any]
+    ) -> list[_Running]:
+        """Record the new iterations, and take the lanes that ended out of their slots."""
+        host, bounds = self.layout.get((state._replace(memberships=None), history))  # type: ignore[arg-type]
+        ended = []
+        for index, slot in enumerate(slots):
+            if slot is None:
+                continue
+            done = int(host.n_iter[index]) + 1 - len(slot.history)
+            slot.history.extend(bounds[index, :done])
+            if host.status[index] != Status.RUNNING:
+                slot.state, slots[index] = _pick(host, index), None
+                ended.append(slot)
+                done += slot.lane.max_iter + 1 - len(slot.history)
+            tick(done)
+        return ended
+
+    def _judge(self, ended: list[_Running], report: Callable[[Lane, Outcome], None]) -> None:
+        filled = ended + ended[:1] * (self._width_for(len(ended)) - len(ended))
+        states = jax.tree.map(lambda *leaves: np.stack(leaves), *(slot.state for slot in filled))
+        states = self.layout.put(states, self.layout.lanes)
+        criteria = self.layout.get(self.evaluate(self.data, states, self._configs(filled)))
+        for index, slot in enumerate(ended):
+            report(
+                slot.lane, Outcome(slot.state, _pick(criteria, index), np.array(slot.history[1:]))
+            )
 
 
 def _pick(batch: Any, slot: int) -> Any:
     return jax.tree.map(lambda leaf: np.array(leaf[slot]), batch)
-
-
-def _state_shapes(data: Data, size: int, config: Config) -> Any:
-    memberships = jax.ShapeDtypeStruct((size, len(data.norms)), data.norms.dtype)
-    whole = data._replace(table=replace(data.table, axis_name=None))
-    return _unstarted.eval_shape(whole, memberships, None, config)
-
-
-_unstarted = jax.jit(unstarted)

@@ -16,13 +16,25 @@ MAX_ROWS = 2_000_000_000
 # LAPACK's eigensolver indexes its workspace of 2 m² entries with 32 bits.
 MAX_RANK = 30_000
 MAX_CLUSTERS = 10_000
-DEFAULT_BUDGET = 2**29
+
+
+def used_in_place(values: NDArray[Any]) -> bool:
+    """Tell whether a large table can be read where it lies."""
+    flags, dtype = values.flags, values.dtype
+    return flags.c_contiguous and flags.aligned and dtype.isnative and dtype.itemsize <= 8
+
+
+def default_budget(values: NDArray[Any]) -> float:
+    """Return the bytes that running lanes may take, so the peak stays under twice Y plus 1 GB."""
+    if isinstance(values, np.memmap):
+        return 1e9
+    return 3e8 + 0.75 * values.nbytes * used_in_place(values)
 
 
 def lane_bytes(n_rows: int, n_features: int, n_clusters: int, options: Options) -> int:
     """Estimate one running lane's memory: copies of τ and x, of H and U, and of Σ."""
     d = latent_size(n_clusters, min(n_rows, n_features), options.config(n_clusters))
-    by_rows = n_rows * (2 * n_clusters + 2 * d + 2) * options.dtype.itemsize
+    by_rows = n_rows * (3 * n_clusters + d + 4) * options.dtype.itemsize
     by_block = min(n_rows * d * d, 2**19) + 256 * d * d
     return int(by_rows + 8 * (by_block + 12 * n_features * n_clusters + 24 * n_clusters * d * d))
 
@@ -47,7 +59,11 @@ def check_size(values: NDArray[Any], n_fitted: int, options: Options, layout: La
         if size > limit:
             raise ValueError(f"The limit is {limit:,} {what}, and this job has {size:,}.")
 
-    in_place = isinstance(values, np.memmap) and n_fitted == n_rows and not layout.by_rows
+    in_place = (
+        (used_in_place(values) or isinstance(values, np.memmap))
+        and n_fitted == n_rows
+        and not layout.by_rows
+    )
     parts = {
         "a copy of Y": 0 if in_place else n_fitted * n_features * values.dtype.itemsize,
         "the scatter matrix": 5 * 8 * rank * n_features,

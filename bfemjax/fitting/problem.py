@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 from numpy.typing import NDArray
 
 from bfemjax import inputs
@@ -16,7 +17,7 @@ from bfemjax.core.data import Data, summarize
 from bfemjax.core.loop import latent_size
 from bfemjax.core.rows import WHOLE_TABLE_ENTRIES, Table
 from bfemjax.fitting.devices import EVERYWHERE, Layout
-from bfemjax.fitting.memory import check_size
+from bfemjax.fitting.memory import check_size, used_in_place
 from bfemjax.fitting.options import Options
 
 # Frames from a warning up to the user's call of `fit` or `select`.
@@ -54,6 +55,11 @@ class Problem:
     layout: Layout
     options: Options
 
+    @property
+    def large(self) -> bool:
+        """Whether a device's share of the table is read in blocks."""
+        return self.data.table.shift is not None
+
     def pad(self, array: NDArray[Any]) -> NDArray[Any]:
         """Pad an array whose last axis is rows."""
         return _pad(array, self.n_padded, -1)
@@ -75,7 +81,9 @@ def check_rows(Y: Any, options: Options, layout: Layout) -> tuple[Rows, Rows]:
 
     known = start = None
     if options.known_labels is not None:
-        known = inputs.as_labels(options.known_labels, "known_labels", n_rows, -1, options.n_clusters[0])
+        known = inputs.as_labels(
+            options.known_labels, "known_labels", n_rows, -1, options.n_clusters[0]
+        )
     if not isinstance(options.init, str):
         start = inputs.as_partition(options.init, n_rows, options.n_clusters[0])
     everything = Rows(values, names, inputs.as_weights(options.sample_weight, n_rows), known, start)
@@ -88,7 +96,10 @@ def check_rows(Y: Any, options: Options, layout: Layout) -> tuple[Rows, Rows]:
 
 
 def sample_rows(
-    weights: NDArray[np.float64], known: NDArray[np.int32] | None, size: int, rng: np.random.Generator
+    weights: NDArray[np.float64],
+    known: NDArray[np.int32] | None,
+    size: int,
+    rng: np.random.Generator,
 ) -> NDArray[np.int64]:
     """Draw rows that have weight, in order. Known rows go first, up to half of the sample."""
     candidates = np.flatnonzero(weights)
@@ -107,7 +118,9 @@ def _check_room(rows: Rows, options: Options, layout: Layout) -> None:
     distinct = inputs.count_distinct(rows.values, rows.weights, max(n_clusters, 2))
     distinct, total = layout.gather(np.array([distinct, rows.weights.sum()])).sum(0)
     if distinct < 2:
-        raise ValueError("Y has only one distinct row: all rows are equal. There is nothing to cluster.")
+        raise ValueError(
+            "Y has only one distinct row: all rows are equal. There is nothing to cluster."
+        )
     if distinct < n_clusters:
         raise ValueError(
             f"n_clusters={n_clusters} is above the {distinct:.0f} distinct rows to fit. Lower it."
@@ -135,12 +148,12 @@ def prepare(rows: Rows, options: Options, layout: Layout) -> Problem:
         unit = max(128, 2 ** (n_padded.bit_length() - 5))
         rounded = -(-n_padded // unit) * unit
         n_padded = rounded if rounded * rows.values.shape[1] <= WHOLE_TABLE_ENTRIES else n_padded
-    table: Any = Table(
-        _pad(_readable(rows.values), n_padded, 0),  # type: ignore[arg-type]
-        _pad(rows.weights.astype(options.dtype), n_padded, 0),  # type: ignore[arg-type]
-        None if rows.known is None else _pad(rows.known, n_padded, 0),  # type: ignore[arg-type]
-        axis_name=layout.row_axis,
-    )
+    values, lead = _pad(_readable(rows.values), n_padded, 0), None
+    if values.size > WHOLE_TABLE_ENTRIES and layout.mesh is None and jax.default_backend() == "cpu":
+        values, lead = _aligned(values)
+    known = None if rows.known is None else _pad(rows.known, n_padded, 0)
+    arrays: Any = values, _pad(rows.weights.astype(options.dtype), n_padded, 0), known
+    table = Table(*arrays, axis_name=layout.row_axis, lead=lead)
     table = jax.device_put(table) if layout.mesh is None else layout.put(table, layout.table)
     compiled = layout.compile(_summarize, (layout.table, EVERYWHERE), layout.data)
     data = compiled(table, layout.put(np.bool_(options.scale), EVERYWHERE))
@@ -159,19 +172,31 @@ def _summarize(table: Table, scale: jax.Array) -> Data:
 
 
 def _readable(values: NDArray[Any]) -> NDArray[Any]:
-    """Return values that JAX can take: in place if they are a mapped file in C order."""
+    """Return values in C order and a dtype that JAX takes, without copying large ones if they are."""
     if values.size <= WHOLE_TABLE_ENTRIES:
         return np.ascontiguousarray(values, dtype=float)
     dtype = values.dtype.newbyteorder("=") if values.dtype.itemsize <= 8 else np.dtype(float)
-    in_place = values.flags.c_contiguous and values.dtype == dtype and values.ctypes.data % 64 == 0
-    if in_place or not isinstance(values, np.memmap):
-        return np.asarray(values, dtype=dtype)
-    # JAX would copy this file into memory, so copy it to a file that JAX can map.
+    if used_in_place(values) or not isinstance(values, np.memmap):
+        return np.require(np.asarray(values), dtype, ["C", "A"])
+    # A file may be larger than memory, so its copy is a file too.
     with tempfile.TemporaryFile() as file:
         copy = np.memmap(file, dtype, "w+", shape=values.shape)
     for rows in inputs.row_blocks(*values.shape):
         copy[rows] = values[rows]
     return np.asarray(copy)
+
+
+def _aligned(values: NDArray[Any]) -> tuple[NDArray[Any], int | None]:
+    """Return a view that starts on a 64-byte boundary, and how many entries early it starts.
+
+    JAX shares a host array's memory only from such a boundary, and NumPy allocates 16 bytes past
+    one. The early entries lie in the same cache line, so they are mapped, and they are never used.
+    """
+    lead = values.ctypes.data % 64 // values.itemsize
+    if not lead:
+        return values, None
+    first = as_strided(values, (lead + 1,), (-values.itemsize,))[lead:]
+    return as_strided(first, (lead + values.size,), (values.itemsize,), writeable=False), lead
 
 
 def _pad(array: NDArray[Any], size: int, axis: int) -> NDArray[Any]:
@@ -196,4 +221,6 @@ def _review(data: Data, names: inputs.Names, options: Options) -> None:
             stacklevel=USER_CODE + 1,
         )
     if options.latent_dim and options.latent_dim > (limit := int(np.asarray(data.max_dim))):
-        raise ValueError(f"latent_dim={options.latent_dim} is above {limit}, which Y's rank allows.")
+        raise ValueError(
+            f"latent_dim={options.latent_dim} is above {limit}, which Y's rank allows."
+        )

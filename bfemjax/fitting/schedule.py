@@ -10,11 +10,10 @@ import jax
 from numpy.typing import NDArray
 from tqdm.auto import tqdm
 
-from bfemjax.core.rows import WHOLE_TABLE_ENTRIES
 from bfemjax.fitting.checkpoint import Checkpoint
 from bfemjax.fitting.devices import Workers, cores
 from bfemjax.fitting.lanes import Batch, Lane, Outcome
-from bfemjax.fitting.memory import DEFAULT_BUDGET, lane_bytes
+from bfemjax.fitting.memory import available_bytes, default_budget, lane_bytes
 from bfemjax.fitting.problem import Problem
 
 # On a table that fits in cache, wider batches gain nothing and idle longer at the end.
@@ -51,9 +50,13 @@ class Scheduler:
         self.sizes = buckets(options.n_clusters)
         # XLA spreads large products over the cores by itself, but not small ones.
         self.threaded = layout.mesh is None and jax.default_backend() == "cpu"
-        small = self.threaded and problem.rows.values.size <= WHOLE_TABLE_ENTRIES
+        small = self.threaded and not problem.large
         self.workers = cores() if small else 1
-        budget = (options.memory_budget or DEFAULT_BUDGET) / self.workers
+        budget = options.memory_budget or default_budget(problem.rows.values)
+        if layout.mesh is None:
+            # Processes that share a mesh must agree on widths, so only a lone one may look.
+            budget = min(budget, available_bytes() / 2)
+        budget /= self.workers
         self.batches = {}
         for size in sorted(set(self.sizes.values()), reverse=True):
             n_lanes = load * sum(padded == size for padded in self.sizes.values())
@@ -79,7 +82,9 @@ class Scheduler:
             self.compiling += [self.pool.submit(batch.compile_evaluate) for batch in batches]
         return self
 
-    def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+    def __exit__(
+        self, kind: type | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
         self.cancelled.set()
         self.pool.__exit__()
         self.bar.close()
@@ -89,7 +94,7 @@ class Scheduler:
         lanes = [lane for lane in dict.fromkeys(lanes) if lane not in self.outcomes]
         if self.checkpoint:
             for lane in lanes:
-                like = self.batches[self.sizes[lane.n_clusters]].empty_state()
+                like = self.batches[self.sizes[lane.n_clusters]].empty_state(1, False)
                 if outcome := self.checkpoint.read(lane, like):
                     self.outcomes[lane] = outcome
             lanes = [lane for lane in lanes if lane not in self.outcomes]
@@ -99,7 +104,9 @@ class Scheduler:
         for size, batch in self.batches.items():
             mine = [lane for lane in lanes if self.sizes[lane.n_clusters] == size]
             for share in _share_out(mine, self.workers):
-                jobs.append((batch.run, share, partition_of, self._report, self.bar.update, self.cancelled))
+                jobs.append(
+                    (batch.run, share, partition_of, self._report, self.bar.update, self.cancelled)
+                )
         if self.threaded:
             _finish(self.compiling)
             _finish([self.pool.submit(*job) for job in jobs])

@@ -35,7 +35,11 @@ class Candidate(NamedTuple):
 
 def status(outcome: Outcome) -> str:
     """Say how a chain ended, counting a cluster that no row is assigned to as collapsed."""
-    return "collapsed" if outcome.criteria.collapsed.any() else Status(int(outcome.state.status)).name.lower()
+    return (
+        "collapsed"
+        if outcome.criteria.collapsed.any()
+        else Status(int(outcome.state.status)).name.lower()
+    )
 
 
 def usable(outcome: Outcome) -> bool:
@@ -68,7 +72,12 @@ def search(problem: Problem) -> list[Candidate]:
         for cell in cells:
             keys = [start.key for start in starts[cell[0]]]
             # Equal starts become equal lanes, which run once.
-            plan.append([Lane(*cell, first, trial if first else options.max_iter) for first in map(keys.index, keys)])
+            plan.append(
+                [
+                    Lane(*cell, first, trial if first else options.max_iter)
+                    for first in map(keys.index, keys)
+                ]
+            )
         results = run(plan)
         if guarded:
             for lanes, outcomes in zip(plan, results, strict=True):

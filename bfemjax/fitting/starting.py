@@ -26,6 +26,7 @@ _AUTO = {"kmeans": 20, "flat": 2, "skewed": 2, "first_pc": 2, "half_whitened": 4
 _DEFAULT_COUNTS = {"auto": len(_AUTO), "kmeans": 10, "random": 10, "ward": 1}
 _AUTO_AXES = 32
 _SAMPLE_ROWS = {"auto": 2048, "kmeans": 8192, "ward": 4096}
+_MAX_SAMPLE_ENTRIES = 2**22
 _MAX_SAMPLE_ROWS = 32_768
 _KMEANS_BATCH_ENTRIES = 2**23
 
@@ -86,7 +87,8 @@ class Starter:
         known = None if rows.known is None else self._everyone(rows.known)[0]
         size = max(_SAMPLE_ROWS[self.options.init], 100 * self.size)
         if self.options.init != "ward":
-            size = max(size, min(np.count_nonzero(weights) // 16, _MAX_SAMPLE_ROWS))
+            room = min(_MAX_SAMPLE_ENTRIES // rows.values.shape[1], _MAX_SAMPLE_ROWS)
+            size = max(size, min(np.count_nonzero(weights) // 16, room))
         index = np.arange(len(weights))
         if len(weights) > size:
             index = sample_rows(weights, known, size, np.random.default_rng(self.options.seed))
@@ -176,14 +178,22 @@ class Starter:
         centers = members @ points.coordinates.T / np.where(sizes > 0, sizes, 1)
         return [("ward", Partition(labels, centers, labels[:0]), self._metric("ward", n_clusters))]
 
-    def _extend(self, name: str, found: Partition, metric: NDArray[np.float64], n_clusters: int) -> Start:
+    def _extend(
+        self, name: str, found: Partition, metric: NDArray[np.float64], n_clusters: int
+    ) -> Start:
         points, directions, index = self._sample
         labels: Any = found.labels
         if index is None:
             layout, scaled = self.problem.layout, found.centers * metric
-            offsets = np.where(np.arange(self.size) < n_clusters, (scaled * found.centers).sum(1), np.inf)
-            arguments = layout.put((np.einsum("pv,kv->pk", directions, scaled), offsets), EVERYWHERE)
-            compiled = layout.compile(_nearest, (layout.data, EVERYWHERE, EVERYWHERE), layout.table.weights)
+            offsets = np.where(
+                np.arange(self.size) < n_clusters, (scaled * found.centers).sum(1), np.inf
+            )
+            arguments = layout.put(
+                (np.einsum("pv,kv->pk", directions, scaled), offsets), EVERYWHERE
+            )
+            compiled = layout.compile(
+                _nearest, (layout.data, EVERYWHERE, EVERYWHERE), layout.table.weights
+            )
             partition = layout.get(compiled(self.problem.data, *arguments))
         else:
             partition = self.problem.pad(labels[index].astype(np.int16))
@@ -200,7 +210,9 @@ def _view(rows: Array, weights: Array, scatter: Scatter, n_axes: int) -> tuple[A
     return directions, (rows @ directions).T
 
 
-def _kmeans_runs(points: Points, metrics: Array, draws: Array, live: Array, batch: int) -> Partition:
+def _kmeans_runs(
+    points: Points, metrics: Array, draws: Array, live: Array, batch: int
+) -> Partition:
     def run(item: tuple[Array, Array]) -> Partition:
         return kmeans(points, *item, live)
 

@@ -46,7 +46,9 @@ def test_subspace_matches_r(name, f_step):
 def test_subspace_matches_the_dense_one_when_n_is_below_p(f_step, shrinkage):
     Y, labels = blobs(n=30, p=80)
     tau = soft_start(labels, 3)
-    assert_same_axes(subspace(Y, tau, f_step, shrinkage=shrinkage), paper.f_step(Y, tau, 2, f_step, shrinkage))
+    assert_same_axes(
+        subspace(Y, tau, f_step, shrinkage=shrinkage), paper.f_step(Y, tau, 2, f_step, shrinkage)
+    )
 
 
 @pytest.mark.parametrize("f_step", core.F_STEPS)
@@ -68,10 +70,14 @@ def test_trace_ratio_matches_a_dense_solver_and_beats_the_other_steps(seed):
     within = total - between
     best = brentq(lambda r: np.linalg.eigvalsh(between - r * within)[-2:].sum(), 0, 100, xtol=1e-14)
     found = {name: subspace(Y, tau, name, shrinkage=0.0) for name in ("trace_ratio", "svd", "odv")}
-    ratios = {name: np.trace(U.T @ between @ U) / np.trace(U.T @ within @ U) for name, U in found.items()}
+    ratios = {
+        name: np.trace(U.T @ between @ U) / np.trace(U.T @ within @ U) for name, U in found.items()
+    }
     assert_allclose(ratios["trace_ratio"], best, rtol=1e-10)
     assert ratios["trace_ratio"] >= max(ratios["svd"], ratios["odv"])
-    assert_same_axes(found["trace_ratio"], np.linalg.eigh(between - best * within)[1][:, :-3:-1], 1e-7)
+    assert_same_axes(
+        found["trace_ratio"], np.linalg.eigh(between - best * within)[1][:, :-3:-1], 1e-7
+    )
 
 
 def test_sparse_step_drops_whole_variables_and_stays_orthonormal():
@@ -102,7 +108,9 @@ def test_selection_keeps_the_informative_variables_and_counts_only_those():
 @pytest.mark.parametrize("model", core.MODELS)
 def test_likelihood_step_never_lowers_the_bound_even_with_d_above_k_minus_one(model):
     Y, labels = blobs(gap=2)
-    fit = bfemjax.fit(Y, 3, model=model, f_step="likelihood", latent_dim=4, init=labels, max_iter=30, tol=0)
+    fit = bfemjax.fit(
+        Y, 3, model=model, f_step="likelihood", latent_dim=4, init=labels, max_iter=30, tol=0
+    )
     gains = np.diff(fit.elbo_history)
     assert gains.min() > -1e-9
     assert gains.sum() > 0.5
@@ -116,7 +124,12 @@ def test_likelihood_step_ends_where_no_small_turn_of_the_subspace_helps():
     rng, s = np.random.default_rng(0), paper.from_fit(fit)
     for _ in range(20):
         q, r = np.linalg.qr(s.U + 0.01 * rng.normal(size=s.U.shape))
-        assert paper.bound(Y - fit.center, SimpleNamespace(**vars(s) | {"U": q * np.sign(r.diagonal())})) < fit.elbo
+        assert (
+            paper.bound(
+                Y - fit.center, SimpleNamespace(**vars(s) | {"U": q * np.sign(r.diagonal())})
+            )
+            < fit.elbo
+        )
 
 
 def test_a_users_own_f_step_is_called():

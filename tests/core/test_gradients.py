@@ -17,7 +17,10 @@ def outputs(inputs, model, f_step):
     options = {name: inputs.get(name) for name in ("shrinkage", "prior_mean", "prior_variance")}
     config = core.Config(model=model, f_step=f_step, **options)
     state = core.unroll(data, core.init(data, inputs["start"], config), config, n_steps=3)
-    probes = [(jnp.sin(jnp.arange(x.size) + 1.0) * x.ravel()).sum() for x in (state.responsibilities, state.subspace)]
+    probes = [
+        (jnp.sin(jnp.arange(x.size) + 1.0) * x.ravel()).sum()
+        for x in (state.responsibilities, state.subspace)
+    ]
     return jnp.array([state.elbo, *probes])
 
 
@@ -48,10 +51,18 @@ def assert_matches_differences(inputs, model, f_step, names=None):
         for name in names or inputs:
             direction = rng.normal(size=inputs[name].shape) * (inputs[name] != 0)
             above, below = (
-                value_and_gradient(inputs | {name: inputs[name] + h * direction}, mix, model, f_step)[0]
+                value_and_gradient(
+                    inputs | {name: inputs[name] + h * direction}, mix, model, f_step
+                )[0]
                 for h in (1e-6, -1e-6)
             )
-            assert_allclose((gradient[name] * direction).sum(), (above - below) / 2e-6, rtol=1e-5, atol=1e-6 if mix[0] else 2e-8, err_msg=name)
+            assert_allclose(
+                (gradient[name] * direction).sum(),
+                (above - below) / 2e-6,
+                rtol=1e-5,
+                atol=1e-6 if mix[0] else 2e-8,
+                err_msg=name,
+            )
 
 
 @pytest.mark.parametrize("f_step", ["svd", "odv"])
@@ -62,7 +73,9 @@ def test_gradients_match_central_differences_with_a_padded_k(model, f_step):
 
 @pytest.mark.parametrize("f_step", ["svd", "odv"])
 @pytest.mark.parametrize("shrinkage", [0.0, 0.1])
-def test_gradients_are_finite_with_a_constant_column_a_hard_start_and_a_zero_weight(f_step, shrinkage):
+def test_gradients_are_finite_with_a_constant_column_a_hard_start_and_a_zero_weight(
+    f_step, shrinkage
+):
     inputs = problem() | {"shrinkage": np.array(shrinkage)}
     inputs["Y"][:, 4], inputs["weights"][0] = 7.7, 0
     inputs["start"] = np.eye(4)[inputs["start"].argmax(1)]
@@ -74,7 +87,9 @@ def test_gradients_are_finite_with_a_constant_column_a_hard_start_and_a_zero_wei
 @pytest.mark.parametrize("f_step", ["svd", "odv"])
 def test_gradients_are_right_on_whitened_data(f_step):
     inputs = problem() | {"weights": np.ones(120)}
-    inputs["Y"] = np.linalg.svd(inputs["Y"] - inputs["Y"].mean(0), full_matrices=False)[0] * 120**0.5
+    inputs["Y"] = (
+        np.linalg.svd(inputs["Y"] - inputs["Y"].mean(0), full_matrices=False)[0] * 120**0.5
+    )
     assert_matches_differences(inputs, 1, f_step)
 
 
@@ -89,8 +104,14 @@ def test_gradients_are_right_when_n_is_below_p_with_empirical_bayes(f_step):
 
 def test_forward_mode_under_vmap_agrees_with_reverse_mode():
     inputs = problem()
-    tangents = jax.tree.map(lambda x: np.random.default_rng(3).normal(size=x.shape) * (x != 0), inputs)
-    forward = jax.vmap(lambda model: jax.jvp(lambda x: outputs(x, model, "svd"), (inputs,), (tangents,))[1])
+    tangents = jax.tree.map(
+        lambda x: np.random.default_rng(3).normal(size=x.shape) * (x != 0), inputs
+    )
+    forward = jax.vmap(
+        lambda model: jax.jvp(lambda x: outputs(x, model, "svd"), (inputs,), (tangents,))[1]
+    )
     for model, change in enumerate(program(forward)(np.arange(12))):
         gradient = value_and_gradient(inputs, np.ones(3), model, "svd")[1]
-        assert_allclose(change.sum(), sum((gradient[name] * tangents[name]).sum() for name in inputs), rtol=1e-8)
+        assert_allclose(
+            change.sum(), sum((gradient[name] * tangents[name]).sum() for name in inputs), rtol=1e-8
+        )

@@ -20,10 +20,15 @@ prepare = jax.jit(core.prepare)
 
 def assert_matches(state, s, elbo):
     pairs = {
-        "tau": state.responsibilities, "U": state.subspace, "pi": state.mixture.proportions,
-        "Sigma": state.mixture.covariances, "beta": state.mixture.noise_variances,
-        "m": state.posterior.means, "M": state.posterior.covariances,
-        "nu": state.prior.mean, "lam": state.prior.variance,
+        "tau": state.responsibilities,
+        "U": state.subspace,
+        "pi": state.mixture.proportions,
+        "Sigma": state.mixture.covariances,
+        "beta": state.mixture.noise_variances,
+        "m": state.posterior.means,
+        "M": state.posterior.covariances,
+        "nu": state.prior.mean,
+        "lam": state.prior.variance,
     }
     for name in pairs.keys() & vars(s).keys():
         assert_allclose(pairs[name], getattr(s, name), rtol=1e-8, atol=1e-10, err_msg=name)
@@ -32,9 +37,14 @@ def assert_matches(state, s, elbo):
 
 def follow_the_paper(Y, labels, model, f_step, cycles, shrinkage):
     start, centred = soft_start(labels, 3), Y - Y.mean(0)
-    config = core.Config(model=model, f_step=f_step, shrinkage=shrinkage, ve_max_iter=cycles, ve_tol=0.0)
+    config = core.Config(
+        model=model, f_step=f_step, shrinkage=shrinkage, ve_max_iter=cycles, ve_tol=0.0
+    )
     data = prepare(Y)
-    state, s = core.init(data, start, config), paper.initialise(centred, start, model, f_step, shrinkage)
+    state, s = (
+        core.init(data, start, config),
+        paper.initialise(centred, start, model, f_step, shrinkage),
+    )
     assert_matches(state, s, paper.bound(centred, s))
     for _ in range(3):
         state = core.step(data, state, config)
@@ -62,7 +72,10 @@ def test_frequentist_step_is_fisher_em(model):
     config = core.Config(model=model, shrinkage=0.0, ve_tol=0.0, bayesian=False)
     state = core.init(data, tau, config)
     for _ in range(3):
-        state, s = core.step(data, state, config), paper.fisher_em_iteration(centred, tau, model, "svd", 0.0)
+        state, s = (
+            core.step(data, state, config),
+            paper.fisher_em_iteration(centred, tau, model, "svd", 0.0),
+        )
         assert_matches(state, s, paper.bound(centred, s, bayesian=False))
         tau = s.tau
 
@@ -90,11 +103,20 @@ def test_partition_ignores_rotation_shift_scale_and_order(seed, model, power):
     expected = chain(Y, start, config)
     order = rng.permutation(len(Y))
     rotation = np.linalg.qr(rng.normal(size=(6, 6)))[0]
-    for changed in (Y @ rotation, Y + 1e4 * rng.normal(size=6), Y * 10.0**power, Y[:, rng.permutation(6)]):
+    for changed in (
+        Y @ rotation,
+        Y + 1e4 * rng.normal(size=6),
+        Y * 10.0**power,
+        Y[:, rng.permutation(6)],
+    ):
         state = chain(changed, start, config)
         assert_allclose(state.responsibilities, expected.responsibilities, atol=1e-6)
         assert state.n_iter == expected.n_iter
-    assert_allclose(chain(Y[order], start[order], config).responsibilities, expected.responsibilities[order], atol=1e-6)
+    assert_allclose(
+        chain(Y[order], start[order], config).responsibilities,
+        expected.responsibilities[order],
+        atol=1e-6,
+    )
 
 
 def test_status_says_how_a_chain_ended():
@@ -117,22 +139,34 @@ def test_other_data_tolerance_or_submodel_compile_nothing():
     Y, labels = blobs()
     chain(Y, soft_start(labels, 3), core.Config())
     with compilations() as seen:
-        chain(blobs(1)[0], soft_start(labels, 3), core.Config(model="AkBk", tol=1e-3, stop="fisher", max_iter=7))
+        chain(
+            blobs(1)[0],
+            soft_start(labels, 3),
+            core.Config(model="AkBk", tol=1e-3, stop="fisher", max_iter=7),
+        )
     assert not seen
 
 
 def test_lanes_over_data_submodel_and_padded_k_equal_lone_chains_despite_a_failed_one():
     tables = np.stack([blobs(seed)[0] for seed in range(3)])
-    starts = np.stack([np.pad(soft_start(blobs(seed)[1], 3), ((0, 0), (0, 2))) for seed in range(3)])
+    starts = np.stack(
+        [np.pad(soft_start(blobs(seed)[1], 3), ((0, 0), (0, 2))) for seed in range(3)]
+    )
     tables[1, 0, 0] = np.nan
     models = ["AkjBk", "DkB", "AB"]
-    configs = jax.tree.map(lambda *leaves: np.array(leaves), *[core.Config(model=model) for model in models])
+    configs = jax.tree.map(
+        lambda *leaves: np.array(leaves), *[core.Config(model=model) for model in models]
+    )
     states = jax.jit(jax.vmap(chain))(tables, starts, configs)
     assert states.status[1] == core.Status.COLLAPSED
     for lane in (0, 2):
         alone = chain(tables[lane], starts[lane, :, :3], core.Config(model=models[lane]))
         assert_allclose(states.elbo[lane], alone.elbo, rtol=1e-11)
-        assert_allclose(states.responsibilities[lane], np.pad(alone.responsibilities, ((0, 0), (0, 2))), atol=1e-9)
+        assert_allclose(
+            states.responsibilities[lane],
+            np.pad(alone.responsibilities, ((0, 0), (0, 2))),
+            atol=1e-9,
+        )
         assert states.n_iter[lane] == alone.n_iter
 
 
@@ -151,7 +185,9 @@ def test_step_keeps_shapes_and_follows_float32(f_step):
     config = core.Config(f_step=f_step, shrinkage=np.float64(0.1), prior_variance=np.float64(2))
     data = jax.eval_shape(core.prepare, Y.astype(np.float32))
     state = jax.eval_shape(core.init, data, np.eye(3)[labels], config)
-    chex.assert_trees_all_equal_shapes_and_dtypes(state, jax.eval_shape(core.step, data, state, config))
+    chex.assert_trees_all_equal_shapes_and_dtypes(
+        state, jax.eval_shape(core.step, data, state, config)
+    )
     assert {leaf.dtype.name for leaf in jax.tree.leaves(state)} == {"float32", "int32", "bool"}
 
 

@@ -34,7 +34,9 @@ def bounds_with_fixed_subspace(Y, start, config):
             values.append(bound(data, state, config))
         return state, jnp.array(values)
 
-    return jnp.append(state.elbo, jax.lax.scan(cycle, state._replace(n_iter=jnp.int32(1)), length=10)[1])
+    return jnp.append(
+        state.elbo, jax.lax.scan(cycle, state._replace(n_iter=jnp.int32(1)), length=10)[1]
+    )
 
 
 @pytest.mark.parametrize("model", core.MODELS)
@@ -53,13 +55,31 @@ def gradients_before_and_after_a_step(Y, start, config):
         """The bound after a change that respects the submodel."""
         mixture, axes = state.mixture, state.live.axes
         sigma = change["sigma"] + change["sigma"].mT
-        sigma = mixture.covariances + constrain(jnp.where(model.pooled, sigma[0], sigma), model, axes)
-        beta = mixture.noise_variances + jnp.where(model.own_noise, change["beta"], change["beta"][0])
+        sigma = mixture.covariances + constrain(
+            jnp.where(model.pooled, sigma[0], sigma), model, axes
+        )
+        beta = mixture.noise_variances + jnp.where(
+            model.own_noise, change["beta"], change["beta"][0]
+        )
         pi = jax.nn.softmax(jnp.log(mixture.proportions) + change["pi"])
-        prior = state.prior._replace(mean=state.prior.mean + change["nu"], variance=state.prior.variance + change["lam"])
-        return bound(data, state._replace(mixture=type(mixture)(pi, sigma, beta, *invert(sigma, axes)), prior=prior), config)
+        prior = state.prior._replace(
+            mean=state.prior.mean + change["nu"], variance=state.prior.variance + change["lam"]
+        )
+        return bound(
+            data,
+            state._replace(
+                mixture=type(mixture)(pi, sigma, beta, *invert(sigma, axes)), prior=prior
+            ),
+            config,
+        )
 
-    zero = {"sigma": jnp.zeros((3, 2, 2)), "beta": jnp.zeros(3), "pi": jnp.zeros(3), "nu": jnp.zeros(2), "lam": 0.0}
+    zero = {
+        "sigma": jnp.zeros((3, 2, 2)),
+        "beta": jnp.zeros(3),
+        "pi": jnp.zeros(3),
+        "nu": jnp.zeros(2),
+        "lam": 0.0,
+    }
     state = core.init(data, start, config)
     return jax.grad(moved)(zero, state), jax.grad(moved)(zero, core.step(data, state, config))
 
@@ -67,7 +87,9 @@ def gradients_before_and_after_a_step(Y, start, config):
 @pytest.mark.parametrize("model", core.MODELS)
 def test_gradient_of_the_bound_vanishes_after_the_m_step(model):
     Y, labels = blobs(gap=2)
-    before, after = gradients_before_and_after_a_step(Y, soft_start(labels, 3), core.Config(model=model))
+    before, after = gradients_before_and_after_a_step(
+        Y, soft_start(labels, 3), core.Config(model=model)
+    )
     assert np.abs(before["sigma"]).max() > 1e-2
     assert max(np.abs(part).max() for part in after.values()) < 1e-9
 
@@ -84,6 +106,8 @@ def test_inverse_ignores_padding_and_flags_indefinite_matrices(size):
     matrices[2, 1, 1] = -1
     inverses, log_dets = jax.jit(invert)(matrices, np.arange(size) < live)
     real = matrices[:2, :live, :live]
-    np.testing.assert_allclose(inverses[:2], np.pad(np.linalg.inv(real), ((0, 0), (0, 1), (0, 1))), atol=1e-13)
+    np.testing.assert_allclose(
+        inverses[:2], np.pad(np.linalg.inv(real), ((0, 0), (0, 1), (0, 1))), atol=1e-13
+    )
     np.testing.assert_allclose(log_dets[:2], np.linalg.slogdet(real)[1])
     assert np.isnan(log_dets[2])

@@ -39,14 +39,21 @@ def test_criteria_match_independent_computations_at_the_reported_fields(model):
     fit = bfemjax.fit(Y, 3, model=model, max_iter=4)
     s, centred, penalty = paper.from_fit(fit), Y - fit.center, fit.n_parameters * np.log(len(Y)) / 2
     assert_allclose(fit.elbo, paper.bound(centred, s), rtol=1e-11)
-    assert_allclose(fit.icl, paper.classification_likelihood(centred, fit.labels, s) - penalty, rtol=1e-10)
+    assert_allclose(
+        fit.icl, paper.classification_likelihood(centred, fit.labels, s) - penalty, rtol=1e-10
+    )
     assert_allclose([fit.bic, fit.aic], [fit.elbo - penalty, fit.elbo - fit.n_parameters])
-    assert_allclose(fit.responsibilities, special.softmax(paper.expected_log_joint(centred, s), 1), atol=1e-11)
+    assert_allclose(
+        fit.responsibilities, special.softmax(paper.expected_log_joint(centred, s), 1), atol=1e-11
+    )
 
 
 def test_fit_from_a_given_start_is_the_cores_chain(x64):
     Y, labels = blobs(gap=3)
-    start, config = soft_start(labels, 3), core.Config(max_iter=140, tol=0.0, shrinkage=0.1, ve_tol=0.0)
+    start, config = (
+        soft_start(labels, 3),
+        core.Config(max_iter=140, tol=0.0, shrinkage=0.1, ve_tol=0.0),
+    )
     fit = bfemjax.fit(Y, 3, init=start, max_iter=140, tol=0, shrinkage=0.1)
     data = jax.jit(core.prepare)(Y)
     state, history = core.init(data, start, config), []
@@ -67,7 +74,10 @@ def test_prediction_agrees_with_the_dense_model_in_the_datas_units():
     s, units = paper.from_fit(fit), np.outer(fit.scale, fit.scale)
     s.Sigma = s.Sigma + s.M
     density = sum(
-        s.pi[k] * stats.multivariate_normal(fit.center + s.U @ s.m[k] * fit.scale, paper.covariance(s, k) * units).pdf(new)
+        s.pi[k]
+        * stats.multivariate_normal(
+            fit.center + s.U @ s.m[k] * fit.scale, paper.covariance(s, k) * units
+        ).pdf(new)
         for k in range(3)
     )
     assert_allclose(bfemjax.score_samples(fit, new), np.log(density))
@@ -75,7 +85,18 @@ def test_prediction_agrees_with_the_dense_model_in_the_datas_units():
 
 def test_another_table_seed_tolerance_or_submodel_compiles_nothing(fitted):
     with compilations() as seen:
-        bfemjax.fit(blobs(1)[0], 3, seed=5, tol=1e-3, model="AkBk", max_iter=90, shrinkage=0.2, stop="fisher", scale=True, bayesian=False)
+        bfemjax.fit(
+            blobs(1)[0],
+            3,
+            seed=5,
+            tol=1e-3,
+            model="AkBk",
+            max_iter=90,
+            shrinkage=0.2,
+            stop="fisher",
+            scale=True,
+            bayesian=False,
+        )
         assert not seen
         jax.jit(lambda x: x + 1)(1)
         assert seen
@@ -84,10 +105,10 @@ def test_another_table_seed_tolerance_or_submodel_compiles_nothing(fitted):
 @pytest.mark.parametrize("init", ["kmeans", "random", "ward"])
 def test_other_starts_keep_the_highest_bound(init):
     Y, labels = blobs(gap=7)
-    fit = bfemjax.fit(Y, 3, init=init, n_init=2)
+    fit = bfemjax.fit(Y, 3, init=init)
     assert set(fit.starts.name) == {init}
     assert fit.elbo == fit.starts.elbo.max() == fit.starts.elbo[fit.starts.chosen][0]
-    assert ari(labels, fit.labels) > (0.3 if init == "random" else 0.95)
+    assert ari(labels, fit.labels) > (0.4 if init == "random" else 0.95)
 
 
 def test_fisher_em_reports_its_likelihood_and_counts_its_means(fitted):
@@ -100,8 +121,8 @@ def test_fisher_em_reports_its_likelihood_and_counts_its_means(fitted):
 
 def test_a_fixed_prior_and_a_lower_dimension_are_kept():
     Y = blobs()[0]
-    fit = bfemjax.fit(Y, 3, prior_mean=[0.5], prior_variance=0.01, latent_dim=1)
-    assert (fit.prior_mean.tolist(), fit.prior_variance, fit.subspace.shape) == ([0.5], 0.01, (6, 1))
+    fit = bfemjax.fit(Y, 3, prior_mean=[0.5], prior_variance=4.0, latent_dim=1)
+    assert (fit.prior_mean.tolist(), fit.prior_variance, fit.subspace.shape) == ([0.5], 4.0, (6, 1))
     assert_allclose(fit.elbo, paper.bound(Y - fit.center, paper.from_fit(fit)))
 
 
@@ -111,7 +132,9 @@ def test_whole_weights_equal_repeated_rows_and_zero_a_removed_row():
     Y[weights == 0] += 50
     weighted = bfemjax.fit(Y, 3, sample_weight=weights, scale=True)
     repeated = bfemjax.fit(Y.repeat(weights, 0), 3, scale=True)
-    assert_allclose(weighted.responsibilities.repeat(weights, 0), repeated.responsibilities, atol=1e-8)
+    assert_allclose(
+        weighted.responsibilities.repeat(weights, 0), repeated.responsibilities, atol=1e-8
+    )
     assert_allclose([weighted.elbo, weighted.icl], [repeated.elbo, repeated.icl], rtol=1e-10)
 
 
@@ -160,7 +183,12 @@ def test_defaults_solve_the_papers_hard_simulations(seed):
     assert ari(labels, bfemjax.fit(Y, 3).labels) > 0.97
 
 
-@pytest.mark.parametrize(("name", "least"), [("iris", 0.9), ("wine27", 0.94), ("usps358", 0.77), ("satellite", 0.6)])
+@pytest.mark.parametrize(
+    ("name", "least"), [("iris", 0.9), ("wine27", 0.94), ("usps358", 0.77), ("satellite", 0.6)]
+)
 def test_defaults_find_the_published_classes_for_any_seed(name, least):
     Y, labels = shared_table(name)
-    assert min(ari(labels, bfemjax.fit(Y, labels.max() + 1, seed=seed).labels) for seed in range(3)) > least
+    assert (
+        min(ari(labels, bfemjax.fit(Y, labels.max() + 1, seed=seed).labels) for seed in range(3))
+        > least
+    )

@@ -31,7 +31,8 @@ def changed(row, column, value, dtype=float):
 
 
 @pytest.mark.parametrize(
-    "change", [lambda Y: Y * 1e-6, lambda Y: Y * 1e6, lambda Y: Y + 1e6, lambda Y: Y[:, [3, 1, 5, 0, 2, 4]]]
+    "change",
+    [lambda Y: Y * 1e-6, lambda Y: Y * 1e6, lambda Y: Y + 1e6, lambda Y: Y[:, [3, 1, 5, 0, 2, 4]]],
 )
 @pytest.mark.parametrize("gap", [1.0, 5.0])
 def test_units_and_column_order_do_not_change_the_labels(change, gap):
@@ -67,8 +68,16 @@ def read_only(array):
 @pytest.mark.parametrize(
     "table",
     [
-        Y.astype(np.float32), (10 * Y).astype(np.int16), Y > 3, np.asfortranarray(Y), read_only(Y.copy()),
-        Y.astype(">f8"), Y.tolist(), pd.DataFrame(Y), pd.DataFrame(Y, dtype="Float64"), pl.DataFrame(Y),
+        Y.astype(np.float32),
+        (10 * Y).astype(np.int16),
+        Y > 3,
+        np.asfortranarray(Y),
+        read_only(Y.copy()),
+        Y.astype(">f8"),
+        Y.tolist(),
+        pd.DataFrame(Y),
+        pd.DataFrame(Y, dtype="Float64"),
+        pl.DataFrame(Y),
     ],
     ids=lambda table: type(table).__name__,
 )
@@ -127,7 +136,11 @@ def test_the_winner_of_several_starts_is_reported_and_repeatable():
         (Y[:, :1], {}, "only one column"),
         (Y[:0], {}, "no rows"),
         (np.ones((9, 3)), {}, "all rows are equal"),
-        (pd.DataFrame(changed(17, 2, np.nan), columns=NAMES), {}, "1 missing .* row 17, column 'c'"),
+        (
+            pd.DataFrame(changed(17, 2, np.nan), columns=NAMES),
+            {},
+            "1 missing .* row 17, column 'c'",
+        ),
         (changed(3, 4, -np.inf), {}, "infinite .* row 3, column 4"),
         (changed(5, 1, "tall", object).tolist(), {}, "text .* 'tall', in row 5, column 1"),
         (np.ma.masked_array(Y, changed(2, 0, np.inf) == np.inf), {}, "row 2, column 0"),

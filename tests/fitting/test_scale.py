@@ -1,3 +1,4 @@
+import mmap
 import os
 import socket
 import subprocess
@@ -10,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import bfemjax
 from bfemjax.core.rows import WHOLE_TABLE_ENTRIES
-from bfemjax.fitting.problem import _readable
+from bfemjax.fitting.problem import _aligned, _readable
 from tests import paper
 from tests.support import ROOT, ari, blobs, python
 
@@ -29,12 +30,17 @@ def test_a_table_read_in_blocks_has_the_papers_bound(large):
 
 
 @pytest.mark.parametrize("order", ["C", "F"])
-def test_a_mapped_file_is_not_copied_into_memory_and_gives_the_same_fit(large, order, tmp_path, x64):
+def test_a_mapped_file_is_not_copied_into_memory_and_gives_the_same_fit(
+    large, order, tmp_path, x64
+):
     Y, _, fit = large
     np.save(tmp_path / "Y.npy", np.asarray(Y, order=order))
     mapped = np.load(tmp_path / "Y.npy", mmap_mode="r")
     readable = _readable(mapped)
-    assert isinstance(readable.base, np.memmap)
+    owner = readable
+    while isinstance(owner, np.ndarray):
+        owner = owner.base
+    assert isinstance(owner, mmap.mmap)
     assert jax.device_put(readable).unsafe_buffer_pointer() == readable.ctypes.data
     assert_allclose(bfemjax.fit(mapped, 3).responsibilities, fit.responsibilities, atol=1e-10)
 
@@ -52,6 +58,25 @@ def test_the_memory_budget_does_not_change_the_result():
     Y = blobs(gap=3)[0]
     wide, narrow = (bfemjax.fit(Y, 3, init="kmeans", memory_budget=budget) for budget in (None, 1))
     assert_allclose(wide.starts.elbo, narrow.starts.elbo, rtol=1e-10)
+
+
+def test_narrowing_a_slow_batch_as_its_lanes_end_does_not_change_the_result(monkeypatch):
+    Y = blobs(gap=3)[0]
+    expected = bfemjax.fit(Y, 3, init="random")
+    monkeypatch.setattr("bfemjax.fitting.lanes._FLOPS_PER_CALL", 1)
+    narrowed = bfemjax.fit(Y, 3, init="random")
+    assert len(set(expected.starts.n_iter)) > 3
+    assert_allclose(narrowed.starts.elbo, expected.starts.elbo, rtol=1e-10)
+    assert_allclose(narrowed.elbo_history, expected.elbo_history, rtol=1e-10)
+
+
+def test_a_large_table_is_shared_with_jax_whatever_its_alignment(x64):
+    buffer = np.arange(80.0)
+    for first in range(8):
+        table = buffer[first : first + 60].reshape(10, 6)
+        view, lead = _aligned(table)
+        assert jax.device_put(view).unsafe_buffer_pointer() == table.ctypes.data - 8 * (lead or 0)
+        assert_array_equal(view.ravel()[lead:], table.ravel())
 
 
 def assert_same_fit(path, fit, rows=slice(None)):
@@ -75,7 +100,11 @@ def test_two_processes_with_their_own_rows_give_one_devices_result(tmp_path):
     environment = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
     command = [sys.executable, "-m", "tests.fitting.worker"]
     processes = [
-        subprocess.Popen([*command, tmp_path / f"{rank}.npz", "rows", str(port), str(rank)], cwd=ROOT, env=environment)
+        subprocess.Popen(
+            [*command, tmp_path / f"{rank}.npz", "rows", str(port), str(rank)],
+            cwd=ROOT,
+            env=environment,
+        )
         for rank in range(2)
     ]
     try:

@@ -11,14 +11,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import bfemjax
 from bfemjax.fitting.schedule import buckets
-from tests.support import ROOT, ari, blobs, compilations
+from tests.support import ROOT, ari, compilations, round_blobs
 
 COUNTS = range(1, 5)
 
 
 @pytest.fixture(scope="module")
 def selection():
-    return bfemjax.select(blobs()[0], COUNTS)
+    return bfemjax.select(round_blobs()[0], COUNTS)
 
 
 def test_selection_finds_k_and_has_a_record_for_each_candidate(selection):
@@ -26,14 +26,14 @@ def test_selection_finds_k_and_has_a_record_for_each_candidate(selection):
     assert len(table) == 24
     assert set(table.model) == {"DkB", "DB", "AkjB", "AjB", "AkB", "AB"}
     assert selection.best.n_clusters == 3
-    assert ari(blobs()[1], selection.best.labels) > 0.95
+    assert ari(round_blobs()[1], selection.best.labels) > 0.95
     assert table.icl[table.chosen].item() == selection.best.icl == table.icl.max()
     assert "<- chosen" in repr(selection)
 
 
 def test_a_padded_candidate_equals_the_same_fit_alone(selection):
     for row in selection.table[selection.table.n_clusters == 3]:
-        alone = bfemjax.fit(blobs()[0], 3, model=row.model)
+        alone = bfemjax.fit(round_blobs()[0], 3, model=row.model)
         assert_allclose([row.icl, row.elbo], [alone.icl, alone.elbo], rtol=1e-10)
         assert (row.n_iter, row.n_parameters) == (alone.n_iter, alone.n_parameters)
 
@@ -51,7 +51,7 @@ def test_one_cluster_is_an_isotropic_gaussian_and_wins_on_noise(selection):
 
 @pytest.mark.parametrize("criterion", ["bic", "aic"])
 def test_other_criteria_and_all_models(criterion):
-    selection = bfemjax.select(blobs()[0], COUNTS, models="all", criterion=criterion)
+    selection = bfemjax.select(round_blobs()[0], COUNTS, models="all", criterion=criterion)
     sound = selection.table[selection.table.status != "collapsed"]
     assert len(selection.table) == 48
     assert getattr(selection.best, criterion) == sound[criterion].max()
@@ -66,7 +66,7 @@ def test_db_stands_for_ajb_when_only_the_count_of_parameters_differs():
 
 
 def test_a_collapsed_candidate_never_wins():
-    Y = blobs()[0]
+    Y = round_blobs()[0]
     Y[:10] = 30
     selection = bfemjax.select(Y, COUNTS)
     table = selection.table
@@ -82,7 +82,7 @@ def test_a_wide_range_of_k_needs_few_programs():
 
 def test_a_killed_search_resumes_to_the_same_result(selection, tmp_path):
     options = {"models": "all", "tol": 0, "max_iter": 1500, "checkpoint": str(tmp_path)}
-    script = f"import bfemjax, tests.support as s; bfemjax.select(s.blobs()[0], {COUNTS}, **{options})"
+    script = f"import bfemjax, tests.support as s; bfemjax.select(s.round_blobs()[0], {COUNTS}, **{options})"
     with subprocess.Popen([sys.executable, "-c", script], cwd=ROOT) as process:
         while process.poll() is None and len(list(tmp_path.glob("lane-*"))) < 5:
             time.sleep(0.005)
@@ -92,16 +92,16 @@ def test_a_killed_search_resumes_to_the_same_result(selection, tmp_path):
     damaged.write_bytes(damaged.read_bytes()[:100])
     stamps = [path.stat().st_mtime_ns for path in kept]
 
-    resumed = bfemjax.select(blobs()[0], COUNTS, **options)
+    resumed = bfemjax.select(round_blobs()[0], COUNTS, **options)
     assert [path.stat().st_mtime_ns for path in kept] == stamps
     assert len(list(tmp_path.glob("lane-*"))) > len(kept) + 1
-    straight = bfemjax.select(blobs()[0], COUNTS, **options | {"checkpoint": None})
+    straight = bfemjax.select(round_blobs()[0], COUNTS, **options | {"checkpoint": None})
     assert_allclose(resumed.table.icl, straight.table.icl, rtol=1e-10)
     assert_array_equal(resumed.best.labels, straight.best.labels)
 
 
 def test_a_checkpoint_from_other_data_or_options_is_refused(selection, tmp_path):
-    Y = blobs()[0]
+    Y = round_blobs()[0]
     bfemjax.select(Y, COUNTS, checkpoint=tmp_path)
     with pytest.raises(ValueError, match="made with other seed"):
         bfemjax.select(Y, COUNTS, checkpoint=tmp_path, seed=1)

@@ -16,9 +16,15 @@ if __name__ == "__main__":
     if cluster:
         address, rank = f"127.0.0.1:{cluster[0]}", int(cluster[1])
         # JAX has no setting that keeps its collectives off the host's public address.
-        _jax.make_gloo_tcp_collectives = functools.partial(_jax.make_gloo_tcp_collectives, hostname="127.0.0.1")
+        _jax.make_gloo_tcp_collectives = functools.partial(
+            _jax.make_gloo_tcp_collectives, hostname="127.0.0.1"
+        )
         jax.distributed.initialize(
-            address, 2, rank, coordinator_bind_address=address, cluster_detection_method="deactivate"
+            address,
+            2,
+            rank,
+            coordinator_bind_address=address,
+            cluster_detection_method="deactivate",
         )
         Y = Y[50:] if rank else Y[:50]
     mesh = jax.sharding.Mesh(jax.devices(), ("devices",))

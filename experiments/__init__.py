@@ -1,0 +1,1 @@
+"""Reproducible studies. Run each as `python -m experiments.NAME --help`."""

@@ -1,0 +1,34 @@
+import pandas as pd
+import pytest
+
+from experiments import benchmark, denoising, f_steps, gradients, real, simulations
+
+
+@pytest.mark.parametrize("study", ["chang", "dimension", "noise", "selection"])
+def test_each_simulation_runs_in_quick_mode(study, tmp_path):
+    simulations.main([study, "--quick", "--out", str(tmp_path)])
+    assert ("(3, DB)" if study == "selection" else "BFEM SVD") in (
+        tmp_path / f"{study}.csv"
+    ).read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    ("study", "name", "column", "least"),
+    [
+        (real, "real", "defaults", 0.9),
+        (f_steps, "sparse", "informative kept", 5),
+        (denoising, "denoising", "default", 25),
+        (benchmark, "gradient-cost", "states stored for each step", 0.01),
+    ],
+    ids=["real", "f_steps", "denoising", "benchmark"],
+)
+def test_each_other_study_runs_in_quick_mode(study, name, column, least, tmp_path):
+    study.main(["--quick", "--out", str(tmp_path)])
+    assert pd.read_csv(tmp_path / f"{name}.csv")[column].min() >= least
+
+
+def test_training_through_the_fit_raises_the_ari_of_unlabelled_rows(tmp_path):
+    frame = gradients.main(["--quick", "--out", str(tmp_path)])
+    assert frame.before.max() < 0.5
+    assert frame.after.min() > 0.8
+    assert {path.name for path in tmp_path.glob("*.png")} == {"feature-weights.png", "encoder.png"}

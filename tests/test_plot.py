@@ -1,0 +1,60 @@
+import dataclasses
+
+import numpy as np
+import pytest
+from matplotlib import pyplot
+from numpy.testing import assert_allclose
+
+import bfemjax
+from bfemjax import plot
+from tests.support import blobs, round_blobs
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    pyplot.close("all")
+
+
+def test_ellipses_hold_95_per_cent_of_each_gaussian(fitted):
+    Y, _, fit = fitted
+    ax = pyplot.subplots()[1]
+    assert plot.subspace(fit, Y, ax) is ax
+    assert sum(len(points.get_offsets()) for points in ax.collections) == len(Y)
+    for patch, mean, covariance in zip(
+        ax.patches, fit.latent_means, fit.latent_covariances, strict=True
+    ):
+        rim = patch.get_patch_transform().transform([[1, 0], [0, 1], [0.6, 0.8]]) - mean
+        assert_allclose((rim @ np.linalg.inv(covariance) * rim).sum(1), 5.9915, atol=1e-3)
+
+
+def test_one_axis_gives_histograms_and_more_than_two_a_pair_grid():
+    Y, labels = blobs()
+    ax = plot.subspace(bfemjax.fit(Y, 3, prior_mean=[0.0], prior_variance=9.0, latent_dim=1), Y)
+    assert (sum(bar.get_height() for bar in ax.patches), len(ax.lines)) == (len(Y), 3)
+    grid = plot.subspace(bfemjax.fit(Y, 3, f_step="likelihood", latent_dim=4, init=labels), Y)
+    assert [[len(ax.patches) for ax in row] for row in grid] == [[3, 0, 0], [3, 3, 0], [3, 3, 3]]
+
+
+def test_bound_and_profiles_draw_the_fits_numbers(fitted):
+    Y, _, fit = fitted
+    assert_allclose(plot.bound(fit).lines[0].get_ydata(), fit.elbo_history)
+    for ax in (None, pyplot.subplots(2, 2)[1]):
+        lines = [line for panel in np.ravel(plot.profiles(fit, Y, ax)) for line in panel.lines]
+        assert_allclose(
+            [line.get_ydata() for line in lines], [Y[fit.labels == k].mean(0) for k in range(3)]
+        )
+
+
+def test_loadings_show_names_as_plain_text(fitted):
+    names = (r"$\broken{$", "b", "c", "d", "e", "f")
+    ax = plot.loadings(dataclasses.replace(fitted[2], feature_names=names))
+    ax.figure.canvas.draw()
+    assert {label.get_text() for label in ax.get_yticklabels()} == set(names)
+
+
+def test_criteria_has_a_line_for_each_submodel_and_rings_the_choice():
+    selection = bfemjax.select(round_blobs()[0], range(1, 5))
+    ax = plot.criteria(selection)
+    assert len(ax.lines) == 6
+    assert ax.collections[0].get_offsets().tolist() == [[3, selection.best.icl]]
