@@ -1,4 +1,4 @@
-"""Pictures of a fit. Each function draws on the axes that it is given, or new ones, and returns them.
+"""Pictures of a fit. Each function draws on the axes given, or new ones, and returns them.
 
 Colours are Okabe and Ito's, which colour-blind readers can tell apart. Past seven clusters they
 repeat with other markers, and every cluster carries its number.
@@ -21,12 +21,12 @@ _MARKERS = "os^Dv"
 _MAX_POINTS = 20_000
 _MAX_NAMES = 40
 _MAX_OVERLAID = 4
-# The radius, in standard deviations, that holds 95% of a Gaussian in the plane.
-_RADIUS = np.sqrt(-2 * np.log(0.05))
+# Above this many clusters, ellipses and numbers shrink so as not to hide each other.
+_CROWD = 12
 
 
 def subspace(fit: Fit, Y: Any, ax: Any = None, *, n_axes: int = 4) -> Any:
-    """Draw the rows in the subspace, with each cluster's 95% ellipse.
+    """Draw the rows in the subspace, with each cluster's 95% ellipse (50% above 12 clusters).
 
     With d = 1 it draws histograms and densities. With d > 2 it draws every pair of the first
     `n_axes` axes on a square array of axes; given a single `ax`, it draws the first pair.
@@ -37,7 +37,8 @@ def subspace(fit: Fit, Y: Any, ax: Any = None, *, n_axes: int = 4) -> Any:
     x = transform(fit, values)
     if ax is None:
         side = max(min(fit.latent_dim, n_axes) - 1, 1)
-        ax = _new_axes(side, side, (6.5, 5) if side == 1 else (3.6 * side, 3.3 * side))
+        inches = 6 if side == 1 else 5 if fit.n_clusters > _CROWD else 3.6
+        ax = _new_axes(side, side, (inches * side, 0.88 * inches * side))
     if fit.latent_dim == 1:
         _histograms(fit, x[:, 0], labels, np.ravel(ax)[0])
         return ax
@@ -195,11 +196,13 @@ def _axis_label(fit: Fit, axis: int) -> str:
 
 
 def _scatter(fit: Fit, x: Floats, labels: Any, pair: list[int], ax: Axes) -> None:
-    area = np.clip(5000 / len(x), 1.5, 14)
+    area = np.clip(12_000 / len(x), 1.5, 16)
+    outside = 0.5 if fit.n_clusters > _CROWD else 0.05
     for k in np.unique(labels):
         marker = _MARKERS[k % len(_MARKERS)]
         ax.scatter(
-            *x[labels == k][:, pair].T,
+            x[labels == k, pair[0]],
+            x[labels == k, pair[1]],
             s=area,
             c=_colour(k),
             marker=marker,
@@ -208,7 +211,7 @@ def _scatter(fit: Fit, x: Floats, labels: Any, pair: list[int], ax: Axes) -> Non
             rasterized=True,
         )
         variances, directions = np.linalg.eigh(fit.latent_covariances[k][np.ix_(pair, pair)])
-        width, height = 2 * _RADIUS * np.sqrt(variances)
+        width, height = 2 * np.sqrt(-2 * np.log(outside) * variances)
         angle = np.degrees(np.arctan2(directions[1, 0], directions[0, 0]))
         left, up = fit.latent_means[k, pair]
         ax.add_patch(
@@ -216,7 +219,7 @@ def _scatter(fit: Fit, x: Floats, labels: Any, pair: list[int], ax: Axes) -> Non
                 (left, up), width, height, angle=angle, fill=False, color=_colour(k), linewidth=0.9
             )
         )
-        _number(ax, k, left, up, fit.n_clusters > 12)
+        _number(ax, k, left, up, fit.n_clusters > _CROWD)
     ax.set(xlabel=_axis_label(fit, pair[0]), ylabel=_axis_label(fit, pair[1]))
 
 
@@ -230,5 +233,5 @@ def _histograms(fit: Fit, x: Floats, labels: Any, ax: Axes) -> None:
         # Capped, so that a collapsed cluster's spike does not flatten the rest.
         peak = min(len(x) * width * fit.proportions[k] / np.sqrt(2 * np.pi * variance), highest)
         ax.plot(grid, peak * np.exp(-((grid - mean) ** 2) / (2 * variance)), color=_colour(k))
-        _number(ax, k, mean, peak / 2, fit.n_clusters > 12)
+        _number(ax, k, mean, peak / 2, fit.n_clusters > _CROWD)
     ax.set(xlabel=_axis_label(fit, 0), ylabel="Rows")

@@ -114,7 +114,8 @@ def _fit_flags(command: argparse.ArgumentParser) -> None:
     flag(
         "--model",
         type=lambda text: text.split(","),
-        help="submodels, comma-separated, or all (default: DkB for one K; DkB,DB,AkjB,AjB,AkB,AB for several)",
+        help="submodels, comma-separated, or all (default: DkB for one K; "
+        "DkB,DB,AkjB,AjB,AkB,AB for several)",
     )
     flag(
         "--criterion",
@@ -135,7 +136,8 @@ def _fit_flags(command: argparse.ArgumentParser) -> None:
     flag(
         "--sparsity",
         type=_numbers,
-        help="penalties for the sparse step, from 0 up to 1, comma-separated (default: five are tried)",
+        help="penalties for the sparse step, from 0 up to 1, comma-separated "
+        "(default: five are tried)",
     )
     flag("--latent-dim", type=int, metavar="D", help="the subspace's dimension (default: K - 1)")
     flag("--weight-column", metavar="COLUMN", help="how many times each row counts")

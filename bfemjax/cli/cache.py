@@ -9,7 +9,7 @@ from platformdirs import user_cache_path
 
 def enable_cache() -> None:
     """Turn the cache on, unless its folder is open to others: it holds code that will be run."""
-    if not jax.config.jax_compilation_cache_dir:
+    if not jax.config.values["jax_compilation_cache_dir"]:
         folder = user_cache_path("bfemjax")
         try:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)

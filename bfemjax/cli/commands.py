@@ -56,7 +56,8 @@ def demo(arguments: Namespace) -> None:
         roles={"label_column": "digit"},
         weights=None,
         notes=[
-            f"Handwritten digits from scikit-learn: the {inked.sum()} of 8 × 8 pixels that have ink."
+            f"Handwritten digits from scikit-learn: the {inked.sum()} of 8 × 8 pixels "
+            "that have ink."
         ],
     )
     _cluster(dataset, "handwritten digits", {"n_clusters": 10, "models": "DkB"}, arguments)
@@ -172,7 +173,9 @@ def _warn_of_spreads(dataset: Dataset) -> None:
     narrow, wide = order[(len(order) - 1) // 4], order[-1]
     if spreads[wide] > _SPREAD_RATIO * spreads[narrow]:
         warnings.warn(
-            f"Column {dataset.names[wide]!r} has {spreads[wide] / spreads[narrow]:,.0f} times the spread "
-            f"of {dataset.names[narrow]!r}, and will dominate. If their units differ, pass --scale.",
+            f"Column {dataset.names[wide]!r} has "
+            f"{spreads[wide] / spreads[narrow]:,.0f} times the spread "
+            f"of {dataset.names[narrow]!r}, and will dominate. If their units differ, "
+            "pass --scale.",
             stacklevel=1,
         )

@@ -134,11 +134,14 @@ def _detect_encoding(content: bytes, path: Path, notes: list[str]) -> str:
     for mark, encoding in _BYTE_ORDER_MARKS:
         if content.startswith(mark):
             return encoding
-    wide = b"\x00" in content[:4096]
-    if not wide:
-        with suppress(UnicodeDecodeError):
+    wide = content[:4096].count(0) > len(content[:4096]) // 5
+    fault = 0 if wide else content.find(0)
+    if fault < 0:
+        try:
             content.isascii() or content.decode("utf-8")
             return "utf-8"
+        except UnicodeDecodeError as error:
+            fault = error.start
     from charset_normalizer import from_bytes
 
     # Rows of digits tell nothing of the encoding, so only the other lines are shown to it.
@@ -148,9 +151,11 @@ def _detect_encoding(content: bytes, path: Path, notes: list[str]) -> str:
         else b"\n".join(islice((line for line in io.BytesIO(content) if not line.isascii()), 200))
     )
     guesses = list(from_bytes(sample, cp_isolation=["utf_16_le", "utf_16_be"] if wide else None))
-    if not guesses:
+    if not guesses or (not wide and content[fault] == 0):
+        line = content.count(b"\n", 0, fault) + 1
         raise ValueError(
-            f"{path} is not a table in text, xlsx, Parquet or .npy form. If it is text, set --encoding."
+            f"{path} is not an xlsx, Parquet or .npy file, and line {line} has a byte that is not "
+            f"text, {content[fault]:#04x}. Remove it, or set --encoding."
         )
     # Western text fits many code pages equally well, and this is the one that Excel writes.
     western = any(

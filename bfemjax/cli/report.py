@@ -52,7 +52,8 @@ def _pictures(selection: Selection, dataset: Dataset) -> Iterator[tuple[str, str
     if fit.latent_dim:
         yield (
             "Subspace",
-            "The rows on the axes that best separate the clusters, with each cluster's fitted Gaussian.",
+            "The rows on the axes that best separate the clusters, with each "
+            "cluster's fitted Gaussian.",
             plot.subspace(fit, dataset.values),
         )
         yield "Loadings", "The columns that weigh most in the first axes.", plot.loadings(fit)

@@ -146,7 +146,13 @@ def _arrange(
             f"Found no header, so the columns are V1 to V{width}; --header says there is one."
         )
 
-    rows = _without_footer(chain(head[first + header :], rows), width, numeric, notes)
+    first += header
+    if header and first < len(head) - 1 and _is_units(head[first][1], numeric):
+        notes.append(
+            f"Skipped line {head[first][0]}, which is under the header and has no numbers."
+        )
+        first += 1
+    rows = _without_footer(chain(head[first:], rows), width, numeric, notes)
     lines: list[int] = []
     chunks: list[list[Any]] = [[] for _ in names]
     while batch := list(islice(rows, max(_CHUNK_CELLS // width, 1))):
@@ -196,6 +202,11 @@ def _is_header(top: list[str], numeric: list[bool], body: list[list[str]], line:
             "the column names, or --no-header if it is data."
         )
     return False
+
+
+def _is_units(cells: list[str], numeric: list[bool]) -> bool:
+    above = [cell for cell, is_numeric in zip(cells, numeric, strict=False) if is_numeric]
+    return not any(map(is_number, cells)) and not all(map(is_missing, above))
 
 
 def _is_scale(cells: list[str]) -> bool:

@@ -19,6 +19,7 @@ _IDENTIFIER = re.compile(
     rf"(?i:|#|x|n[or]?\.?|id|idx|index|row|rownames|{ROW_NAMES}|case|obs|sample|unnamed: 0"
     r"|.*[ _.](?:id|no|nr|number)|id[ _.].*)|.*[a-z](?:Id|ID)"
 )
+_DATE = re.compile(r"(^|[ _.])(date|datetime|timestamp)$", re.IGNORECASE)
 
 
 @dataclass
@@ -90,7 +91,8 @@ def read_dataset(arguments: Namespace, model: Fit | None = None) -> Dataset:
     if len(numbers) < 2 or (model and len(numbers) != len(model.center)):
         need = f"the model needs {len(model.center)}" if model else "at least two are needed"
         raise ValueError(
-            f"{arguments.table} has {len(numbers)} columns of numbers to use, but {need}. {' '.join(notes)}"
+            f"{arguments.table} has {len(numbers)} columns of numbers to use, but "
+            f"{need}. {' '.join(notes)}"
         )
 
     whole = sheet.matrix is not None and len(numbers) == len(sheet.columns)
@@ -151,6 +153,8 @@ class _Reader:
                 reasons[name] = "text"
             elif name == ROW_NAMES and len(set(self.text(name))) == len(cells):
                 reasons[name] = "row names"
+            elif _DATE.search(name):
+                reasons[name] = "a date; --use keeps it"
             elif _is_counter(name, values := self.numbers(name)):
                 reasons[name] = "a row counter or identifier; --use keeps it"
             else:
@@ -167,7 +171,8 @@ class _Reader:
         row = int(bad.argmax()) if bad.any() else found.odd_unit()
         if row is not None:
             raise ValueError(
-                f"The cell at {self.sheet.place(row, name)} is {found.cells[row].as_py()!r}, which is "
+                f"The cell at {self.sheet.place(row, name)} is "
+                f"{found.cells[row].as_py()!r}, which is "
                 "not a number like the others. Correct or empty it, or --ignore the column."
             )
         return found.parse(mark)
@@ -176,7 +181,8 @@ class _Reader:
         values = self.numbers(name).astype(float)
         if (bad := ~(values >= 0) | np.isinf(values)).any():
             raise ValueError(
-                f"The weight at {self.sheet.place(int(bad.argmax()), name)} is missing, infinite or negative."
+                f"The weight at {self.sheet.place(int(bad.argmax()), name)} is "
+                "missing, infinite or negative."
             )
         return values
 
@@ -199,7 +205,8 @@ class _Reader:
         if row is not None:
             raise ValueError(
                 f"The cell at {self.sheet.place(row, name)} is {found.cells[row].as_py()!r}, which "
-                "may have decimals or thousands. Give the decimal mark with --decimal . or --decimal ,"
+                "may have decimals or thousands. Give the decimal mark with "
+                "--decimal . or --decimal ,"
             )
         return "."
 
@@ -246,12 +253,14 @@ def _treat_missing(
     if policy == "error":
         raise ValueError(
             f"The table has {gaps.sum():,} missing value{'s' * bool(gaps.sum() > 1)}, the first at "
-            f"{sheet.place(rows[0], names[gaps[0].argmax()])}. Fill them in, or pass --missing drop or --missing mean."
+            f"{sheet.place(rows[0], names[gaps[0].argmax()])}. Fill them in, or pass "
+            "--missing drop or --missing mean."
         )
     if policy == "drop":
         if not complete.any():
             raise ValueError(
-                "Every row has a missing value. Use --missing mean, or --ignore the emptiest columns."
+                "Every row has a missing value. Use --missing mean, or --ignore the "
+                "emptiest columns."
             )
         notes.append(f"Rows with missing values get no cluster: {len(rows):,} of {len(values):,}.")
         return values[complete], complete

@@ -79,7 +79,7 @@ def kmeans(
         # Two plain reductions are several times faster than an argmin on CPU.
         return jnp.where(distances == nearest, clusters, len(live)).min(0), nearest @ weights
 
-    def iterate(carry: tuple[Partition, Array, Array, Array]) -> tuple:
+    def iterate(carry: tuple) -> tuple:
         old, centers, _, count = carry
         labels, inertia = assign(centers)
         new = Partition(labels, centers, inertia + spread)

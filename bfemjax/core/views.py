@@ -60,7 +60,7 @@ def _sharpen(
     leverages = jnp.minimum((rows.T * solved).sum(0) / total, 0.9)
 
     def improve(_: int, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        _, x, memberships = carry
+        x, memberships = carry[1:]
         x /= jnp.sqrt(x**2 @ shares)[:, None]
         sizes = memberships @ shares + 1e-9
         means = (memberships * x[:, None]) @ shares / sizes

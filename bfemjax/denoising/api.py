@@ -92,12 +92,14 @@ def _colour_channels(image: Image, side: int) -> Image:
         raise ValueError(f"The image holds {image.dtype} values. Give integers or floats.")
     if image.ndim not in (2, 3) or (image.ndim == 3 and not 1 <= image.shape[2] <= 4):
         raise ValueError(
-            f"The image's shape is {image.shape}. Give height × width, or height × width × channels "
+            f"The image's shape is {image.shape}. Give height × width, or height × "
+            "width × channels "
             "with one to four channels."
         )
     if min(image.shape[:2]) < side:
         raise ValueError(
-            f"The image is {image.shape[0]} × {image.shape[1]}, smaller than a patch of {side} × {side}."
+            f"The image is {image.shape[0]} × {image.shape[1]}, smaller than a patch "
+            f"of {side} × {side}."
         )
     channels: Any = np.atleast_3d(image)
     channels = channels[..., : 1 if channels.shape[2] < 3 else 3]

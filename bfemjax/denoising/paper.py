@@ -30,7 +30,8 @@ def restore_globally(
     n_clusters = n_clusters or min(_CLUSTERS, len(sample) // 200)
     if n_clusters < 2:
         raise ValueError(
-            f'method="paper" needs two clusters and 400 patches; this image has {len(sample)} patches.'
+            'method="paper" needs two clusters and 400 patches; this image has '
+            f"{len(sample)} patches."
         )
     with warnings.catch_warnings():
         # A few of many clusters may collapse, which only leaves their patches as they are.

@@ -89,7 +89,8 @@ def _summary(outcome: Outcome, *names: str) -> dict[str, Any]:
 
 
 def _records(rows: list[dict[str, Any]]) -> np.recarray:
-    return np.rec.fromrecords([tuple(row.values()) for row in rows], names=list(rows[0]))
+    dtype = [(name, np.array([row[name] for row in rows]).dtype) for name in rows[0]]
+    return np.array([tuple(row.values()) for row in rows], dtype).view(np.recarray)
 
 
 def _model(candidate: Candidate, problem: Problem) -> Fit:
@@ -100,7 +101,7 @@ def _model(candidate: Candidate, problem: Problem) -> Fit:
     axes = np.arange(state.live.axes.sum())
     if np.ndim(options.prior_mean) == 0:
         axes = np.argsort(-criteria.fisher_ratios[axes], kind="stable")
-    square = np.ix_(range(k), axes, axes)
+    square = np.ix_(np.arange(k), axes, axes)
     starts = [
         {"name": name}
         | _summary(outcome, "elbo", "icl", "separation", "kurtosis")

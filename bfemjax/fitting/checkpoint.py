@@ -64,7 +64,7 @@ class Checkpoint:
         structure = jax.tree.structure(Outcome(like, Criteria(*blank), np.zeros(0)))
         try:
             with np.load(self._path(lane)) as stored:
-                leaves = [stored[f"arr_{index}"] for index in range(structure.num_leaves)]
+                leaves = [stored[f"arr_{index}"] for index in range(len(stored))]
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
             return None
         return jax.tree.unflatten(structure, leaves)  # type: ignore[no-any-return]

@@ -28,7 +28,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,
 }
-# This one also slows long loops, so it is only for tables that take less time to fit than to compile.
+# This one also slows long loops, so it is for tables that are quicker to fit than to compile.
 _HASTY_OPTIONS = {"xla_backend_optimization_level": 1}
 
 
@@ -100,7 +100,7 @@ class Workers(ThreadPoolExecutor):
     def submit(
         self, function: Callable[..., Any], /, *arguments: Any, **options: Any
     ) -> Future[Any]:
-        device = jax.config.jax_default_device
+        device = jax.config.jax_default_device  # type: ignore[attr-defined]
 
         def work() -> Any:
             with jax.enable_x64(True), jax.default_device(device):

@@ -69,11 +69,11 @@ def _advance(
         fresh = unstarted(data, partition.astype(data.norms.dtype), slot.clusters, config)
         return choose(slot.fresh, fresh, state)
 
-    def going(carry: tuple[State, Array, Array]) -> Array:
+    def going(carry: tuple) -> Array:
         ended = slots.active & (carry[0].status != Status.RUNNING)
         return slots.active.any() & ~ended.any() & (carry[2] < slots.limit[0])
 
-    def iterate(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
+    def iterate(carry: tuple) -> tuple:
         state, history, count = carry
         state = jax.vmap(core.step, (None, 0, 0))(data, state, config)
         return state, history.at[:, count].set(state.elbo), count + 1

@@ -75,6 +75,7 @@ def check_size(values: NDArray[Any], n_fitted: int, options: Options, layout: La
         largest = max(parts, key=parts.__getitem__)
         raise MemoryError(
             f"Fitting {n_rows:,} × {n_features:,} with K = {n_clusters} needs about "
-            f"{needed / 1e9:,.1f} GB of memory, most of it for {largest}, but {available / 1e9:,.1f}"
+            f"{needed / 1e9:,.1f} GB of memory, most of it for {largest}, but "
+            f"{available / 1e9:,.1f}"
             ' GB is free. Use subsample=, dtype="float32", a memory-mapped .npy or a smaller K.'
         )

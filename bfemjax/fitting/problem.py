@@ -152,8 +152,8 @@ def prepare(rows: Rows, options: Options, layout: Layout) -> Problem:
     if values.size > WHOLE_TABLE_ENTRIES and layout.mesh is None and jax.default_backend() == "cpu":
         values, lead = _aligned(values)
     known = None if rows.known is None else _pad(rows.known, n_padded, 0)
-    arrays: Any = values, _pad(rows.weights.astype(options.dtype), n_padded, 0), known
-    table = Table(*arrays, axis_name=layout.row_axis, lead=lead)
+    weights = _pad(rows.weights.astype(options.dtype), n_padded, 0)
+    table = Table(values, weights, known, axis_name=layout.row_axis, lead=lead)  # type: ignore[arg-type]
     table = jax.device_put(table) if layout.mesh is None else layout.put(table, layout.table)
     compiled = layout.compile(_summarize, (layout.table, EVERYWHERE), layout.data)
     data = compiled(table, layout.put(np.bool_(options.scale), EVERYWHERE))
@@ -172,7 +172,7 @@ def _summarize(table: Table, scale: jax.Array) -> Data:
 
 
 def _readable(values: NDArray[Any]) -> NDArray[Any]:
-    """Return values in C order and a dtype that JAX takes, without copying large ones if they are."""
+    """Return values in C order and a dtype that JAX takes, copying large ones only if needed."""
     if values.size <= WHOLE_TABLE_ENTRIES:
         return np.ascontiguousarray(values, dtype=float)
     dtype = values.dtype.newbyteorder("=") if values.dtype.itemsize <= 8 else np.dtype(float)
@@ -214,7 +214,7 @@ def _review(data: Data, names: inputs.Names, options: Options) -> None:
         raise ValueError(
             f"Y's values are too large or too small to square in {options.dtype}. Rescale them."
         )
-    if constant := [inputs.column_label(names, j) for j in np.flatnonzero(variances == 0)]:
+    if constant := [inputs.column_label(names, int(j)) for j in np.flatnonzero(variances == 0)]:
         warnings.warn(
             f"The model leaves out constant column{'s' * (len(constant) > 1)} "
             f"{inputs.listing(constant)}.",

@@ -56,7 +56,9 @@ def search(problem: Problem) -> list[Candidate]:
     options = problem.options
     guarded = problem.rows.start is None and options.init == "auto"
     trial = min(options.max_iter, _TRIAL_ITERATIONS) if guarded else options.max_iter
-    cells = list(product(options.n_clusters, options.models, options.sparsity))
+    cells: list[tuple[int, str, float]] = list(
+        product(options.n_clusters, options.models, options.sparsity)
+    )
     load = 1 + round((count_starts(options) - 1) * (trial + 1) / (options.max_iter + 1))
 
     with Scheduler(problem, load * len(cells) // len(options.n_clusters)) as scheduler:

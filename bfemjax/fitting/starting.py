@@ -32,7 +32,7 @@ _KMEANS_BATCH_ENTRIES = 2**23
 
 
 class Start(NamedTuple):
-    """A named partition: labels, or responsibilities with rows last. Equal keys are equal starts."""
+    """A named partition: labels, or responsibilities with rows last. Equal keys mean twins."""
 
     name: str
     key: Any
@@ -88,7 +88,7 @@ class Starter:
         size = max(_SAMPLE_ROWS[self.options.init], 100 * self.size)
         if self.options.init != "ward":
             room = min(_MAX_SAMPLE_ENTRIES // rows.values.shape[1], _MAX_SAMPLE_ROWS)
-            size = max(size, min(np.count_nonzero(weights) // 16, room))
+            size = max(size, min(int(np.count_nonzero(weights)) // 16, room))
         index = np.arange(len(weights))
         if len(weights) > size:
             index = sample_rows(weights, known, size, np.random.default_rng(self.options.seed))

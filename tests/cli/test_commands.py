@@ -154,7 +154,8 @@ def test_help_and_version_do_not_load_jax():
     assert python("-m", "bfemjax", "--version") == f"bfemjax {bfemjax.__version__}\n"
     python(
         "-c",
-        "import sys; from bfemjax.cli import parser; parser().format_help(); assert not {'jax', 'numpy'} & set(sys.modules)",
+        "import sys; from bfemjax.cli import parser; parser().format_help(); assert "
+        "not {'jax', 'numpy'} & set(sys.modules)",
     )
 
 
@@ -180,7 +181,10 @@ def test_a_second_run_finds_every_program_in_a_private_cache(table, tmp_path):
 def test_ctrl_c_stops_an_endless_fit_without_a_traceback(table, tmp_path):
     flags = ["-k", "3", "--tol", "0", "--max-iter", str(10**9), "--checkpoint", tmp_path]
     # A background job inherits an ignored SIGINT, so restore what a terminal would give.
-    script = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); import bfemjax.__main__"
+    script = (
+        "import signal; signal.signal(signal.SIGINT, "
+        "signal.default_int_handler); import bfemjax.__main__"
+    )
     with subprocess.Popen(
         [sys.executable, "-c", script, "fit", table, *flags], stderr=subprocess.PIPE, text=True
     ) as process:

@@ -82,7 +82,10 @@ def test_a_wide_range_of_k_needs_few_programs():
 
 def test_a_killed_search_resumes_to_the_same_result(selection, tmp_path):
     options = {"models": "all", "tol": 0, "max_iter": 1500, "checkpoint": str(tmp_path)}
-    script = f"import bfemjax, tests.support as s; bfemjax.select(s.round_blobs()[0], {COUNTS}, **{options})"
+    script = (
+        "import bfemjax, tests.support as s; bfemjax.select(s.round_blobs()[0], "
+        f"{COUNTS}, **{options})"
+    )
     with subprocess.Popen([sys.executable, "-c", script], cwd=ROOT) as process:
         while process.poll() is None and len(list(tmp_path.glob("lane-*"))) < 5:
             time.sleep(0.005)
