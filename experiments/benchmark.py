@@ -1,5 +1,6 @@
 """Speed and memory, as ratios within one run. Run nothing else meanwhile."""
 
+import os
 import statistics
 import tempfile
 import time
@@ -61,7 +62,12 @@ def speed(flags: Namespace, folder: Path) -> None:
         "GaussianMixture, tied, 100 iterations": mixture("tied"),
     }
     if find_spec("gmmx"):
-        times["gmmx, full, 100 iterations, compiled"] = _gmmx(usps, classes)
+        np.save(folder / "table.npy", usps)
+        # With only two threads in XLA's pool, gmmx's batched LAPACK calls can hang.
+        result = in_new_process(
+            "gmmx", folder / "table.npy", NPROC=str(max(os.cpu_count() or 1, 4))
+        )
+        times["gmmx, full, float32, 100 iterations, compiled"] = result["fit"]
     times |= {
         "one chain, 100 iterations, compiled": seconds(
             lambda: bfemjax.fit(usps, 3, init=classes, tol=0)
@@ -85,20 +91,6 @@ def speed(flags: Namespace, folder: Path) -> None:
     frame = pd.Series(times, name="seconds").to_frame()
     frame["Y"] = frame.seconds / frame.seconds.iloc[0]
     common.report(frame, "Speed", flags.out, "speed", 4)
-
-
-def _gmmx(Y: np.ndarray, classes: np.ndarray) -> float:
-    from gmmx import EMFitter, GaussianMixtureModelJax
-
-    with jax.enable_x64(True):
-        x, start = jax.numpy.asarray(Y), jax.numpy.asarray(np.eye(3)[classes])
-        model = GaussianMixtureModelJax.from_responsibilities(
-            x[:, None, :, None], start[:, :, None, None], 1e-6
-        )
-        fitter = EMFitter(max_iter=100, tol=0)
-        if (count := int(fitter.fit(x=x, gmm=model).n_iter)) != 100:
-            raise SystemExit(f"gmmx stopped after {count} iterations, so the times do not compare.")
-        return seconds(lambda: fitter.fit(x=x, gmm=model).log_likelihood, 1, False)
 
 
 def gradients(flags: Namespace, folder: Path) -> None:

@@ -17,14 +17,14 @@ import bfemjax
 N_FEATURES, N_CLUSTERS, N_STARTS = 1437, 15, 25
 
 
-def in_new_process(job: str, path: Path) -> dict[str, Any]:
+def in_new_process(job: str, path: Path, **variables: str) -> dict[str, Any]:
     """Run a job on an .npy file with no cache of programs but the one in the file's folder.
 
     The result gains "wall", the process's whole time; "peak", its greatest resident memory; and
     "own", the same without pages that belong to files.
     """
     environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
-    environment["XDG_CACHE_HOME"] = str(path.parent)
+    environment |= variables | {"XDG_CACHE_HOME": str(path.parent)}
     answer, peak, own, start = path.with_suffix(".json"), 0, 0, time.perf_counter()
     command = [sys.executable, "-m", "experiments.jobs", job, str(path), str(answer)]
     with psutil.Popen(command, env=environment, stdout=subprocess.DEVNULL) as process:
@@ -125,6 +125,23 @@ def _command(path: str) -> dict[str, Any]:
     return {"compiled": kept() - before}
 
 
+def _gmmx(Y: np.ndarray) -> dict[str, Any]:
+    """Time gmmx, which takes only float32 and then needs more regularisation than its default."""
+    from gmmx import EMFitter, GaussianMixtureModelJax
+    from jax.numpy import asarray
+
+    x, parts = asarray(Y, "float32"), asarray(np.eye(3)[np.arange(len(Y)) % 3], "float32")
+    model = GaussianMixtureModelJax.from_responsibilities(
+        x[:, None, :, None], parts[:, :, None, None], 1e-3
+    )
+    fitter = EMFitter(max_iter=100, tol=0, reg_covar=1e-3)
+    for _ in range(2):
+        start = time.perf_counter()
+        if (count := int(fitter.fit(x=x, gmm=model).n_iter)) != 100:
+            raise SystemExit(f"gmmx stopped after {count} iterations, so the times do not compare.")
+    return {"fit": time.perf_counter() - start}
+
+
 def _denoise(clean: np.ndarray) -> dict[str, Any]:
     noisy = clean + 20 * np.random.default_rng(0).normal(size=clean.shape)
     start = time.perf_counter()
@@ -136,6 +153,7 @@ JOBS = {
     "fit": lambda path: {"elbo": bfemjax.fit(np.load(path), 3, progress=False).elbo},
     "select": lambda path: {"elbo": bfemjax.select(np.load(path), progress=False).best.elbo},
     "command": _command,
+    "gmmx": lambda path: _gmmx(np.load(path)),
     "iteration": lambda path: _iteration(np.load(path)),
     "spectra": lambda path: _spectra(np.load(path)),
     "mapped": lambda path: _spectra(np.load(path, mmap_mode="r")),

@@ -13,13 +13,13 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from bfemjax.core.data import Data, Scatter
+from bfemjax.core.data import Data
 from bfemjax.core.starts import SEED_TRIALS, Partition, Points, kmeans
 from bfemjax.core.statistics import project
-from bfemjax.core.views import LINES, views
 from bfemjax.fitting.devices import EVERYWHERE, program
 from bfemjax.fitting.options import Options
 from bfemjax.fitting.problem import Problem, sample_rows
+from bfemjax.fitting.views import LINES, views
 
 # The starts of "auto", and how many k-means runs each is the best of. The first is the anchor.
 _AUTO = {"kmeans": 20, "flat": 2, "skewed": 2, "first_pc": 2, "half_whitened": 4}
@@ -97,7 +97,7 @@ class Starter:
             (data.center, data.scale, data.column_variances, data.scatter)
         )
         held = np.flatnonzero((mine.start <= index) & (index < mine.stop))
-        # Padded as the table is, with no weight, so that the programs are shared in the same way.
+        # Padded as the table is, with no weight, so that k-means shares programs in the same way.
         padding = 0 if layout.by_rows else max(min(self.problem.n_padded, size) - len(index), 0)
         values = np.zeros((len(index) + padding, len(center)))
         values[held] = (rows.values[index[held] - mine.start] - center) * ((variances > 0) / scale)
@@ -107,9 +107,7 @@ class Starter:
         if self.options.init == "auto":
             n_axes = min(n_axes, max(_AUTO_AXES, 2 * self.size))
         shares = np.pad(weights[index], (0, padding))
-        directions, coordinates = jax.device_get(
-            program(_view, static_argnums=3)(values, shares, scatter, n_axes)
-        )
+        directions, coordinates = views(values, shares, scatter, n_axes)
         # In order along the first principal axis, k-means++ does not see the order of the rows.
         order = np.argsort(coordinates[len(LINES)], kind="stable")
         if known is not None:
@@ -203,11 +201,6 @@ class Starter:
             _, first, inverse = np.unique(labels, return_index=True, return_inverse=True)
             labels = np.argsort(np.argsort(first))[inverse]
         return Start(name, labels.tobytes(), partition)
-
-
-def _view(rows: Array, weights: Array, scatter: Scatter, n_axes: int) -> tuple[Array, Array]:
-    directions = views(rows, weights, scatter, n_axes)
-    return directions, (rows @ directions).T
 
 
 def _kmeans_runs(
