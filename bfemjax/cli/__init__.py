@@ -13,7 +13,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
     arguments = parser().parse_args(argv)
     # XLA logs a false alarm about CPU features for every program that it loads from the cache.
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    # "1" is JAX's own default, which a parent process may have passed on.
+    if os.environ.get("TF_CPP_MIN_LOG_LEVEL", "1") == "1":
+        os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
     for stream in (sys.stdout, sys.stderr):
         # A console in a legacy code page must not fail on a column's name.
         if hasattr(stream, "reconfigure"):

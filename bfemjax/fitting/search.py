@@ -12,7 +12,7 @@ from bfemjax.fitting.schedule import Scheduler
 from bfemjax.fitting.starting import Starter, count_starts
 
 # The rule of init="auto". docs/options.md gives the reasons.
-_TRIAL_ITERATIONS = 25
+_TRIAL_ITERATIONS = 10
 _MARGIN = 0.4
 _MAX_KURTOSIS = 1.3
 
