@@ -76,7 +76,7 @@ def _iteration(Y: np.ndarray) -> dict[str, Any]:
     """Time the batch that a fit from 25 starts would use, and NumPy's products for its lanes."""
     import jax
 
-    from bfemjax.fitting import devices, lanes, options, problem, schedule
+    from bfemjax.fitting import devices, lanes, options, problem, schedule, threads
 
     settings = bfemjax.fit.__kwdefaults__ | {"dtype": Y.dtype, "tol": 0, "progress": False}
     request = options.Options(
@@ -94,7 +94,7 @@ def _iteration(Y: np.ndarray) -> dict[str, Any]:
         if len(stamps) >= 4 * batch.width:
             enough.set()
 
-    with jax.enable_x64(True), devices.serial_blas:
+    with jax.enable_x64(True), threads.serial_blas:
         prepared = problem.prepare(problem.check_rows(Y, request, layout)[1], request, layout)
         batch = schedule.Scheduler(prepared, N_STARTS).batches[N_CLUSTERS]
         chains = [lanes.Lane(N_CLUSTERS, "DkB", 0.0, 0, 100)] * batch.width

@@ -10,9 +10,9 @@ from bfemjax.denoising.noise import estimate_sigma
 from bfemjax.denoising.paper import PATCH_SIZE, restore_globally
 from bfemjax.denoising.patches import Image
 from bfemjax.denoising.tiled import restore_tiled
-from bfemjax.fitting.devices import serial_blas
 from bfemjax.fitting.options import one_of, real, whole
-from bfemjax.fitting.schedule import progress_bar
+from bfemjax.fitting.threads import serial_blas
+from bfemjax.progress import progress_bar
 
 _MIN_SIDE = 8
 # Up to this range in units of σ, float32 resolves the noise's variance beside the picture's.

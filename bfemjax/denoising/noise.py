@@ -14,7 +14,7 @@ def estimate_sigma(image: Image, rng: np.random.Generator) -> float:
     The picture fills a few directions, and white noise adds σ² to all. So the noise's eigenvalues
     are what is left once the large ones are dropped and the mean no longer exceeds the median.
     """
-    size, channels = min(_PATCH, min(image.shape[:2]) // 3), image.shape[2]
+    size, channels = min(_PATCH, max(min(image.shape[:2]) // 3, 2)), image.shape[2]
     patches = np.concatenate(
         [sample_patches(image[..., [c]], size, _COUNT // channels, rng) for c in range(channels)]
     )

@@ -25,7 +25,8 @@ from bfemjax.core.statistics import project
 from bfemjax.core.variational import update_memberships
 from bfemjax.denoising.filters import expected_patches, residual_gain, sampled_gain
 from bfemjax.denoising.patches import Canvas, Image, windows
-from bfemjax.fitting.devices import Workers, cores, program
+from bfemjax.fitting.devices import program
+from bfemjax.fitting.threads import Workers, cores
 
 # Patches along a tile's side, and along the strip that it shares with its neighbour.
 _TILE = 96
@@ -100,7 +101,7 @@ def _restore_tile(
     config = core.Config(
         f_step=principal_step, latent_dim=min(_LATENT_DIM, n_pixels, count // 8), noise_variance=1.0
     )
-    # An odd stride through rows of even length samples a chequerboard.
+    # Every other patch, as on a chequerboard.
     chosen = np.flatnonzero((np.arange(count) + np.arange(count) // _TILE) % _SUBSAMPLE == 0)
     sample = core.prepare(guides[chosen] * amplify)
     sample = sample._replace(n_features=jnp.array(n_pixels), max_dim=jnp.array(n_pixels))

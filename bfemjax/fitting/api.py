@@ -9,10 +9,11 @@ from numpy.typing import ArrayLike
 
 from bfemjax.core import MODELS, Config
 from bfemjax.fitting.assembly import assemble
-from bfemjax.fitting.devices import Layout, serial_blas
+from bfemjax.fitting.devices import Layout
 from bfemjax.fitting.options import COMMON_NOISE_MODELS, Options, one_of, whole
 from bfemjax.fitting.problem import check_rows, prepare
 from bfemjax.fitting.search import search
+from bfemjax.fitting.threads import serial_blas
 from bfemjax.results import Fit, Selection
 
 

@@ -8,13 +8,13 @@ from typing import Any
 
 import jax
 from numpy.typing import NDArray
-from tqdm.auto import tqdm
 
 from bfemjax.fitting.checkpoint import Checkpoint
-from bfemjax.fitting.devices import Workers, cores
 from bfemjax.fitting.lanes import Batch, Lane, Outcome
 from bfemjax.fitting.memory import available_bytes, default_budget, lane_bytes
 from bfemjax.fitting.problem import Problem
+from bfemjax.fitting.threads import Workers, cores
+from bfemjax.progress import progress_bar
 
 # On a table that fits in cache, wider batches gain nothing and idle longer at the end.
 _CPU_WIDTH = 4
@@ -28,18 +28,6 @@ def buckets(counts: Iterable[int]) -> dict[int, int]:
             size = count
         sizes[count] = size
     return sizes
-
-
-def progress_bar(progress: bool | None, description: str, total: int = 0) -> Any:
-    """Return a bar. By default it shows only on a terminal or in a notebook, after a second."""
-    return tqdm(
-        total=total,
-        desc=description,
-        disable=None if progress is None else not progress,
-        delay=0 if progress else 1,
-        leave=False,
-        bar_format="{l_bar}{bar}| {elapsed}<{remaining}",
-    )
 
 
 class Scheduler:
