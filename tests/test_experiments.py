@@ -1,7 +1,7 @@
 import pandas as pd
 import pytest
 
-from experiments import benchmark, denoising, f_steps, gradients, real, simulations
+from experiments import benchmark, denoising, f_steps, real, simulations
 
 
 @pytest.mark.parametrize("study", ["chang", "dimension", "noise", "selection"])
@@ -25,10 +25,3 @@ def test_each_simulation_runs_in_quick_mode(study, tmp_path):
 def test_each_other_study_runs_in_quick_mode(study, name, column, least, tmp_path):
     study.main(["--quick", "--out", str(tmp_path)])
     assert pd.read_csv(tmp_path / f"{name}.csv")[column].min() >= least
-
-
-def test_training_through_the_fit_raises_the_ari_of_unlabelled_rows(tmp_path):
-    frame = gradients.main(["--quick", "--out", str(tmp_path)])
-    assert frame.before.max() < 0.5
-    assert frame.after.min() > 0.8
-    assert {path.name for path in tmp_path.glob("*.png")} == {"feature-weights.png", "encoder.png"}

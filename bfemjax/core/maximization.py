@@ -66,8 +66,11 @@ def _apply_floor(
     axes = state.live.axes
     spread = jnp.diag(state.statistics.squares.sum(0)) / data.total + data.scatter.negligible
     floor = constrain(jnp.diag(variance_floor(data) * spread), model, axes)
-    thin = ~is_positive(covariances - floor, axes)
-    return covariances + thin[:, None, None] * floor, thin
+    # q(μ) hands 1 / n_k of Σ back at each M-step, so a collapsed Σ rests at up to twice the floor.
+    thin = ~is_positive(covariances - 3 * floor, axes)
+    # A lone row gets all of its Σ back, and so keeps a variance that the data say nothing about.
+    alone = (state.statistics.counts < 1.5) & ~model.pooled
+    return covariances + thin[:, None, None] * floor, thin | alone
 
 
 def _noise_variances(

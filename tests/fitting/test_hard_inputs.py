@@ -105,6 +105,15 @@ def test_ten_copies_of_a_point_are_a_cluster():
     assert_finite(fit)
 
 
+@pytest.mark.parametrize("size", [1, 2])
+@pytest.mark.parametrize("max_iter", [30, 31])
+def test_a_cluster_too_small_for_its_covariance_is_reported(size, max_iter):
+    table = blobs(k=2)[0]
+    table[:size] += 50
+    with pytest.warns(UserWarning, match="lost their variance: 2"):
+        bfemjax.fit(table, 3, tol=0, max_iter=max_iter)
+
+
 def test_far_too_many_clusters_are_reported_as_collapsed():
     with pytest.warns(UserWarning, match="K = 40 collapsed"):
         fit = bfemjax.fit(normals(200, 6), 40)
