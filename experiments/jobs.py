@@ -76,7 +76,8 @@ def _iteration(Y: np.ndarray) -> dict[str, Any]:
     """Time the batch that a fit from 25 starts would use, and NumPy's products for its lanes."""
     import jax
 
-    from bfemjax.fitting import devices, lanes, options, problem, schedule, threads
+    from bfemjax.engine import devices, lanes, schedule, threads
+    from bfemjax.fitting import options, problem
 
     settings = bfemjax.fit.__kwdefaults__ | {"dtype": Y.dtype, "tol": 0, "progress": False}
     request = options.Options(

@@ -13,8 +13,8 @@ from sklearn.mixture import GaussianMixture
 
 import bfemjax
 from bfemjax import core
-from bfemjax.fitting.devices import program
-from bfemjax.fitting.threads import serial_blas
+from bfemjax.engine.devices import program
+from bfemjax.engine.threads import serial_blas
 from experiments.common import Labelled
 
 Method = Callable[[np.ndarray, int], np.ndarray]

@@ -10,8 +10,8 @@ from bfemjax.denoising.noise import estimate_sigma
 from bfemjax.denoising.paper import PATCH_SIZE, restore_globally
 from bfemjax.denoising.patches import Image
 from bfemjax.denoising.tiled import restore_tiled
+from bfemjax.engine.threads import serial_blas
 from bfemjax.fitting.options import one_of, real, whole
-from bfemjax.fitting.threads import serial_blas
 from bfemjax.progress import progress_bar
 
 _MIN_SIDE = 8

@@ -8,13 +8,13 @@ import jax
 from numpy.typing import ArrayLike
 
 from bfemjax.core import MODELS, Config
+from bfemjax.engine.devices import Layout
+from bfemjax.engine.threads import serial_blas
 from bfemjax.fitting.assembly import assemble
-from bfemjax.fitting.devices import Layout
 from bfemjax.fitting.options import COMMON_NOISE_MODELS, Options, one_of, whole
 from bfemjax.fitting.problem import check_rows, prepare
-from bfemjax.fitting.search import search
-from bfemjax.fitting.threads import serial_blas
 from bfemjax.results import Fit, Selection
+from bfemjax.search.chains import search
 
 
 def fit(

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from bfemjax.fitting.lanes import Outcome
+from bfemjax.engine.lanes import Outcome
 from bfemjax.fitting.problem import USER_CODE, Problem, Rows
-from bfemjax.fitting.search import Candidate, status, usable
 from bfemjax.inputs import listing
 from bfemjax.prediction import responsibilities
 from bfemjax.results import Fit, Selection
+from bfemjax.search.chains import Candidate, status, usable
 
 # Nats by which two chains that found the same clusters can differ.
 _TIE = 1.0

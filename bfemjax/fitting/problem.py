@@ -16,8 +16,8 @@ from bfemjax import inputs
 from bfemjax.core.data import Data, summarize
 from bfemjax.core.loop import latent_size
 from bfemjax.core.rows import WHOLE_TABLE_ENTRIES, Table
-from bfemjax.fitting.devices import EVERYWHERE, Layout
-from bfemjax.fitting.memory import check_size, used_in_place
+from bfemjax.engine.devices import EVERYWHERE, Layout
+from bfemjax.engine.memory import check_size, used_in_place
 from bfemjax.fitting.options import Options
 
 # Frames from a warning up to the user's call of `fit` or `select`.

@@ -12,7 +12,7 @@ import bfemjax
 from bfemjax import core
 from bfemjax.core.loop import resolve, unstarted
 from bfemjax.core.statistics import between_factor
-from bfemjax.fitting.devices import program
+from bfemjax.engine.devices import program
 from tests import paper
 from tests.support import ari, blobs, shared, shared_table, soft_start
 

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from bfemjax import core
-from bfemjax.fitting.devices import program
+from bfemjax.engine.devices import program
 from tests.support import blobs, soft_start
 
 pytestmark = pytest.mark.usefixtures("x64")

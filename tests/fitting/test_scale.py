@@ -63,7 +63,7 @@ def test_the_memory_budget_does_not_change_the_result():
 def test_narrowing_a_slow_batch_as_its_lanes_end_does_not_change_the_result(monkeypatch):
     Y = blobs(gap=3)[0]
     expected = bfemjax.fit(Y, 3, init="random")
-    monkeypatch.setattr("bfemjax.fitting.lanes._FLOPS_PER_CALL", 1)
+    monkeypatch.setattr("bfemjax.engine.lanes._FLOPS_PER_CALL", 1)
     narrowed = bfemjax.fit(Y, 3, init="random")
     assert len(set(expected.starts.n_iter)) > 3
     assert_allclose(narrowed.starts.elbo, expected.starts.elbo, rtol=1e-10)

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bfemjax
-from bfemjax.fitting.schedule import buckets
+from bfemjax.engine.schedule import buckets
 from tests.support import ROOT, ari, compilations, round_blobs
 
 COUNTS = range(1, 5)

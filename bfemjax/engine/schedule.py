@@ -9,11 +9,11 @@ from typing import Any
 import jax
 from numpy.typing import NDArray
 
-from bfemjax.fitting.checkpoint import Checkpoint
-from bfemjax.fitting.lanes import Batch, Lane, Outcome
-from bfemjax.fitting.memory import available_bytes, default_budget, lane_bytes
+from bfemjax.engine.checkpoint import Checkpoint
+from bfemjax.engine.lanes import Batch, Lane, Outcome
+from bfemjax.engine.memory import available_bytes, default_budget, lane_bytes
+from bfemjax.engine.threads import Workers, cores
 from bfemjax.fitting.problem import Problem
-from bfemjax.fitting.threads import Workers, cores
 from bfemjax.progress import progress_bar
 
 # On a table that fits in cache, wider batches gain nothing and idle longer at the end.

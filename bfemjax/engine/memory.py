@@ -9,7 +9,7 @@ import psutil
 from numpy.typing import NDArray
 
 from bfemjax.core.loop import latent_size
-from bfemjax.fitting.devices import Layout
+from bfemjax.engine.devices import Layout
 from bfemjax.fitting.options import Options
 
 MAX_ROWS = 2_000_000_000

@@ -16,10 +16,10 @@ from numpy.typing import NDArray
 from bfemjax.core.data import Data
 from bfemjax.core.starts import SEED_TRIALS, Partition, Points, kmeans
 from bfemjax.core.statistics import project
-from bfemjax.fitting.devices import EVERYWHERE, program
+from bfemjax.engine.devices import EVERYWHERE, program
 from bfemjax.fitting.options import Options
 from bfemjax.fitting.problem import Problem, sample_rows
-from bfemjax.fitting.views import LINES, views
+from bfemjax.search.views import LINES, views
 
 # The starts of "auto", and how many k-means runs each is the best of. The first is the anchor.
 _AUTO = {"kmeans": 20, "flat": 2, "skewed": 2, "first_pc": 2, "half_whitened": 4}

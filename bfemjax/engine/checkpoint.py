@@ -12,8 +12,8 @@ import jax
 import numpy as np
 
 from bfemjax.core import Criteria
+from bfemjax.engine.lanes import Lane, Outcome
 from bfemjax.files import replacing
-from bfemjax.fitting.lanes import Lane, Outcome
 from bfemjax.fitting.problem import Problem
 from bfemjax.inputs import row_blocks
 

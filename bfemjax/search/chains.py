@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bfemjax.core import Status
-from bfemjax.fitting.lanes import Lane, Outcome
+from bfemjax.engine.lanes import Lane, Outcome
+from bfemjax.engine.schedule import Scheduler
 from bfemjax.fitting.problem import Problem
-from bfemjax.fitting.schedule import Scheduler
-from bfemjax.fitting.starting import Starter, count_starts
+from bfemjax.search.starting import Starter, count_starts
 
 # The rule of init="auto". docs/options.md gives the reasons.
 _TRIAL_ITERATIONS = 10

@@ -1,0 +1,1 @@
+"""How lanes run. Nothing outside this package knows of meshes or processes."""
