@@ -30,6 +30,8 @@ class Config:
         prior_mean: A fixed ν. By default, empirical Bayes.
         prior_variance: A fixed λ. By default, empirical Bayes.
         noise_variance: A known β, such as an image's σ², which also bounds Σ from below.
+        covariance_prior: Rows of the pooled covariance that are added to each cluster's own Σ.
+            The paper has none. d + 2 keeps a cluster with fewer rows than axes from collapsing.
         max_iter: The limit on iterations.
         tol: The stopping tolerance: nats a row for "aitken", relative for "fisher".
         stop: "aitken" or "fisher". Stored as 0 or 1.
@@ -46,6 +48,7 @@ class Config:
     prior_mean: Any = None
     prior_variance: Any = None
     noise_variance: Any = None
+    covariance_prior: Any = 0.0
     max_iter: Any = 100
     tol: Any = 1e-5
     stop: Any = "aitken"

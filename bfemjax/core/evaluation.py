@@ -51,11 +51,13 @@ def criteria(data: Data, state: State, config: Config) -> Criteria:
     n_clusters, latent_dim = state.live.clusters.sum(), state.live.axes.sum()
     n_kept = state.subspace.any(1).sum() if config.f_step == "sparse" else data.n_features
     n_parameters = count_parameters(
-        submodel(config.model), n_clusters, latent_dim, data.n_features, n_kept
+        submodel(config.model),
+        n_clusters,
+        latent_dim,
+        data.n_features,
+        n_kept,
+        known_noise=config.noise_variance is not None,
     ) + jnp.where(config.bayesian, 0, n_clusters * latent_dim)
-    if config.noise_variance is not None:
-        own_noise = submodel(config.model).own_noise
-        n_parameters -= jnp.where(own_noise, n_clusters, 1) * (latent_dim < data.n_features)
     penalty = n_parameters * jnp.log(data.total) / 2
     between, total = map(jnp.diag, latent_scatters(soft.statistics))
     return Criteria(

@@ -26,7 +26,7 @@ def variance_floor(data: Data) -> float:
 def maximize(data: Data, state: State, config: Config, frequentist: Array | bool = False) -> State:
     """Run the M-step (Proposition 4), or Fisher-EM's where `frequentist` holds."""
     model = submodel(config.model)
-    covariances = _latent_covariances(data, state, model)
+    covariances = _latent_covariances(data, state, model, config.covariance_prior)
     if config.noise_variance is None:
         covariances, thin = _apply_floor(data, state, model, covariances)
         noise_variances, silent = _noise_variances(data, state, model, frequentist)
@@ -46,7 +46,7 @@ def maximize(data: Data, state: State, config: Config, frequentist: Array | bool
     return state._replace(mixture=mixture, floored=floored)
 
 
-def _latent_covariances(data: Data, state: State, model: Submodel) -> Covariances:
+def _latent_covariances(data: Data, state: State, model: Submodel, prior_rows: Array) -> Covariances:
     counts, _, sums, squares = state.statistics
     axes, sizes = state.live.axes, counts[:, None, None]
     means = score_means(state.statistics)
@@ -56,8 +56,11 @@ def _latent_covariances(data: Data, state: State, model: Submodel) -> Covariance
         - sizes * means[:, :, None] * means[:, None, :]
         + sizes * (offsets[:, :, None] * offsets[:, None, :] + state.posterior.covariances)
     )
-    own = divide(scatters, sizes, occupied(counts)[:, None, None])
-    return constrain(jnp.where(model.pooled, scatters.sum(0) / data.total, own), model, axes)
+    pooled, prior_rows = scatters.sum(0) / data.total, jnp.asarray(prior_rows, sizes.dtype)
+    own = divide(
+        scatters + prior_rows * pooled, sizes + prior_rows, occupied(counts)[:, None, None]
+    )
+    return constrain(jnp.where(model.pooled, pooled, own), model, axes)
 
 
 def _apply_floor(

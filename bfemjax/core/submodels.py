@@ -50,10 +50,11 @@ def count_parameters(
     latent_dim: ArrayLike,
     n_features: ArrayLike,
     n_kept: ArrayLike,
+    known_noise: bool = False,
 ) -> Array:
     """Count free parameters as in the paper's Table 1; U loads on `n_kept` variables."""
     k, d = jnp.asarray(n_clusters), jnp.asarray(latent_dim)
     triangle = d * (d + 1) // 2
     sigma = jnp.where(model.isotropic, d > 0, jnp.where(model.diagonal, d, triangle))
-    beta = jnp.where(model.own_noise, k, 1) * (d < n_features)
+    beta = 0 if known_noise else jnp.where(model.own_noise, k, 1) * (d < n_features)
     return k - 1 + n_kept * d - triangle + jnp.where(model.pooled, 1, k) * sigma + beta
