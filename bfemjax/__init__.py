@@ -8,21 +8,26 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from bfemjax import core, datasets, plot
+    from bfemjax.assessment.api import assess
+    from bfemjax.assessment.result import Assessment
     from bfemjax.denoising.api import denoise
     from bfemjax.estimator import BayesianFisherEM
     from bfemjax.fitting.api import fit, select
-    from bfemjax.prediction import predict, predict_proba, score_samples, transform
+    from bfemjax.prediction import impute, predict, predict_proba, score_samples, transform
     from bfemjax.results import Fit, Selection
     from bfemjax.storage import load, save
 
 __all__ = [
+    "Assessment",
     "BayesianFisherEM",
     "Fit",
     "Selection",
+    "assess",
     "core",
     "datasets",
     "denoise",
     "fit",
+    "impute",
     "load",
     "plot",
     "predict",
@@ -34,10 +39,12 @@ __all__ = [
 ]
 
 _HOMES = {
+    "assessment.api": ("assess",),
+    "assessment.result": ("Assessment",),
     "denoising.api": ("denoise",),
     "estimator": ("BayesianFisherEM",),
     "fitting.api": ("fit", "select"),
-    "prediction": ("predict", "predict_proba", "score_samples", "transform"),
+    "prediction": ("impute", "predict", "predict_proba", "score_samples", "transform"),
     "results": ("Fit", "Selection"),
     "storage": ("load", "save"),
 }

@@ -2,33 +2,20 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-Names = tuple[str, ...] | None
+from bfemjax.containers import Names, column_names, parse_cells, unwrap
 
 _BLOCK_ENTRIES = 2**20
 
 
-class Named(NamedTuple):
-    """A matrix with column names: the least that stands for a data frame."""
-
-    values: NDArray[Any]
-    columns: tuple[str, ...]
-
-
-def row_blocks(n_rows: int, width: int) -> Iterator[slice]:
-    """Cut the rows into slices of about a million entries."""
-    size = max(_BLOCK_ENTRIES // max(width, 1), 1)
+def row_blocks(n_rows: int, width: int, entries: int = _BLOCK_ENTRIES) -> Iterator[slice]:
+    """Cut the rows into slices of about that many entries."""
+    size = max(entries // max(width, 1), 1)
     return (slice(start, start + size) for start in range(0, n_rows, size))
-
-
-def column_names(Y: Any) -> Names:
-    """Return a data frame's column names, if all are text."""
-    columns = list(getattr(Y, "columns", ()))
-    return tuple(columns) if columns and all(isinstance(c, str) for c in columns) else None
 
 
 def column_label(names: Names, column: int) -> str:
@@ -42,22 +29,21 @@ def listing(items: Sequence[Any], limit: int = 8) -> str:
     return ", ".join(map(str, items[:limit])) + more
 
 
-def as_matrix(Y: Any) -> tuple[NDArray[Any], Names]:
-    """Return Y as a numeric matrix, without copying if it is one, and its column names."""
-    names = column_names(Y)
+def as_matrix(Y: Any, wanted: Names = None) -> tuple[Any, Names]:
+    """Return Y as a numeric matrix, without copying if it is one, and its column names.
+
+    With `wanted`, named columns are picked and ordered to match.
+    """
+    names, columns = column_names(Y), None
     if names and len(set(names)) < len(names):
         repeated = [repr(name) for name, count in Counter(names).items() if count > 1]
         raise ValueError(f"Y has several columns named {listing(repeated)}. Rename them.")
-    if isinstance(Y, Named):
-        Y = Y.values
-    if hasattr(Y, "toarray"):
-        raise ValueError("Y is a sparse matrix. Centring fills it in, so pass Y.toarray().")
-    if np.ma.is_masked(Y):
-        Y = Y.astype(float).filled(np.nan)
-    try:
-        values = Y if isinstance(Y, np.memmap) else np.asarray(Y)
-    except ValueError as error:
-        raise ValueError("Y's rows differ in length. Give a table of rows by columns.") from error
+    if names and wanted and names != wanted:
+        columns = match_names(wanted, names)
+        if absent := [repr(name) for name, j in zip(wanted, columns, strict=True) if j < 0]:
+            raise ValueError(f"Y lacks columns that the model was fitted on: {listing(absent)}.")
+        names = wanted
+    values = unwrap(Y, columns)
     if values.ndim != 2:
         raise ValueError(
             f"Y must have two axes, rows by columns, but its shape is {values.shape}. "
@@ -65,59 +51,78 @@ def as_matrix(Y: Any) -> tuple[NDArray[Any], Names]:
         )
     if len(values) == 0:
         raise ValueError("Y has no rows.")
-    if values.dtype.kind in "OUST":
-        values = _parse_objects(np.asarray(Y, dtype=object), names)
+    if values.dtype.kind == "O":
+        parsed = [parse_cells(cells, column_label(names, j)) for j, cells in enumerate(values.T)]
+        values = np.array(parsed, float).reshape(values.shape[::-1]).T
     if values.dtype.kind not in "biuf":
         raise ValueError(f"Y holds {values.dtype} values. Only real numbers can be clustered.")
     return values, names
 
 
-def _parse_objects(cells: NDArray[Any], names: Names) -> NDArray[np.float64]:
-    values = np.empty(cells.shape)
-    for (row, column), cell in np.ndenumerate(cells):
+def match_names(wanted: Sequence[str], names: Sequence[str]) -> list[int]:
+    """Return each wanted name's position, or −1. Letter case and the spelling of a number may
+    differ, if only one name on each side then matches."""
+
+    def loose(name: str) -> str:
         try:
-            if isinstance(cell, str | bytes):
-                raise TypeError
-            values[row, column] = np.nan if cell is None or str(cell) == "<NA>" else float(cell)
-        except (TypeError, ValueError):
-            raise ValueError(
-                f"Y has text or another non-number, {cell!r}, in row {row}, column "
-                f"{column_label(names, column)}. Drop that column or convert it to numbers."
-            ) from None
-    return values
+            return repr(float(name))
+        except ValueError:
+            return " ".join(name.casefold().split())
+
+    exact, theirs = {name: j for j, name in enumerate(names)}, [loose(name) for name in names]
+    counts = Counter(theirs) + Counter(map(loose, wanted))
+    near = {name: j for j, name in enumerate(theirs) if counts[name] == 2}
+    return [exact.get(name, near.get(loose(name), -1)) for name in wanted]
 
 
-def check_finite(values: NDArray[Any], names: Names) -> None:
-    """Refuse NaN and infinity, naming the first."""
+def check_finite(values: Any, names: Names, gaps: bool = False) -> bool:
+    """Refuse infinity, and NaN unless `gaps` allows it, naming the first. Say if there is NaN."""
     if values.dtype.kind != "f":
-        return
-    count, first = 0, (0, 0)
+        return False
+    count, first, found = 0, (0, 0), False
     for rows in row_blocks(*values.shape):
-        finite = np.isfinite(values[rows])
-        if not finite.all():
-            bad = np.argwhere(~finite)
-            first = first if count else (rows.start + bad[0, 0], bad[0, 1])
+        block = values[rows]
+        if not (finite := np.isfinite(block)).all():
+            found, bad = True, np.argwhere(np.isinf(block) if gaps else ~finite)
+            first = first if count or not len(bad) else (rows.start + bad[0, 0], bad[0, 1])
             count += len(bad)
     if count:
+        kind = "infinite value" if gaps else "missing or infinite value"
+        remedy = "Drop or replace them" if gaps else 'Drop them, or for gaps fit with missing="model"'
         raise ValueError(
-            f"Y has {count:,} missing or infinite value{'s' * (count > 1)} (NaN or inf), the first "
-            f"in row {first[0]}, column {column_label(names, first[1])}. Drop or impute them."
+            f"Y has {count:,} {kind}{'s' * (count > 1)}{'' if gaps else ' (NaN or inf)'}, the first "
+            f"in row {first[0]}, column {column_label(names, first[1])}. {remedy}."
         )
+    return found
 
 
-def count_distinct(values: NDArray[Any], weights: NDArray[np.float64], enough: int) -> int:
+def count_distinct(values: Any, weights: NDArray[np.float64], enough: int) -> int:
     """Count the distinct rows that have weight, stopping at `enough`."""
     seen: set[bytes] = set()
-    for row in np.flatnonzero(weights):
-        # Adding zero turns −0.0 into 0.0.
-        seen.add((values[row] + 0.0).tobytes())
+    rows = np.flatnonzero(weights)
+    for first in range(0, len(rows), enough + 256):
+        seen.update(map(_identity, values[rows[first : first + enough + 256]]))
         if len(seen) >= enough:
-            break
+            return enough
     return len(seen)
 
 
-def _per_row(value: Any, name: str, n_rows: int) -> NDArray[np.float64]:
+def distinct_rows(values: NDArray[Any]) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """Return where each distinct row first stands, and each row's place among those."""
+    seen: dict[bytes, int] = {}
+    inverse = np.array([seen.setdefault(_identity(row), len(seen)) for row in values], int)
+    return np.unique(inverse, return_index=True)[1], inverse
+
+
+def _identity(row: NDArray[Any]) -> bytes:
+    # Adding zero turns −0.0 into 0.0.
+    return (row + 0.0).tobytes()
+
+
+def _per_row(value: Any, name: str, n_rows: int, masked: float) -> NDArray[np.float64]:
     try:
+        if np.ma.isMaskedArray(value):
+            value = value.astype(float).filled(masked)
         array = np.asarray(value, dtype=float)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must hold numbers: {error}") from None
@@ -136,7 +141,7 @@ def as_weights(sample_weight: Any, n_rows: int) -> NDArray[np.float64]:
     """Return checked weights, or ones."""
     if sample_weight is None:
         return np.ones(n_rows)
-    weights = _per_row(sample_weight, "sample_weight", n_rows)
+    weights = _per_row(sample_weight, "sample_weight", n_rows, np.nan)
     bad = ~np.isfinite(weights) | (weights < 0)
     _refuse("sample_weight", weights, bad, "Weights must be finite and not negative.")
     if not weights.any():
@@ -148,7 +153,7 @@ def as_labels(
     labels: Any, name: str, n_rows: int, lowest: int, n_clusters: int
 ) -> NDArray[np.int32]:
     """Return checked whole numbers from `lowest` to K − 1."""
-    array = _per_row(labels, name, n_rows)
+    array = _per_row(labels, name, n_rows, -1 if lowest < 0 else np.nan)
     bad = (array != np.round(array)) | (array < lowest) | (array >= n_clusters)
     rule = f"With K = {n_clusters}, use whole numbers from 0 to {n_clusters - 1}"
     _refuse(name, array, bad, rule + (", or −1 for unknown." if lowest < 0 else "."))
@@ -158,7 +163,7 @@ def as_labels(
 def as_partition(init: Any, n_rows: int, n_clusters: int) -> NDArray[Any]:
     """Return the user's start: checked labels, or responsibilities with rows last."""
     if np.ndim(init) == 2:
-        start = np.asarray(init, dtype=float)
+        start = np.ma.filled(np.ma.asarray(init, dtype=float), np.nan)
         if start.shape != (n_rows, n_clusters):
             raise ValueError(
                 f"init has shape {start.shape}; responsibilities need ({n_rows}, {n_clusters})."

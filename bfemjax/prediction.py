@@ -3,14 +3,18 @@
 This is NumPy, a block of rows at a time, so that a loaded model answers without compiling.
 """
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.inputs import as_matrix, check_finite, column_names, listing, row_blocks
+from bfemjax.containers import column_names, log_normalize
+from bfemjax.inputs import as_matrix, check_finite, row_blocks
 from bfemjax.results import Fit, Floats
+
+# Past this, a square could overflow, and the row is far from every cluster whatever its value.
+_CEILING = 1e100
 
 
 def predict(fit: Fit, Y: Any) -> NDArray[np.int64]:
@@ -25,72 +29,191 @@ def predict_proba(fit: Fit, Y: Any) -> Floats:
 
 def transform(fit: Fit, Y: Any) -> Floats:
     """Return each row's coordinates in the discriminative subspace."""
-    return np.concatenate([x for _, x, _ in _scores(fit, matching_matrix(fit, Y))])
+    return coordinates(fit, matching_matrix(fit, Y))
 
 
 def score_samples(fit: Fit, Y: Any) -> Floats:
-    """Return each row's log-density in Y's own units, with μ integrated over q(μ)."""
+    """Return each row's log-density in Y's own units, with μ integrated over q(μ).
+
+    A row with gaps gets the density of the row that `impute` makes of it.
+    """
     covariances = fit.latent_covariances + fit.latent_mean_covariances
     densities = []
-    for _, log_joint in _log_joints(fit, matching_matrix(fit, Y), covariances):
-        highest = log_joint.max(0)
-        densities.append(highest + np.log(np.exp(log_joint - highest).sum(0)))
+    for block in _blocks(fit, matching_matrix(fit, Y)):
+        rows = standardize(fit, completed(fit, block))
+        log_joint = _log_joint(fit, rows, (~fit.constant).sum(), covariances)
+        highest = log_joint.max(1)
+        densities.append(highest + np.log(np.exp(log_joint - highest[:, None]).sum(1)))
     return np.concatenate(densities) - np.log(fit.scale).sum()
 
 
-def responsibilities(fit: Fit, values: NDArray[Any]) -> Floats:
-    """Return τ for rows that have been checked."""
-    doubt = np.linalg.solve(fit.latent_covariances, fit.latent_mean_covariances).trace(0, 1, 2)
-    result = np.empty((len(values), fit.n_clusters))
-    for rows, log_joint in _log_joints(fit, values, fit.latent_covariances):
-        log_joint -= doubt[:, None] / 2
-        odds = np.exp(log_joint - log_joint.max(0))
-        result[rows] = (odds / odds.sum(0)).T
-    return result
+def impute(fit: Fit, Y: Any) -> Floats:
+    """Return Y's columns in the fit's order, with each gap at its expected value.
+
+    The expectation is over the row's clusters, given the values that it has. The fit must have
+    been made with `missing="model"`. Gaps stay in a column that had no values at all.
+    """
+    filled = []
+    for block in _blocks(fit, matching_matrix(fit, Y)):
+        filled.append(rows := np.array(completed(fit, block)))
+        if fit.gaps is not None:
+            constants = np.where(fit.gaps.empty, np.nan, fit.center)
+            np.copyto(rows, constants, where=np.isnan(block) & fit.constant)
+    return np.concatenate(filled)
 
 
-def matching_matrix(fit: Fit, Y: Any) -> NDArray[Any]:
-    """Return Y's columns in the fit's order: by name when both have names."""
+def matching_matrix(fit: Fit, Y: Any) -> Any:
+    """Return Y as the model takes it: in the fit's columns, by name when both have names."""
     if not isinstance(fit, Fit):
         raise TypeError(f"Expected a Fit, not {type(fit).__name__}. From select, pass its .best.")
-    names = column_names(Y)
-    if names and fit.feature_names and names != fit.feature_names:
-        present = set(names)
-        if missing := [repr(name) for name in fit.feature_names if name not in present]:
-            raise ValueError(f"Y lacks columns that the model was fitted on: {listing(missing)}.")
-        Y = Y[list(fit.feature_names)]
-    values, names = as_matrix(Y)
+    wanted, positions = fit.feature_names, tuple(map(str, range(len(fit.center))))
+    if wanted is None and set(column_names(Y) or ()) == set(positions):
+        wanted = positions
+    values, names = as_matrix(Y, wanted)
     if values.shape[1] != len(fit.center):
         raise ValueError(
             f"Y has {values.shape[1]} columns, but the model was fitted on {len(fit.center)}."
         )
-    check_finite(values, names)
-    return values
+    check_finite(values, names, gaps=fit.gaps is not None)
+    return values if fit.log_total is None else log_normalize(values, fit.log_total)
 
 
-def _scores(fit: Fit, values: NDArray[Any]) -> Iterator[tuple[slice, Floats, Floats]]:
-    factor = ~fit.constant / fit.scale
-    for rows in row_blocks(len(values), max(values.shape[1], fit.n_clusters)):
-        # A fixed layout gives the same rounding whatever the input's layout.
-        block = np.subtract(values[rows], fit.center, order="C", dtype=float)
+def coordinates(fit: Fit, values: Any) -> Floats:
+    """Return x for rows that have been checked."""
+    blocks = _blocks(fit, values)
+    return np.concatenate([standardize(fit, completed(fit, b)) @ fit.subspace for b in blocks])
+
+
+def responsibilities(fit: Fit, values: Any) -> Floats:
+    """Return τ for rows that have been checked."""
+    return np.concatenate([block_responsibilities([fit], b)[0] for b in _blocks(fit, values)])
+
+
+def block_responsibilities(fits: Sequence[Fit], block: NDArray[Any]) -> list[Floats]:
+    """Return τ under each of several fits of one table, which share the work on its rows."""
+    gapped = _gapped(fits[0], block)
+    rows = standardize(fits[0], block[~gapped] if gapped.any() else block)
+    results = []
+    for fit in fits:
+        results.append(tau := np.empty((len(block), fit.n_clusters)))
+        tau[~gapped] = memberships(fit, rows, (~fit.constant).sum())
+        if gapped.any():
+            tau[gapped] = infer(fit, block[gapped]).responsibilities
+    return results
+
+
+def memberships(model: Any, rows: Floats, n_features: int) -> Floats:
+    """Return τ for standardised rows, under anything that has a `Fit`'s parameters."""
+    log_joint = _log_joint(model, rows, n_features, model.latent_covariances)
+    return _softmax(log_joint - _unsureness(model))
+
+
+def standardize(fit: Fit, values: NDArray[Any]) -> Floats:
+    """Return complete rows centred and scaled, with zeros in the constant columns."""
+    # A fixed layout gives the same rounding whatever the input's layout.
+    block = np.subtract(values, fit.center, order="C", dtype=float)
+    if ((factor := ~fit.constant / fit.scale) != 1).any():
+        block[:, fit.constant] = 0
         block *= factor
-        x = block @ fit.subspace
-        yield rows, x, np.einsum("ij,ij->i", block, block) - np.einsum("ij,ij->i", x, x)
+    return block
 
 
-def _log_joints(
-    fit: Fit, values: NDArray[Any], covariances: Floats
-) -> Iterator[tuple[slice, Floats]]:
-    """Yield log π_k N(y | U m_k, S_k), clusters first, with the given latent covariances."""
-    n_features = (~fit.constant).sum()
-    noise_dim = n_features - fit.latent_dim
+def completed(fit: Fit, values: NDArray[Any]) -> Floats:
+    """Return a block of checked rows with their gaps filled, without a copy if they have none."""
+    if not (gapped := _gapped(fit, values)).any():
+        return np.asarray(values, float)
+    filled = np.array(values, float)
+    filled[gapped] = infer(fit, filled[gapped]).filled
+    return filled
+
+
+class Inference(NamedTuple):
+    """For rows with gaps: τ, the rows filled, and the share that the gaps hide of what separates
+    the clusters."""
+
+    responsibilities: Floats
+    filled: Floats
+    hidden: Floats
+
+
+def infer(fit: Fit, values: NDArray[Any]) -> Inference:
+    """Integrate over the gaps, taking a row's link to its coordinates x to be the gaps' Gaussian.
+
+    Under that Gaussian, x has a prior N(x₀, S) and a posterior N(x̂, V). Their ratio is the
+    likelihood of the row's values, and it is averaged over each cluster's N(μ, Σ). With V = 0 this
+    is the usual τ, and with V = S it is π.
+    """
+    gaps: Any = fit.gaps
+    directions = fit.subspace * (~fit.constant / fit.scale)[:, None]
+    filled, doubts, links = gaps.condition(values, directions)
+    x, prior = (filled - fit.center) @ directions, np.linalg.inv(gaps.covariance(directions))
+    lean = (x - (gaps.mean - fit.center) @ directions) @ prior
+    log_joint = _latent_log_joint(fit, x, fit.latent_covariances)
+    # Fitted to filled rows, a cluster's own β would follow their gaps, so β has no say here.
+    log_joint -= np.outer(1 - (doubts * prior).sum((1, 2)) / max(fit.latent_dim, 1), _unsureness(fit))
+    pushes = np.empty((len(x), fit.n_clusters, fit.latent_dim))
+    for k, precision in enumerate(np.linalg.inv(fit.latent_covariances)):
+        slope = (fit.latent_means[k] - x) @ precision + lean
+        system = np.eye(fit.latent_dim) + (precision - prior) @ doubts
+        pushes[:, k] = np.linalg.solve(system, slope[..., None])[..., 0]
+        gain = (slope[:, None] @ doubts @ pushes[:, k, :, None]).ravel()
+        log_joint[:, k] += (gain - np.linalg.slogdet(system)[1]) / 2
+    tau = _softmax(log_joint)
+    # The clusters move x by V times this, and each gap by its covariance with x times this.
+    push = (tau[:, None] @ pushes)[:, 0]
+    shift = (links @ push[..., None])[..., 0] @ gaps.loadings.T + push @ directions.T * gaps.noise
+    offsets = (fit.latent_means - fit.proportions @ fit.latent_means) @ prior
+    between = (offsets.T * fit.proportions) @ offsets
+    hidden = (doubts * between).sum((1, 2)) / max((gaps.covariance(directions) * between).sum(), 1e-300)
+    return Inference(tau, filled + np.isnan(values) * shift, hidden)
+
+
+def _gapped(fit: Fit, values: NDArray[Any]) -> NDArray[np.bool_]:
+    return np.zeros(len(values), bool) if fit.gaps is None else (np.isnan(values) & ~fit.constant).any(1)
+
+
+def _blocks(fit: Fit, values: Any) -> Iterator[NDArray[Any]]:
+    return (values[rows] for rows in blocks_of(fit, len(values)))
+
+
+def blocks_of(fit: Fit, n_rows: int) -> Iterator[slice]:
+    """Cut the rows so that the work on a block takes a few megabytes."""
+    width = max(len(fit.center), fit.n_clusters)
+    if fit.gaps is not None:
+        width = max(width, (fit.gaps.rank + fit.latent_dim) ** 2)
+    return row_blocks(n_rows, width)
+
+
+def _softmax(log_joint: Floats) -> Floats:
+    odds = np.exp(log_joint - log_joint.max(1, keepdims=True))
+    return np.asarray(odds / odds.sum(1, keepdims=True))
+
+
+def _unsureness(model: Any) -> Floats:
+    """Return what the spread of q(μ) takes from each cluster's expected log-density."""
+    ratios = np.linalg.solve(model.latent_covariances, model.latent_mean_covariances)
+    return np.asarray(ratios.trace(0, 1, 2) / 2)
+
+
+def _log_joint(model: Any, rows: Floats, n_features: int, covariances: Floats) -> Floats:
+    """Return log π_k N(y | U m_k, S_k) with the given latent covariances."""
+    norms = np.einsum("ij,ij->i", rows, rows)
+    if not (norms < _CEILING**2).all():
+        rows = rows.clip(-_CEILING, _CEILING)
+        norms = np.einsum("ij,ij->i", rows, rows)
+    x = rows @ model.subspace
+    noise_dim, residuals = n_features - x.shape[1], norms - np.einsum("ij,ij->i", x, x)
+    noise = np.outer(residuals, (noise_dim > 0) / model.noise_variances)
+    noise += n_features * np.log(2 * np.pi) + noise_dim * np.log(model.noise_variances)
+    return _latent_log_joint(model, x, covariances) - noise / 2
+
+
+def _latent_log_joint(model: Any, x: Floats, covariances: Floats) -> Floats:
     roots = np.linalg.inv(np.linalg.cholesky(covariances))
     with np.errstate(divide="ignore"):
-        constants = np.log(fit.proportions) + np.log(roots.diagonal(0, 1, 2)).sum(1)
-    constants -= (n_features * np.log(2 * np.pi) + noise_dim * np.log(fit.noise_variances)) / 2
-    for rows, x, residuals in _scores(fit, values):
-        distances = np.outer((noise_dim > 0) / fit.noise_variances, residuals)
-        for k, root in enumerate(roots):
-            white = root @ (x - fit.latent_means[k]).T
-            distances[k] += np.einsum("ij,ij->j", white, white)
-        yield rows, constants[:, None] - distances / 2
+        constants = np.log(model.proportions) + np.log(roots.diagonal(0, 1, 2)).sum(1)
+    distances = np.empty((len(roots), len(x)))
+    for k, root in enumerate(roots):
+        white = root @ (x - model.latent_means[k]).T
+        distances[k] = np.einsum("ij,ij->j", white, white)
+    return np.asarray(constants - distances.T / 2)

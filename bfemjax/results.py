@@ -1,11 +1,30 @@
 """What `fit` and `select` return."""
 
-from dataclasses import dataclass, fields
+import textwrap
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from bfemjax.gaps import Gaps
+
 Floats = NDArray[np.float64]
+
+
+def freeze(record: Any) -> None:
+    """Make a frozen dataclass's arrays read-only."""
+    for name in (entry.name for entry in fields(record)):
+        if isinstance(value := getattr(record, name), np.ndarray):
+            view = value.view()
+            view.flags.writeable = False
+            object.__setattr__(record, name, view)
+
+
+def paragraphs(sentences: Iterable[str]) -> list[str]:
+    """Wrap sentences for a terminal."""
+    return [textwrap.fill(text, 100, break_on_hyphens=False) for text in sentences]
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -39,6 +58,11 @@ class Fit:
         collapsed: (K,) Which clusters emptied or lost their variance.
         starts: A record for each start: its name, status, n_iter, elbo, icl, separation,
             kurtosis, and whether it was chosen.
+        outliers: (n,) Which rows were wild. They have labels, but had no say in the model.
+        notes: What a reader should know about this fit, in sentences.
+        gaps: With `missing="model"`, the Gaussian that gaps are filled from. Its form is private.
+        log_total: Set by the command line's `--log`. Rows are then scaled to this sum, unless it
+            is 0, and log(1 + x) is taken, before the model sees them.
     """
 
     labels: NDArray[np.int64]
@@ -70,14 +94,15 @@ class Fit:
     status: str
     collapsed: NDArray[np.bool_]
     starts: np.recarray
+    outliers: NDArray[np.bool_] = field(default_factory=lambda: np.zeros(0, bool))
+    notes: tuple[str, ...] = ()
+    gaps: Gaps | None = None
+    log_total: float | None = None
 
     def __post_init__(self) -> None:
-        for field in fields(self):
-            value = getattr(self, field.name)
-            if isinstance(value, np.ndarray):
-                view = value.view()
-                view.flags.writeable = False
-                object.__setattr__(self, field.name, view)
+        if len(self.outliers) != len(self.labels):
+            object.__setattr__(self, "outliers", np.zeros(len(self.labels), bool))
+        freeze(self)
 
     @property
     def n_clusters(self) -> int:
@@ -109,7 +134,7 @@ class Fit:
             kept = [str(name) for name in self.kept_features]
             names = ", ".join(kept[:12] + ["…"] * (len(kept) > 12))
             lines.append(f"  kept      {len(kept)} columns at sparsity {self.sparsity:g}: {names}")
-        return "\n".join(lines)
+        return "\n".join(lines + paragraphs(self.notes))
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -117,28 +142,44 @@ class Selection:
     """The result of `select`.
 
     Attributes:
-        best: The fit with the highest criterion, among those that did not collapse. DB stands
-            for AjB, and DBk for AjBk, when they differ only in their count of parameters.
+        best: The chosen fit. It has not collapsed, unless every candidate did.
         table: A record for each K and submodel (and sparsity, for the sparse step), with
             n_clusters, model, sparsity, icl, bic, aic, elbo, n_parameters, n_iter, status and
-            chosen.
-        criterion: "icl", "bic" or "aic".
+            chosen. `criterion="auto"` adds score and gain.
+        criterion: The column that decided: "icl", "bic", "aic", "score" or "gain".
+        by_k: The best fit for each K that was tried.
+        notes: What decided and how narrowly, in sentences.
     """
 
     best: Fit
     table: np.recarray
     criterion: str
+    by_k: Mapping[int, Fit] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         sound = self.table[self.table.status != "collapsed"]
-        ranked = sound[np.argsort(-sound[self.criterion], kind="stable")[:5]]
-        lines = [f"Best of {len(self.table)} candidates by {self.criterion.upper()}:"]
-        for row in ranked:
+        ranked = sound[np.lexsort((-sound[self.criterion], ~sound.chosen))]
+        if len(np.unique(sound.n_clusters)) > 1:
+            ranked = ranked[np.sort(np.unique(ranked.n_clusters, return_index=True)[1])]
+        digits = 3 if self.criterion in ("score", "gain") else 2
+        lines = [f"Best of {len(self.table)} candidates by {criterion_name(self.criterion)}:"]
+        for row in ranked[:5]:
             penalty = f"  sparsity {row.sparsity:g}" if self.best.f_step == "sparse" else ""
             mark = "  <- chosen" if row.chosen else ""
-            lines.append(
-                f"  K = {row.n_clusters:<3}{row.model:<6}{row[self.criterion]:.2f}{penalty}{mark}"
-            )
+            value = f"{row[self.criterion]:.{digits}f}"
+            lines.append(f"  K = {row.n_clusters:<3}{row.model:<6}{value}{penalty}{mark}")
         if len(sound) < len(self.table):
             lines.append(f"  {len(self.table) - len(sound)} collapsed and were set aside")
-        return "\n".join([*lines, repr(self.best)])
+        return "\n".join([*lines, *paragraphs(self.notes), repr(self.best)])
+
+
+def criterion_name(criterion: str) -> str:
+    """Write a criterion as it stands in a sentence."""
+    return criterion if criterion in ("score", "gain") else criterion.upper()
+
+
+def as_records(rows: list[dict[str, Any]]) -> np.recarray:
+    """Return rows that share their keys as a record array."""
+    dtype = [(name, np.array([row[name] for row in rows]).dtype) for name in rows[0]]
+    return np.array([tuple(row.values()) for row in rows], dtype).view(np.recarray)

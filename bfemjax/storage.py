@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 
 from bfemjax.files import replacing
+from bfemjax.gaps import Gaps
 from bfemjax.results import Fit
 
 _FORMAT = "bfemjax-fit"
-_VERSION = 1
+_VERSION = 2
 
-# Axes: n rows, p columns, k clusters, d latent axes, t iterations, s starts.
+# Axes: n rows, p columns, k clusters, d latent axes, t iterations, s starts, q factors.
 _SHAPES = {
     "labels": "n",
     "responsibilities": "nk",
@@ -35,6 +36,9 @@ _SHAPES = {
     "collapsed": "k",
     "starts": "s",
 }
+# Since version 2.
+_ROW_SHAPES = {"outliers": "n"}
+_GAP_SHAPES = {"gaps_mean": "p", "gaps_loadings": "pq", "gaps_noise": "p", "gaps_empty": "p"}
 
 
 def save(path: str | PathLike[str], fit: Fit) -> None:
@@ -42,7 +46,10 @@ def save(path: str | PathLike[str], fit: Fit) -> None:
     if not isinstance(fit, Fit):
         raise TypeError(f"save(path, fit) takes a Fit second, not {type(fit).__name__}.")
     values = {field.name: getattr(fit, field.name) for field in fields(fit)}
-    arrays = {name: values.pop(name) for name in _SHAPES}
+    arrays = {name: values.pop(name) for name in _SHAPES | _ROW_SHAPES}
+    gaps = values.pop("gaps")
+    arrays |= {} if gaps is None else dict(zip(_GAP_SHAPES, gaps, strict=True))
+    values["has_gaps"] = gaps is not None
     with replacing(Path(path)) as file:
         np.savez(file, format=_FORMAT, version=_VERSION, metadata=json.dumps(values), **arrays)
 
@@ -57,8 +64,8 @@ def load(path: str | PathLike[str]) -> Fit:
             with np.load(file, allow_pickle=False) as archive:
                 ours = "format" in archive and str(archive["format"]) == _FORMAT
                 version = int(archive["version"]) if ours else 0
-                if version == _VERSION:
-                    return _read(archive)
+                if 1 <= version <= _VERSION:
+                    return _read(archive, version)
         except (
             zipfile.BadZipFile,
             zlib.error,
@@ -77,16 +84,21 @@ def load(path: str | PathLike[str]) -> Fit:
     raise ValueError(f"{path} is not a bfemjax model: bfemjax.save did not write it.")
 
 
-def _read(archive: Any) -> Fit:
+def _read(archive: Any, version: int) -> Fit:
     values = dict(json.loads(str(archive["metadata"])))
     sizes: dict[str, int] = {}
     if values["feature_names"] is not None:
         values["feature_names"] = tuple(values["feature_names"])
         sizes["p"] = len(values["feature_names"])
-    for name, axes in _SHAPES.items():
+    # What version 1 lacks keeps its default: no wild rows, notes, gaps or logarithm.
+    shapes, has_gaps = _SHAPES | (_ROW_SHAPES if version > 1 else {}), values.pop("has_gaps", False)
+    for name, axes in (shapes | (_GAP_SHAPES if has_gaps else {})).items():
         array = values[name] = archive[name]
         expected = tuple(map(sizes.setdefault, axes, array.shape))
         if array.ndim != len(axes) or array.shape != expected:
             raise ValueError(f"{name} has shape {array.shape}")
     values["starts"] = values["starts"].view(np.recarray)
+    values["notes"] = tuple(values.get("notes", ()))
+    if has_gaps:
+        values["gaps"] = Gaps(*(values.pop(name) for name in _GAP_SHAPES))
     return Fit(**values)

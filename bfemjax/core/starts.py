@@ -12,7 +12,7 @@ from bfemjax.core.data import Data
 from bfemjax.core.linalg import divide
 from bfemjax.core.rows import Block
 
-_LLOYD_TOLERANCE = 1e-4
+LLOYD_TOLERANCE = 1e-4
 # Greedy k-means++ keeps the best of this many draws for each centre.
 SEED_TRIALS = 3
 
@@ -83,7 +83,7 @@ def kmeans(
         old, centers, _, count = carry
         labels, inertia = assign(centers)
         new = Partition(labels, centers, inertia + spread)
-        improving = old.inertia - new.inertia > _LLOYD_TOLERANCE * new.inertia
+        improving = old.inertia - new.inertia > LLOYD_TOLERANCE * new.inertia
         return new, _centers(points, labels == clusters, centers), improving, count + 1
 
     spread = metric @ (x**2 @ weights)

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import zipfile
-from dataclasses import fields
+from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -11,79 +11,93 @@ from typing import Any
 import jax
 import numpy as np
 
-from bfemjax.core import Criteria
+from bfemjax.core.loop import resolve, unstarted
+from bfemjax.engine.batches import traced_config
 from bfemjax.engine.lanes import Lane, Outcome
+from bfemjax.engine.rows import Rows
 from bfemjax.files import replacing
-from bfemjax.fitting.problem import Problem
 from bfemjax.inputs import row_blocks
 
 _MANIFEST = "checkpoint.json"
-# These change neither a lane nor its result, or are covered by the digest of the rows.
-_IGNORED = {"checkpoint", "criterion", "progress", "memory_budget", "mesh", "shard"}
-_PER_ROW = {"sample_weight", "known_labels"}
 
 
 class Checkpoint:
-    """Opens or creates the folder, and refuses one made from other data or options."""
+    """Opens or creates the folder, and refuses one made from other data or options.
 
-    def __init__(self, problem: Problem) -> None:
-        if problem.layout.mesh is not None and problem.layout.mesh.is_multi_process:
-            raise ValueError("checkpoint= works within one process, and this mesh spans several.")
-        self.folder = Path(problem.options.checkpoint)
-        self.folder.mkdir(parents=True, exist_ok=True)
-        manifest, wanted = self.folder / _MANIFEST, _describe(problem)
-        if not manifest.exists():
-            if any(self.folder.glob("lane-*.npz")):
-                raise ValueError(
-                    f"The checkpoint {self.folder} has lost {_MANIFEST}. Use a new folder."
-                )
-            with replacing(manifest) as file:
+    Another release's files are left as they are, and this one's go in a folder among them.
+    """
+
+    def __init__(self, folder: Path, rows: Rows, settings: dict[str, str]) -> None:
+        wanted = {"data": _digest(rows), "version": version("bfemjax"), **settings}
+        found = _manifest(folder)
+        if found and found.get("version", wanted["version"]) != wanted["version"]:
+            folder = folder / f"version-{wanted['version']}"
+            found = _manifest(folder)
+        self.folder = folder
+        if found is None:
+            with replacing(folder / _MANIFEST) as file:
                 file.write(json.dumps(wanted, indent=1).encode())
-            return
-        try:
-            found = dict(json.loads(manifest.read_bytes()))
-        except (TypeError, ValueError):
-            raise ValueError(f"The checkpoint {manifest} is damaged. Use a new folder.") from None
-        if changed := [name for name in wanted if found.get(name) != wanted[name]]:
+        elif changed := [name for name in wanted if found.get(name) != wanted[name]]:
             raise ValueError(
-                f"The checkpoint {self.folder} was made with other {', '.join(changed)}. "
+                f"The checkpoint {folder} was made with other {', '.join(changed)}. "
                 "Repeat the same call to resume it, or use a new folder."
             )
 
     def _path(self, lane: Lane) -> Path:
-        return self.folder / f"lane-{'-'.join(map(str, lane))}.npz"
+        numbers = [leaf.tolist() for leaf in jax.tree.leaves(traced_config(lane))]
+        digest = hashlib.sha256(repr((lane.table.n_columns, numbers)).encode())
+        digest.update(np.asarray(lane.table.data.table.weights).data)
+        digest.update(np.ascontiguousarray(lane.partition).data)
+        return self.folder / f"lane-{lane.table.name}-{lane.n_clusters}-{digest.hexdigest()[:20]}.npz"
 
     def write(self, lane: Lane, outcome: Outcome) -> None:
         """Store one finished lane."""
         with replacing(self._path(lane)) as file:
-            np.savez(file, *jax.tree.leaves(outcome))
+            np.savez(file, **outcome._asdict())
 
-    def read(self, lane: Lane, like: Any) -> Outcome | None:
-        """Return a stored lane, whose state is shaped `like`, or None if it must be run."""
-        blank: Any = [0] * len(Criteria._fields)
-        structure = jax.tree.structure(Outcome(like, Criteria(*blank), np.zeros(0)))
+    def read(self, lane: Lane) -> Outcome | None:
+        """Return a stored lane, or None if it must be run."""
         try:
-            with np.load(self._path(lane)) as stored:
-                leaves = [stored[f"arr_{index}"] for index in range(len(stored))]
+            with self._path(lane).open("rb") as file, np.load(file) as stored:
+                arrays = [stored[name] for name in Outcome._fields]
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
             return None
-        return jax.tree.unflatten(structure, leaves)  # type: ignore[no-any-return]
+        return Outcome(*(array if array.ndim else array.item() for array in arrays))
 
 
-def _describe(problem: Problem) -> dict[str, str]:
-    rows, options = problem.rows, problem.options
+def _manifest(folder: Path) -> dict[str, Any] | None:
+    folder.mkdir(parents=True, exist_ok=True)
+    path = folder / _MANIFEST
+    if not path.exists():
+        if any(folder.glob("lane-*.npz")):
+            raise ValueError(f"The checkpoint {folder} has lost {_MANIFEST}. Use a new folder.")
+        return None
+    try:
+        return dict(json.loads(path.read_bytes()))
+    except (TypeError, ValueError):
+        raise ValueError(f"The checkpoint {path} is damaged. Use a new folder.") from None
+
+
+def _digest(rows: Rows) -> str:
     digest = hashlib.sha256(f"{rows.values.shape} {rows.values.dtype}".encode())
     for block in row_blocks(*rows.values.shape):
         digest.update(np.ascontiguousarray(rows.values[block]).data)
     for extra in (rows.weights, rows.known, rows.start):
         digest.update(b"none" if extra is None else extra.tobytes())
-    settings = {
-        f.name: getattr(options, f.name)
-        for f in fields(options)
-        if f.name not in _IGNORED | _PER_ROW
-    }
-    settings["f_step"] = options.f_step_name
-    settings["init"] = options.init if rows.start is None else "given"
-    settings["prior_mean"] = None if options.prior_mean is None else options.prior_mean.tolist()
-    described = {name: str(value) for name, value in settings.items()}
-    return {"data": digest.hexdigest(), "version": version("bfemjax"), **described}
+    return digest.hexdigest()
+
+
+def fingerprint(lane: Lane) -> str:
+    """Digest what a user's F-step computes, with the values it closes over. Names say too little."""
+    config: Any = traced_config(lane)
+    data = lane.table.data
+
+    def step(data: Any, config: Any) -> Any:
+        config = resolve(config, data)
+        shape = lane.table.size(lane.n_clusters), len(data.norms)
+        state = unstarted(data, jax.numpy.zeros(shape, data.norms.dtype), None, config)
+        return config.f_step(data, state, config)
+
+    whole = data._replace(table=replace(data.table, axis_name=None))
+    shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), (whole, config))
+    return hashlib.sha256(jax.jit(step).lower(*shapes).as_text().encode()).hexdigest()

@@ -1,7 +1,6 @@
 """Where arrays live and programs run: one device, or a mesh that splits lanes or rows."""
 
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,40 +13,10 @@ from numpy.typing import NDArray
 from bfemjax.core.data import Data
 from bfemjax.core.rows import Table
 from bfemjax.core.state import State
+from bfemjax.engine.programs import default_device, jit, program
 
 _AXIS = "bfemjax"
 EVERYWHERE = PartitionSpec()
-
-# Each of these cuts XLA's compile time on CPU by about a third.
-_CPU_OPTIONS: dict[str, Any] = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_prefer_vector_width": 512,
-}
-# This one also slows long loops, so it is for tables that are quicker to fit than to compile.
-_HASTY_OPTIONS = {"xla_backend_optimization_level": 1}
-
-
-@functools.cache
-def _known(name: str, value: Any) -> bool:
-    try:
-        jax.jit(lambda: None).lower().compile({name: value})
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
-
-
-def _compiler_options(large: bool) -> dict[str, Any]:
-    """Return those of the CPU options that this version of XLA knows."""
-    if jax.default_backend() != "cpu":
-        return {}
-    wanted = _CPU_OPTIONS if large else _CPU_OPTIONS | _HASTY_OPTIONS
-    return {name: value for name, value in wanted.items() if _known(name, value)}
-
-
-@functools.cache
-def program(function: Callable[..., Any], large: bool = False, **options: Any) -> Any:
-    """Return `function` compiled for one device. `large` spends longer on faster code."""
-    return jax.jit(function, compiler_options=_compiler_options(large), **options)
 
 
 @dataclass(frozen=True)
@@ -67,6 +36,11 @@ class Layout:
         if not isinstance(mesh, Mesh):
             raise ValueError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}.")
         return cls(Mesh(mesh.devices.reshape(-1), (_AXIS,)), shard == "rows")
+
+    @property
+    def lone_cpu(self) -> bool:
+        """Whether the work runs on one CPU device, which shares memory with NumPy."""
+        return self.mesh is None and default_device().platform == "cpu"
 
     @property
     def row_axis(self) -> str | None:
@@ -116,11 +90,13 @@ class Layout:
         specs: Any = dict.fromkeys(State._fields, self.lanes)
         return State(**specs | {"memberships": self.lanes_by_rows(3)})
 
-    def compile(self, function: Any, in_specs: Any, out_specs: Any, **options: Any) -> Any:
-        """Return `function` compiled to run on each device's share of its arguments."""
-        if self.mesh is not None:
-            function = _sharded(self.mesh, function, in_specs, out_specs)
-        return program(function, **options)
+    def compile(
+        self, function: Any, specs: tuple[Any, Any], large: bool, donated: tuple[int, ...] = ()
+    ) -> Any:
+        """Return `function` compiled for each device's share. `specs` are those in and out."""
+        if self.mesh is None:
+            return program(function, large, donated)
+        return _sharded(self.mesh, function, *specs, large, donated)
 
     def put(self, tree: Any, specs: Any) -> Any:
         """Place host arrays. With rows split over processes, each passes only its own rows."""
@@ -158,6 +134,15 @@ class Layout:
             return local[None]
         return np.asarray(multihost_utils.process_allgather(local))
 
+    def join(self, local: NDArray[Any]) -> tuple[NDArray[Any], int]:
+        """Join arrays over the processes that hold rows, and say where this one's part starts."""
+        if not self.split_over_processes:
+            return local, 0
+        counts = self.gather(np.array(len(local)))
+        widths = [(0, max(counts.max(), 1) - len(local))] + [(0, 0)] * (local.ndim - 1)
+        parts = zip(self.gather(np.pad(local, widths)), counts, strict=True)
+        return np.concatenate([part[:count] for part, count in parts]), counts[: self.rank].sum()
+
     @property
     def rank(self) -> int:
         """This process's place in what `gather` returns."""
@@ -165,7 +150,10 @@ class Layout:
 
 
 @functools.cache
-def _sharded(mesh: Mesh, function: Any, in_specs: Any, out_specs: Any) -> Any:
-    return jax.shard_map(
+def _sharded(
+    mesh: Mesh, function: Any, in_specs: Any, out_specs: Any, large: bool, donated: tuple[int, ...]
+) -> Any:
+    mapped = jax.shard_map(
         function, mesh=mesh, in_specs=in_specs, out_specs=out_specs, check_vma=False
     )
+    return jit(mapped, large, donate_argnums=donated)

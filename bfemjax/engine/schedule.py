@@ -1,124 +1,175 @@
-"""Splits lanes into batches, and keeps the cores or devices busy with them."""
+"""`Engine`: places tables, and keeps the cores or devices busy with lanes."""
 
 import threading
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import FIRST_EXCEPTION, Future, wait
-from types import TracebackType
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from concurrent.futures import FIRST_EXCEPTION, wait
+from contextlib import ExitStack
+from pathlib import Path
 from typing import Any
 
-import jax
+import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.engine.checkpoint import Checkpoint
-from bfemjax.engine.lanes import Batch, Lane, Outcome
-from bfemjax.engine.memory import available_bytes, default_budget, lane_bytes
-from bfemjax.engine.threads import Workers, cores
-from bfemjax.fitting.problem import Problem
+from bfemjax.core import Config
+from bfemjax.engine import memory, placement
+from bfemjax.engine.batches import Batch
+from bfemjax.engine.checkpoint import Checkpoint, fingerprint
+from bfemjax.engine.devices import Layout
+from bfemjax.engine.lanes import Lane, Outcome
+from bfemjax.engine.limits import available_bytes, cores
+from bfemjax.engine.placement import Placed, Reduced
+from bfemjax.engine.rows import Rows, Sample, draw, sample_rows
+from bfemjax.engine.summary import Summary, summarize
+from bfemjax.engine.threads import Workers, jax_settings, serial_blas
 from bfemjax.progress import progress_bar
 
-# On a table that fits in cache, wider batches gain nothing and idle longer at the end.
+# A table of up to this many entries stays in a core's cache, so lanes gain nothing from sharing
+# its products. They then run one to a program, which serves any number of them.
+_CACHED_ENTRIES = 2**20
+# Between that and a table read in blocks, wider batches gain nothing and idle longer at the end.
 _CPU_WIDTH = 4
 
 
-def buckets(counts: Iterable[int]) -> dict[int, int]:
-    """Map each K to the size it is padded to. Each size costs one compilation."""
-    sizes, size = {}, 0
-    for count in sorted(counts, reverse=True):
-        if not size or (count < 0.6 * size and size > 5):
-            size = count
-        sizes[count] = size
-    return sizes
+class Engine:
+    """One call's share of the machine. Use it in a `with` statement.
 
+    When several processes hold the rows, every method speaks of all of them, so callers can be
+    written as if there were one.
+    """
 
-class Scheduler:
-    """Runs lanes for one problem. `load` is how many full-length lanes each K expects."""
+    def __init__(
+        self,
+        dtype: Any = float,
+        mesh: Any = None,
+        shard: str = "lanes",
+        memory_budget: float | None = None,
+        progress: bool | None = None,
+        task: str = "Fitting",
+    ) -> None:
+        self._layout, self._dtype = Layout.of(mesh, shard), np.dtype(dtype)
+        self._budget, self._default_budget = memory_budget, 1e9
+        self._checkpoint: Checkpoint | None = None
+        self._cancelled, self._progress, self._task = threading.Event(), progress, task
 
-    def __init__(self, problem: Problem, load: int) -> None:
-        self.problem, options, layout = problem, problem.options, problem.layout
-        self.sizes = buckets(options.n_clusters)
-        # XLA spreads large products over the cores by itself, but not small ones.
-        self.threaded = layout.mesh is None and jax.default_backend() == "cpu"
-        small = self.threaded and not problem.large
-        self.workers = cores() if small else 1
-        budget = options.memory_budget or default_budget(problem.rows.values)
+    def __enter__(self) -> "Engine":
+        with ExitStack() as stack:
+            stack.enter_context(jax_settings())
+            stack.enter_context(serial_blas)
+            self._cores = cores()
+            self._pool = stack.enter_context(Workers(self._cores))
+            self._bar = stack.enter_context(progress_bar(self._progress, self._task))
+            stack.callback(self._cancelled.set)
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        self._stack.close()
+
+    def total(self, local: Any) -> NDArray[Any]:
+        """Add up a sum over rows."""
+        return np.asarray(self._layout.gather(np.asarray(local)).sum(0))
+
+    def join(self, local: NDArray[Any]) -> tuple[NDArray[Any], slice]:
+        """Return an array over rows for the whole table, and where the caller's part lies in it."""
+        joined, first = self._layout.join(local)
+        return joined, slice(first, first + len(local))
+
+    def draw(self, rows: Rows, size: int, seed: int) -> Sample:
+        """Draw up to `size` rows of the whole table."""
+        return draw(rows, size, seed, self._layout)
+
+    def thin(self, rows: Rows, size: int, seed: int) -> Rows:
+        """Keep up to `size` of the caller's own rows."""
+        rng = np.random.default_rng([seed, self._layout.rank])
+        return rows.take(sample_rows(rows.weights, rows.known, size, rng))
+
+    def admit(self, values: Any, n_fitted: int, counts: Sequence[int], config: Config) -> None:
+        """Refuse a job that is too large, and set the default budget by its table."""
+        memory.check_size(values, n_fitted, counts, config, self._dtype, self._layout)
+        self._default_budget = memory.default_budget(values)
+
+    def summarize(self, rows: Rows, scale: bool) -> Summary:
+        """Return the table's centre and scatter."""
+        return summarize(rows, scale, self._dtype, self._layout)
+
+    def place(self, rows: Rows, summary: Summary, counts: Iterable[int], exact: bool) -> Placed:
+        """Place the whole table, for lanes with these K."""
+        return placement.place(rows, summary, list(counts), exact, self._dtype, self._layout)
+
+    def place_reduced(self, name: str, rows: Reduced, whole: Summary) -> Placed:
+        """Place a sample that stands for the table. `name` tells its lanes from others."""
+        layout = Layout() if self._layout.by_rows else self._layout
+        return placement.place_reduced(name, rows, whole, self._dtype, layout)
+
+    def keep(self, folder: Any, rows: Rows, settings: dict[str, str], like: Lane) -> None:
+        """Keep finished lanes in a folder, and take those that it has."""
+        if self._layout.mesh is not None and self._layout.mesh.is_multi_process:
+            raise ValueError("checkpoint= works within one process, and this mesh spans several.")
+        if callable(like.config.f_step):
+            settings = settings | {"f_step": fingerprint(like)}
+        self._checkpoint = Checkpoint(Path(folder), rows, settings)
+
+    def warm(self, lanes: Iterable[Lane]) -> None:
+        """Start to load or compile the programs that these lanes need, whatever their starts."""
+        batches = [batch for batch, _ in self._batches(lanes)]
+        for job in (job for batch in batches for job in batch.warmers()):
+            self._pool.submit(job)
+
+    def run(self, lanes: Sequence[Lane]) -> list[Outcome]:
+        """Return each lane's outcome. A lane that is listed twice runs once."""
+        outcomes: dict[Lane, Outcome] = {}
+        if self._checkpoint:
+            stored = {lane: self._checkpoint.read(lane) for lane in lanes}
+            outcomes = {lane: found for lane, found in stored.items() if found}
+        waiting = [lane for lane in dict.fromkeys(lanes) if lane not in outcomes]
+        self._bar.total += sum(lane.config.max_iter + 1 for lane in waiting)
+
+        def report(lane: Lane, outcome: Outcome) -> None:
+            outcomes[lane] = outcome
+            if self._checkpoint:
+                self._checkpoint.write(lane, outcome)
+
+        arguments = report, self._bar.update, self._cancelled, bool(self._checkpoint)
+        futures = []
+        for batch, members in self._batches(waiting):
+            if not batch.layout.lone_cpu:
+                batch.run(members, *arguments)
+            elif batch.table.large:
+                # XLA spreads large products over the cores by itself.
+                self._pool.submit(batch.run, members, *arguments).result()
+            else:
+                count = len(members) if batch.width == 1 else self._workers(batch.table)
+                shares = filter(None, (members[first::count] for first in range(count)))
+                futures += [self._pool.submit(batch.run, share, *arguments) for share in shares]
+        for future in wait(futures, return_when=FIRST_EXCEPTION).done:
+            future.result()
+        return [outcomes[lane] for lane in lanes]
+
+    def _workers(self, table: Placed) -> int:
+        return self._cores if table.layout.lone_cpu and not table.large else 1
+
+    def _batches(self, lanes: Iterable[Lane]) -> list[tuple[Batch, list[Lane]]]:
+        """Group lanes by their program, with the longest first."""
+        groups = defaultdict(list)
+        for lane in sorted(lanes, key=lambda lane: (-lane.n_clusters, -lane.config.max_iter)):
+            config, size = lane.config, lane.table.size(lane.n_clusters)
+            groups[lane.table, size, config.f_step, config.latent_dim].append(lane)
+        return [(Batch(group[0], self._width(group)), group) for group in groups.values()]
+
+    def _width(self, lanes: list[Lane]) -> int:
+        table, layout, workers = lanes[0].table, lanes[0].table.layout, self._workers(lanes[0].table)
+        shape = table.n_padded // layout.row_devices, len(table.data.center)
+        if layout.lone_cpu and shape[0] * shape[1] <= _CACHED_ENTRIES:
+            return 1
+        budget = self._budget or self._default_budget
         if layout.mesh is None:
             # Processes that share a mesh must agree on widths, so only a lone one may look.
             budget = min(budget, available_bytes() / 2)
-        budget /= self.workers
-        self.batches = {}
-        for size in sorted(set(self.sizes.values()), reverse=True):
-            n_lanes = load * sum(padded == size for padded in self.sizes.values())
-            n_lanes = -(-n_lanes // (self.workers * layout.lane_devices))
-            shape = problem.n_padded // layout.row_devices, problem.rows.values.shape[1]
-            room = max(int(budget // lane_bytes(*shape, size, options)), 1)
-            room = min(room, _CPU_WIDTH) if small else room
-            # The narrowest batch that needs no more rounds.
-            width = -(-n_lanes // -(-n_lanes // room))
-            self.batches[size] = Batch(problem, size, width * layout.lane_devices)
-        self.checkpoint = None if options.checkpoint is None else Checkpoint(problem)
-        self.outcomes: dict[Lane, Outcome] = {}
-        self.cancelled = threading.Event()
-        self.pool = Workers(self.workers)
-        self.bar = progress_bar(options.progress, "Fitting")
-        self.compiling: list[Future[None]] = []
-
-    def __enter__(self) -> "Scheduler":
-        if self.threaded:
-            # These compile while the caller is still finding the starts.
-            batches = self.batches.values()
-            self.compiling = [self.pool.submit(batch.compile_advance) for batch in batches]
-            self.compiling += [self.pool.submit(batch.compile_evaluate) for batch in batches]
-        return self
-
-    def __exit__(
-        self, kind: type | None, error: BaseException | None, trace: TracebackType | None
-    ) -> None:
-        self.cancelled.set()
-        self.pool.__exit__()
-        self.bar.close()
-
-    def run(self, lanes: Sequence[Lane], partition_of: Callable[[Lane], NDArray[Any]]) -> None:
-        """Add the lanes' outcomes to `outcomes`."""
-        lanes = [lane for lane in dict.fromkeys(lanes) if lane not in self.outcomes]
-        if self.checkpoint:
-            for lane in lanes:
-                like = self.batches[self.sizes[lane.n_clusters]].empty_state(1, False)
-                if outcome := self.checkpoint.read(lane, like):
-                    self.outcomes[lane] = outcome
-            lanes = [lane for lane in lanes if lane not in self.outcomes]
-        self.bar.total += sum(lane.max_iter + 1 for lane in lanes)
-
-        jobs = []
-        for size, batch in self.batches.items():
-            mine = [lane for lane in lanes if self.sizes[lane.n_clusters] == size]
-            for share in _share_out(mine, self.workers):
-                jobs.append(
-                    (batch.run, share, partition_of, self._report, self.bar.update, self.cancelled)
-                )
-        if self.threaded:
-            _finish(self.compiling)
-            _finish([self.pool.submit(*job) for job in jobs])
-        else:
-            for function, *arguments in jobs:
-                function(*arguments)  # type: ignore[arg-type]
-
-    def _report(self, lane: Lane, outcome: Outcome) -> None:
-        self.outcomes[lane] = outcome
-        if self.checkpoint:
-            self.checkpoint.write(lane, outcome)
-
-
-def _finish(futures: list[Future[None]]) -> None:
-    for future in wait(futures, return_when=FIRST_EXCEPTION).done:
-        future.result()
-
-
-def _share_out(lanes: list[Lane], workers: int) -> list[list[Lane]]:
-    """Deal the longest lanes first, each to the lightest share, the same way on every run."""
-    shares: list[list[Lane]] = [[] for _ in range(workers)]
-    loads = [0] * workers
-    for lane in sorted(lanes, key=lambda lane: (-lane.max_iter, -lane.n_clusters)):
-        lightest = loads.index(min(loads))
-        shares[lightest].append(lane)
-        loads[lightest] += lane.max_iter + 1
-    return [share for share in shares if share]
+        budget = layout.gather(np.array(float(budget))).min()
+        each = memory.lane_bytes(*shape, table.size(lanes[0].n_clusters), lanes[0].config, self._dtype)
+        room = max(int(budget / workers // each), 1)
+        room = min(room, _CPU_WIDTH) if layout.lone_cpu and not table.large else room
+        count = -(-len(lanes) // (workers * layout.lane_devices))
+        # The narrowest batch that needs no more rounds.
+        return -(-count // -(-count // room)) * layout.lane_devices

@@ -1,22 +1,50 @@
-"""Sharing the CPU's cores between programs that run at once."""
+"""The threads that run programs, and the settings under which they do."""
 
 import functools
 import os
 import threading
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from contextlib import contextmanager
+from typing import Any, TypeVar
 
 import jax
 from threadpoolctl import ThreadpoolController
 
-_MAX_WORKERS = 8
+from bfemjax.engine.limits import cores
+from bfemjax.engine.programs import default_device
+
+Result = TypeVar("Result")
+
+_first_process: list[int] = []
 
 
-def cores() -> int:
-    """Return how many programs are worth running at once."""
-    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(usable or 1, _MAX_WORKERS)
+@contextmanager
+def jax_settings(device: Any = None) -> Iterator[None]:
+    """Run this thread under the settings that the programs are written for, whatever the user's.
+
+    Without "highest", a GPU or TPU multiplies float32 in fewer bits, which moves the bound.
+    """
+    _first_process[:] = _first_process or [os.getpid()]
+    if _first_process != [os.getpid()]:
+        raise RuntimeError(
+            "This process was forked from one that had already run bfemjax, and JAX would hang in "
+            'it. Start workers with spawn: multiprocessing.get_context("spawn").'
+        )
+    with (
+        jax.enable_x64(True),
+        jax.default_matmul_precision("highest"),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.transfer_guard("allow"),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.disable_jit(False),
+        jax.set_mesh(None),
+        jax.default_device(device or default_device()),
+    ):
+        yield
 
 
 class _SerialBlas:
@@ -53,15 +81,15 @@ serial_blas = _SerialBlas()
 
 
 class Workers(ThreadPoolExecutor):
-    """Threads that run programs in 64-bit mode on the caller's default device."""
+    """Threads that run programs under `jax_settings`, on the caller's default device."""
 
     def submit(
         self, function: Callable[..., Any], /, *arguments: Any, **options: Any
     ) -> Future[Any]:
-        device = jax.config.jax_default_device  # type: ignore[attr-defined]
+        device = default_device()
 
         def work() -> Any:
-            with jax.enable_x64(True), jax.default_device(device):
+            with jax_settings(device):
                 return function(*arguments, **options)
 
         return super().submit(work)
@@ -69,3 +97,19 @@ class Workers(ThreadPoolExecutor):
     def __exit__(self, *error: Any) -> None:
         # Not waiting lets Ctrl-C return at once.
         self.shutdown(wait=False, cancel_futures=True)
+
+
+def in_parallel(function: Callable[[Any], Result], items: Iterable[Any]) -> Iterator[Result]:
+    """Yield `function` of each item in order, working a few items ahead on every core."""
+    items, count = list(items), cores()
+    if len(items) < 2 or count < 2:
+        yield from map(function, items)
+        return
+    pending: deque[Future[Result]] = deque()
+    with Workers(count) as workers:
+        for item in items:
+            pending.append(workers.submit(function, item))
+            if len(pending) > count:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()

@@ -8,13 +8,13 @@ import jax
 from numpy.typing import ArrayLike
 
 from bfemjax.core import MODELS, Config
-from bfemjax.engine.devices import Layout
-from bfemjax.engine.threads import serial_blas
-from bfemjax.fitting.assembly import assemble
+from bfemjax.engine.schedule import Engine
+from bfemjax.fitting.assembly import assemble, model_of
+from bfemjax.fitting.filling import fill, without_dark_rows
 from bfemjax.fitting.options import COMMON_NOISE_MODELS, Options, one_of, whole
-from bfemjax.fitting.problem import check_rows, prepare
+from bfemjax.fitting.problem import admit, prepare
 from bfemjax.results import Fit, Selection
-from bfemjax.search.chains import search
+from bfemjax.search.stages import search
 
 
 def fit(
@@ -41,6 +41,7 @@ def fit(
     dtype: Any = "float64",
     sample_weight: ArrayLike | None = None,
     known_labels: ArrayLike | None = None,
+    missing: str = "error",
     subsample: int | float | None = None,
     memory_budget: float | None = None,
     mesh: jax.sharding.Mesh | None = None,
@@ -50,7 +51,7 @@ def fit(
     """Cluster the rows of Y with Bayesian Fisher-EM.
 
     Args:
-        Y: An n × p array, memory map or data frame of numbers. It is not changed.
+        Y: An n × p array, memory map, data frame, sparse matrix or AnnData. It is not changed.
         n_clusters: K.
         model: One of the twelve submodels, by R's name.
         f_step: "svd", "odv", "trace_ratio", "sparse", "likelihood", or your own function.
@@ -62,7 +63,7 @@ def fit(
         prior_mean: A fixed ν: one number, or d. By default, empirical Bayes.
         prior_variance: A fixed λ. By default, empirical Bayes.
         init: "auto", "kmeans", "random", "ward", or labels or responsibilities for one chain.
-        n_init: The number of starts: by default 5 for "auto", and 10 for "kmeans" and "random".
+        n_init: The number of starts: by default 7 for "auto", and 10 for "kmeans" and "random".
         max_iter: The limit on iterations.
         tol: The stopping tolerance. 0 runs exactly `max_iter` iterations.
         stop: "aitken" (on the bound, in nats a row) or "fisher" (relative change).
@@ -73,6 +74,7 @@ def fit(
         dtype: "float64" or "float32", for the work on rows. Parameters are always float64.
         sample_weight: How many times each row counts.
         known_labels: Each row's cluster, or −1 where unknown. Known rows keep their cluster.
+        missing: "error" refuses NaN, nulls and masked cells. "model" integrates over them.
         subsample: Fit on this many rows, or this share of them, and label them all.
         memory_budget: Bytes for the chains that run at once on a device.
         mesh: Devices to spread the work over.
@@ -94,10 +96,10 @@ def fit(
 
 def select(
     Y: Any,
-    n_clusters: int | Iterable[int] = range(2, 8),
+    n_clusters: int | Iterable[int] | None = None,
     *,
     models: str | Iterable[str] | None = None,
-    criterion: str = "icl",
+    criterion: str = "auto",
     checkpoint: str | PathLike[str] | None = None,
     **options: Any,
 ) -> Selection:
@@ -105,9 +107,11 @@ def select(
 
     Args:
         Y: As for `fit`.
-        n_clusters: The values of K to try.
+        n_clusters: The values of K to try. By default 2 to 15, as far as the rows allow, or
+            2 to 7 for a criterion that is named.
         models: Submodel names. None is the six with a common β, and "all" is the twelve.
-        criterion: "icl", "bic" or "aic".
+        criterion: "icl", "bic", "aic", or "auto": ICL where the noise is isotropic, as it
+            assumes, and elsewhere a score of how well the clusters hold together.
         checkpoint: A folder that keeps finished chains. The same call resumes from it.
         **options: Any option of `fit` but `model`.
     """
@@ -127,8 +131,14 @@ def select(
 
 
 def _solve(Y: Any, options: Options) -> Selection:
-    layout = Layout.of(options.mesh, options.shard)
-    with jax.enable_x64(True), serial_blas:
-        everything, fitted = check_rows(Y, options, layout)
-        problem = prepare(fitted, options, layout)
-        return assemble(search(problem), problem, everything)
+    machine = options.dtype, options.mesh, options.shard, options.memory_budget, options.progress
+    with Engine(*machine) as engine:
+        table = admit(Y, options, engine)
+        if options.missing == "model":
+            table = fill(table, engine, options.seed)
+        found = search(problem := prepare(table, options, engine))
+        if table.gapped is not None:
+            model = model_of(found.best, problem, table, options)
+            if lit := without_dark_rows(table, model, engine, options.seed):
+                found = search(problem := prepare(lit, options, engine, again=True))
+        return assemble(found, problem, table, options)

@@ -10,10 +10,10 @@ import numpy as np
 
 from bfemjax.core import MODELS, Config
 from bfemjax.core.config import STOPPING_RULES
-from bfemjax.core.loop import exceeds_fisher, f_step_function, latent_size
+from bfemjax.core.loop import f_step_function, latent_size
 
 INITS = ("auto", "kmeans", "random", "ward")
-CRITERIA = ("icl", "bic", "aic")
+CRITERIA = ("auto", "icl", "bic", "aic")
 COMMON_NOISE_MODELS = tuple(name for name in MODELS if name.endswith("B"))
 SPARSITIES = (0.05, 0.1, 0.2, 0.3, 0.5)
 
@@ -53,7 +53,7 @@ def several(name: str, value: Any) -> tuple[Any, ...]:
 class Options:
     """A checked request. `fit` documents the fields."""
 
-    n_clusters: tuple[int, ...]
+    n_clusters: Any
     models: tuple[str, ...]
     criterion: str
     checkpoint: Any
@@ -80,9 +80,14 @@ class Options:
     memory_budget: Any
     mesh: Any
     shard: str
+    missing: str
     progress: bool | None
 
     def __post_init__(self) -> None:
+        # With no K given, the range is cut to what the rows allow.
+        self.open_range = self.n_clusters is None and self.criterion == "auto"
+        if self.n_clusters is None:
+            self.n_clusters = range(2, 16 if self.open_range else 8)
         counts = several("n_clusters", self.n_clusters)
         self.n_clusters = tuple(sorted(whole("n_clusters", k, 1) for k in counts))
         self.models = several("models", self.models)
@@ -91,6 +96,7 @@ class Options:
         one_of("criterion", self.criterion, CRITERIA)
         one_of("stop", self.stop, STOPPING_RULES)
         one_of("shard", self.shard, ("lanes", "rows"))
+        one_of("missing", self.missing, ("error", "model"))
         f_step_function(self.f_step)
         self._check_numbers()
         self._check_model()
@@ -137,13 +143,25 @@ class Options:
                 raise ValueError("prior_mean must be a finite number, or one for each latent axis.")
         latent_size(self.n_clusters[-1], 1, Config(f_step=self.f_step, latent_dim=self.latent_dim))
 
-    def config(self, size: int) -> Config:
-        """Return the core's options for lanes padded to `size` clusters."""
+    @property
+    def config(self) -> Config:
+        """The core's options. Each lane then gets its own submodel and sparsity."""
         shared = {f.name: getattr(self, f.name) for f in fields(Config) if hasattr(self, f.name)}
-        shared["sparsity"] = self.sparsity[0]
-        if self.latent_dim and not exceeds_fisher(Config(f_step=self.f_step)):
-            shared["latent_dim"] = min(self.latent_dim, size - 1) or None
-        return Config(**shared)
+        return Config(**shared | {"sparsity": self.sparsity[0]})
+
+    @property
+    def init_name(self) -> str:
+        """The name of `init`, or "given" for a partition."""
+        return self.init if isinstance(self.init, str) else "given"
+
+    def described(self) -> dict[str, str]:
+        """Return, for a checkpoint, the options that can change a lane and are not about rows."""
+        ignored = {"checkpoint", "criterion", "progress", "memory_budget", "mesh", "shard"}
+        ignored |= {"sample_weight", "known_labels"}
+        settings = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in ignored}
+        prior_mean = None if self.prior_mean is None else self.prior_mean.tolist()
+        settings |= {"f_step": self.f_step_name, "init": self.init_name, "prior_mean": prior_mean}
+        return {name: str(value) for name, value in settings.items()}
 
     @property
     def f_step_name(self) -> str:

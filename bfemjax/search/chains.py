@@ -1,132 +1,106 @@
-"""Which chains to run for each candidate model, and which of them to keep."""
+"""The search of `init="auto"`: many short chains on the sketch, and the best of each K goes on."""
 
-from itertools import product
+from dataclasses import replace
+from itertools import count, islice
 from typing import NamedTuple
 
 import numpy as np
 
-from bfemjax.core import Status
+from bfemjax.core import Config
+from bfemjax.core.loop import exceeds_fisher
 from bfemjax.engine.lanes import Lane, Outcome
-from bfemjax.engine.schedule import Scheduler
-from bfemjax.fitting.problem import Problem
-from bfemjax.search.starting import Starter, count_starts
+from bfemjax.engine.rows import Rows, Sample
+from bfemjax.engine.threads import in_parallel
+from bfemjax.inputs import row_blocks
+from bfemjax.prediction import memberships
+from bfemjax.search.choice import Standing, judge, prefer
+from bfemjax.search.kmeans import Labels
+from bfemjax.search.problem import NO_START, Cell, Problem
+from bfemjax.search.sketch import AXES, BROAD, STARTS, Sketch
 
-# The rule of init="auto". docs/options.md gives the reasons.
-_TRIAL_ITERATIONS = 10
-_MARGIN = 0.4
-_MAX_KURTOSIS = 1.3
+_ITERATIONS = 40
 
 
-class Candidate(NamedTuple):
-    """One K, submodel and sparsity, with the outcome of each of its starts."""
+class Trial(NamedTuple):
+    """One K's chains on the sketch. `rivals` are the partitions that the others' starts led to."""
 
-    n_clusters: int
-    model: str
-    sparsity: float
     names: list[str]
     outcomes: list[Outcome]
     chosen: int
-
-    @property
-    def outcome(self) -> Outcome:
-        """The chain that stands for this candidate."""
-        return self.outcomes[self.chosen]
+    standing: Standing
+    rivals: list[Labels]
 
 
-def status(outcome: Outcome) -> str:
-    """Say how a chain ended, counting a cluster that no row is assigned to as collapsed."""
-    return (
-        "collapsed"
-        if outcome.criteria.collapsed.any()
-        else Status(int(outcome.state.status)).name.lower()
+def run_trials(problem: Problem, sketch: Sketch, later: list[Lane]) -> dict[int, Trial]:
+    """Run every start for every K. The programs of the `later` lanes are got ready meanwhile."""
+    engine, config = problem.engine, problem.config
+    # The search only has to find partitions, so it is the same whatever is then fitted.
+    searching = replace(
+        problem,
+        config=Config(
+            shrinkage=config.shrinkage,
+            latent_dim=None if exceeds_fisher(config) else config.latent_dim,
+            max_iter=min(config.max_iter, _ITERATIONS),
+        ),
     )
+    widths = {k: max(AXES, -(-2 * k // AXES) * AXES) for k in problem.counts}
+    tables = {
+        width: engine.place_reduced("sketch", sketch.leading(width), problem.summary)
+        for width in set(widths.values())
+    }
 
+    def lane(k: int, partition: Labels) -> Lane:
+        return searching.lane(tables[widths[k]], Cell(k, Config.model, 0.0), partition)
 
-def usable(outcome: Outcome) -> bool:
-    """Tell whether a chain ever reached a finite state."""
-    return bool(outcome.state.n_iter >= 0 and np.isfinite(outcome.criteria.icl))
-
-
-def _sound(outcome: Outcome) -> bool:
-    return usable(outcome) and status(outcome) != "collapsed"
-
-
-def search(problem: Problem) -> list[Candidate]:
-    """Run every candidate from its starts."""
-    options = problem.options
-    guarded = problem.rows.start is None and options.init == "auto"
-    trial = min(options.max_iter, _TRIAL_ITERATIONS) if guarded else options.max_iter
-    cells: list[tuple[int, str, float]] = list(
-        product(options.n_clusters, options.models, options.sparsity)
-    )
-    load = 1 + round((count_starts(options) - 1) * (trial + 1) / (options.max_iter + 1))
-
-    with Scheduler(problem, load * len(cells) // len(options.n_clusters)) as scheduler:
-        starter = Starter(problem)
-        starts = {k: starter(k) for k in options.n_clusters}
-
-        def run(plan: list[list[Lane]]) -> list[list[Outcome]]:
-            everything = [lane for lanes in plan for lane in lanes]
-            scheduler.run(everything, lambda lane: starts[lane.n_clusters][lane.start].partition)
-            return [[scheduler.outcomes[lane] for lane in lanes] for lanes in plan]
-
-        plan = []
-        for cell in cells:
-            keys = [start.key for start in starts[cell[0]]]
-            # Equal starts become equal lanes, which run once.
-            plan.append(
-                [
-                    Lane(*cell, first, trial if first else options.max_iter)
-                    for first in map(keys.index, keys)
-                ]
-            )
-        results = run(plan)
-        if guarded:
-            for lanes, outcomes in zip(plan, results, strict=True):
-                for index in _challengers(outcomes, _MARGIN / 2):
-                    if outcomes[index].state.n_iter >= trial:
-                        lanes[index] = lanes[index]._replace(max_iter=options.max_iter)
-            results = run(plan)
-
-    choose = _choose_guarded if guarded else _choose_highest
-    return [
-        Candidate(*cell, [start.name for start in starts[cell[0]]], outcomes, choose(outcomes))
-        for cell, outcomes in zip(cells, results, strict=True)
+    engine.warm([lane(k, NO_START) for k in problem.counts] + later)
+    plan = _plan(problem.n_init or len(STARTS), problem.seed)
+    jobs = [(k, *start) for k in problem.counts for start in plan]
+    sketch.prepare()
+    distinct: dict[tuple[int, bytes], Lane] = {}
+    lanes = [
+        distinct.setdefault((k, partition.tobytes()), lane(k, partition))
+        for (k, *_), partition in zip(jobs, in_parallel(lambda job: sketch.start(*job), jobs), strict=True)
     ]
+    finished = iter(engine.run(lanes))
+    results = [(k, list(islice(finished, len(plan)))) for k in problem.counts]
+    names = [name for name, _ in plan]
+    return {k: _compare(sketch, k, names, outcomes) for k, outcomes in results}
 
 
-def _choose_highest(outcomes: list[Outcome]) -> int:
-    """Follow the paper: the highest bound. A collapsed chain's bound means nothing."""
-
-    def merit(index: int) -> tuple[bool, bool, float]:
-        outcome = outcomes[index]
-        value = outcome.criteria.elbo if _sound(outcome) else outcome.criteria.separation
-        return _sound(outcome), usable(outcome), float(value)
-
-    return max(range(len(outcomes)), key=merit)
+def _plan(n_starts: int, seed: int) -> list[tuple[str, int | None]]:
+    """Return each start's name. Past the usual ones, the broad ones come again with other seeds."""
+    more = ((BROAD[index % len(BROAD)], 1000 * (seed + 1) + index) for index in count())
+    usual: list[tuple[str, int | None]] = [(name, None) for name in STARTS]
+    return usual[:n_starts] + list(islice(more, max(n_starts - len(STARTS), 0)))
 
 
-def _choose_guarded(outcomes: list[Outcome]) -> int:
-    """Keep the anchor, the chain from the best k-means, unless another is clearly better."""
-    if challengers := _challengers(outcomes, _MARGIN):
-        return max(challengers, key=lambda index: float(outcomes[index].criteria.icl))
-    return 0 if usable(outcomes[0]) else _choose_highest(outcomes)
+def _compare(sketch: Sketch, k: int, names: list[str], outcomes: list[Outcome]) -> Trial:
+    standings = [judge(sketch, outcome.labels, k, outcome.sound, []) for outcome in outcomes]
+    chosen = prefer(standings, sketch.rows.weights.sum())
+    rivals = [o.labels for i, o in enumerate(outcomes) if i != chosen and names[i] in BROAD]
+    return Trial(names, outcomes, chosen, standings[chosen], rivals)
 
 
-def _challengers(outcomes: list[Outcome], margin: float) -> list[int]:
-    """Return the chains that beat the anchor, with a separation more than `margin` higher."""
-    anchor = outcomes[0].criteria
+def spread(
+    problem: Problem, outcomes: list[Outcome], rows: Rows, sample: Sample, sketch: Sketch
+) -> list[Labels]:
+    """Carry chains on the sketch over to some rows: as they are, if the sketch has them all."""
+    if not (sample.complete and rows is problem.rows):
+        return assign(problem, outcomes, rows)
+    labels = np.zeros((len(outcomes), len(rows.weights)), np.int16)
+    labels[:, sample.index] = [o.labels[sketch.inverse[sample.mine]] for o in outcomes]
+    return list(labels)
 
-    def beats(outcome: Outcome) -> bool:
-        rival = outcome.criteria
-        if not _sound(outcome) or not usable(outcomes[0]):
-            return _sound(outcome)
-        if not _sound(outcomes[0]):
-            return bool(rival.separation > anchor.separation - (_MARGIN - margin))
-        return bool(
-            rival.icl > anchor.icl
-            and rival.separation > anchor.separation + margin
-            and rival.kurtosis < max(_MAX_KURTOSIS, anchor.kurtosis)
-        )
 
-    return [index for index, outcome in enumerate(outcomes) if index and beats(outcome)]
+def assign(problem: Problem, outcomes: list[Outcome], rows: Rows) -> list[Labels]:
+    """Return each row's most probable cluster under each chain."""
+    labels, summary = np.zeros((len(outcomes), len(rows.weights)), np.int16), problem.summary
+
+    def visit(block: slice) -> None:
+        values = summary.standardize(rows.values[block])
+        for index, outcome in enumerate(outcomes):
+            if outcome.usable:
+                labels[index, block] = memberships(outcome, values, summary.n_features).argmax(1)
+
+    list(in_parallel(visit, row_blocks(*rows.values.shape)))
+    return list(labels)

@@ -1,47 +1,28 @@
-"""Directions in which k-means looks for starting partitions.
-
-This is NumPy: it runs once, on a sample, in far less time than it would take to compile.
-"""
+"""Lines along which clusters may lie although the variance there is modest."""
 
 import numpy as np
 
-from bfemjax.core.data import Scatter
 from bfemjax.results import Floats
-
-# The views that come before the principal axes.
-LINES = ("skewed", "flat", "first_pc")
+from bfemjax.search.leftout import Regression
 
 _PURSUIT_AXES = 24
 # With fewer rows than this for each axis, pursuit finds structure in pure noise.
 _ROWS_PER_AXIS = 12
 _PURSUIT_STARTS = 8
 _STEPS = 20
-_SHARPENING_LEVELS = 4
+_LEVELS = np.array([2, 3, 4])
 
 
-def views(rows: Floats, weights: Floats, scatter: Scatter, n_axes: int) -> tuple[Floats, Floats]:
-    """Return the directions in `LINES` and the leading principal axes, and the rows along them.
+def lines(regression: Regression, variances: Floats, total: float) -> dict[str, Floats]:
+    """Return the rows along the most skewed direction and the flattest, as one column each.
 
     A small cluster skews the direction that sets it apart, and clusters of like sizes flatten
     it. Neither direction needs to have a large variance, which is all that k-means can see.
     """
-    axes, variances = np.asarray(scatter.axes), np.asarray(scatter.variances)
-    shares, scores = weights / weights.sum(), rows @ axes
-    # Signs that follow the data make the starts independent of the order of the columns.
-    signs = np.where((scores * scores * scores).T @ shares < 0, -1, 1)
-    scores *= signs
-
-    room = max(int(weights.sum() / _ROWS_PER_AXIS), 1)
-    used = min(_PURSUIT_AXES, room, np.count_nonzero(variances))
-    deviations = np.sqrt(variances[:used])
-    lines = np.zeros((len(LINES), len(variances)))
-    lines[:2, :used] = _pursue(scores[:, :used] / deviations, shares) / deviations
-    lines[2, 0] = 1
-    # The default shrinkage of the F-step: p / (n + p) of the mean variance.
-    ridge = variances.sum() / weights.sum()
-    lines[1:] = _sharpen(scores, weights, 1 / (variances + ridge), lines[1:])
-    directions = np.c_[axes @ (signs * lines).T, (axes * signs)[:, :n_axes]]
-    return directions, np.r_[lines @ scores.T, scores[:, :n_axes].T]
+    used = min(_PURSUIT_AXES, max(int(total / _ROWS_PER_AXIS), 1))
+    white = regression.x[:, :used] / np.sqrt(variances[:used])
+    skewed, flat = _pursue(white, regression.shares) @ white.T
+    return {"skewed": skewed[:, None], "flat": _sharpen(regression, np.c_[flat, white[:, 0]])}
 
 
 def _pursue(white: Floats, shares: Floats) -> Floats:
@@ -64,32 +45,35 @@ def _pursue(white: Floats, shares: Floats) -> Floats:
     )
 
 
-def _sharpen(scores: Floats, weights: Floats, precisions: Floats, directions: Floats) -> Floats:
-    """Turn each direction towards its clusters, using all the principal axes.
+def _sharpen(regression: Regression, trials: Floats) -> Floats:
+    """Turn each column's direction towards its clusters, and return the one that parts them best.
 
-    This alternates a one-dimensional mixture with a ridge regression of its fitted means on the
-    rows. Each row's score leaves that row out. Otherwise, when p is large, a wrongly placed row
+    This alternates a one-dimensional mixture with a regression of its fitted means on all the
+    axes. Each row's score leaves that row out. Otherwise, when p is large, a wrongly placed row
     pulls the direction its own way and never moves.
     """
-    shares = weights / weights.sum()
-    leverages = np.minimum(scores**2 @ precisions / weights.sum(), 0.9)
+    shares = regression.shares
 
     def standard(x: Floats) -> Floats:
-        return np.asarray(x / np.sqrt(x**2 @ shares)[:, None])[:, None]
+        return np.asarray(x / np.sqrt(shares @ x**2)).T[:, None]
 
     def softmax(logits: Floats) -> Floats:
         odds = np.exp(logits - logits.max(1, keepdims=True))
         return np.asarray(odds / odds.sum(1, keepdims=True))
 
+    # Each direction is tried with each number of levels.
+    counts = np.tile(_LEVELS, trials.shape[1])[:, None, None]
+    levels = np.arange(_LEVELS.max())[:, None]
+    unused = np.where(levels < counts, 0, -np.inf)
     with np.errstate(all="ignore"):
-        x = standard(directions @ scores.T)
-        memberships = softmax(-20 * (x - np.linspace(-1.2, 1.2, _SHARPENING_LEVELS)[:, None]) ** 2)
+        x = standard(trials.repeat(len(_LEVELS), axis=1))
+        memberships = softmax(unused - 20 * (x - 1.2 * (2 * levels / (counts - 1) - 1)) ** 2)
         for _ in range(_STEPS):
             sizes = (memberships @ shares + 1e-9)[..., None]
             means = ((memberships * x) @ shares)[..., None] / sizes
             variances = np.maximum(1 - (sizes * means**2).sum(1, keepdims=True), 1e-6)
-            memberships = softmax(np.log(sizes) - (x - means) ** 2 / (2 * variances))
-            targets = (memberships * means).sum(1)
-            sharp = (targets * shares) @ scores * precisions
-            x = standard((sharp @ scores.T - leverages * targets) / (1 - leverages))
-    return np.where(np.isfinite(sharp).all(1, keepdims=True), sharp, directions)
+            memberships = softmax(unused + np.log(sizes) - (x - means) ** 2 / (2 * variances))
+            x = standard(regression.left_out((memberships * means).sum(1).T))
+        gains = (sizes * np.log(sizes)).sum(1).ravel() - np.log(variances).ravel() / 2
+    best = x[np.nan_to_num(gains, nan=-np.inf).argmax()].T
+    return np.asarray(best) if np.isfinite(best).all() else trials[:, :1]

@@ -1,0 +1,165 @@
+"""From data frames, AnnData and sparse matrices to rows of numbers with names."""
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Names = tuple[str, ...] | None
+
+# Up to this many entries, a sparse matrix is made dense: 32 MB at most.
+_DENSE_ENTRIES = 2**22
+
+
+class Named(NamedTuple):
+    """A matrix with column names: the least that stands for a data frame."""
+
+    values: Any
+    columns: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class SparseRows:
+    """A CSR matrix that gives a dense array when indexed by rows."""
+
+    matrix: Any
+    sparse = True
+    ndim = 2
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of rows and columns."""
+        return self.matrix.shape  # type: ignore[no-any-return]
+
+    @property
+    def dtype(self) -> Any:
+        """The entries' type."""
+        return self.matrix.dtype
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, rows: Any) -> NDArray[Any]:
+        return np.asarray(self.matrix[rows].toarray())
+
+
+def column_names(Y: Any) -> Names:
+    """Return the columns' names as text, or None if there are none but 0 to p − 1 in order."""
+    if isinstance(Y, np.ndarray | list):
+        return None
+    if hasattr(Y, "var_names"):
+        columns = list(Y.var_names)
+    elif isinstance(Y, Named):
+        columns = list(Y.columns)
+    else:
+        columns = list(getattr(Y, "column_names", None) or getattr(Y, "columns", ()))
+    if all(isinstance(name, Integral) and name == j for j, name in enumerate(columns)):
+        return None
+    return tuple(map(_name, columns))
+
+
+def _name(column: Any) -> str:
+    if isinstance(column, tuple):
+        return ", ".join(map(_name, column))
+    return str(column).removesuffix(".0") if isinstance(column, float | np.floating) else str(column)
+
+
+def unwrap(Y: Any, columns: list[int] | None = None) -> Any:
+    """Return the cells of Y, or of some of its columns, with NaN for nulls and masked cells."""
+    if isinstance(Y, Named):
+        Y = Y.values
+    elif hasattr(Y, "var_names"):
+        if Y.X is None:
+            raise ValueError("The AnnData object has no X. Pass one of its layers instead.")
+        Y = Y.X.to_memory() if hasattr(Y.X, "to_memory") else Y.X
+    if isinstance(Y, SparseRows):
+        Y = Y.matrix
+    if hasattr(Y, "tocsr") and Y.ndim == 2:
+        matrix = Y.tocsr() if columns is None else Y.tocsr()[:, columns]
+        dense = matrix.shape[0] * matrix.shape[1] <= _DENSE_ENTRIES
+        return matrix.toarray() if dense else SparseRows(matrix)
+    if not isinstance(Y, np.ndarray | list | tuple) and (frame := _as_frame(Y)) is not None:
+        return _frame_cells(frame if columns is None else frame[:, columns])
+    if isinstance(Y, list | tuple) and any(map(np.ma.isMaskedArray, Y)):
+        Y = np.ma.array(Y)
+    if np.ma.is_masked(Y):
+        Y = Y.astype(Y.dtype if Y.dtype.kind in "fO" else float).filled(np.nan)
+    try:
+        values = Y if isinstance(Y, np.memmap) else np.asarray(Y)
+    except ValueError as error:
+        raise ValueError("Y's rows differ in length. Give a table of rows by columns.") from error
+    if values.dtype.kind in "UST":
+        values = np.asarray(Y, dtype=object)
+    return values if columns is None else values[:, columns]
+
+
+def _as_frame(Y: Any) -> Any:
+    if not hasattr(Y, "columns"):
+        return None
+    import narwhals.stable.v2 as nw
+
+    frame = nw.from_native(Y, pass_through=True)
+    if isinstance(frame, nw.LazyFrame):
+        raise ValueError("Y is a lazy frame. Collect it first.")
+    return frame if isinstance(frame, nw.DataFrame) else None
+
+
+def _frame_cells(frame: Any) -> NDArray[Any]:
+    """Convert whole columns at once. Only text and objects are left for a look at each cell."""
+    import narwhals.stable.v2 as nw
+
+    native, loose = frame.to_native(), {}
+    pandas_like = frame.implementation.is_pandas_like()
+    if pandas_like and all(isinstance(t, np.dtype) and t.kind in "biuf" for t in native.dtypes):
+        return np.asarray(native.to_numpy(None if native.dtypes.nunique() == 1 else float))
+    for j, (name, kind) in enumerate(frame.schema.items()):
+        if kind.is_temporal():
+            raise ValueError(
+                f"Y's column {name!r} holds dates or times. Drop it or convert it to numbers."
+            )
+        if not (kind.is_numeric() or kind == nw.Boolean):
+            loose[j] = frame[:, j].to_list()
+    single = all(kind == nw.Float32 for kind in frame.schema.values())
+    cells = np.empty(frame.shape, np.float32 if single else float)
+    for j in (j for j in range(frame.shape[1]) if j not in loose):
+        column = frame[:, j]
+        if pandas_like:
+            cells[:, j] = column.to_native().to_numpy(float, na_value=np.nan)
+        else:
+            cells[:, j] = column.cast(nw.Float64).to_numpy()
+    for j, items in loose.items():
+        cells[:, j] = parse_cells(items, repr(frame.columns[j]))
+    return cells
+
+
+def parse_cells(cells: Any, column: str) -> list[float]:
+    """Return a column of objects as numbers, refusing text."""
+    numbers = []
+    for row, cell in enumerate(cells):
+        try:
+            if isinstance(cell, str | bytes | np.datetime64 | np.timedelta64):
+                raise TypeError
+            numbers.append(np.nan if cell is None or str(cell) == "<NA>" else float(cell))
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"Y has text or another non-number, {cell!r}, in row {row}, column {column}. "
+                "Drop that column or convert it to numbers."
+            ) from None
+    return numbers
+
+
+def log_normalize(values: Any, total: float) -> Any:
+    """Return log(1 + x), after scaling each row to sum to `total` unless that is 0."""
+    sparse = isinstance(values, SparseRows)
+    result = values.matrix.astype(float) if sparse else np.array(values, float)
+    cells = result.data if sparse else result
+    if (cells < 0).any():
+        raise ValueError("The table has negative values, so its logarithm cannot be taken.")
+    if total:
+        sums = np.ravel(result.sum(1)) if sparse else np.nansum(result, 1)
+        factors = total / np.where(sums > 0, sums, 1)
+        cells *= factors.repeat(np.diff(result.indptr)) if sparse else factors[:, None]
+    np.log1p(cells, out=cells)
+    return SparseRows(result) if sparse else result

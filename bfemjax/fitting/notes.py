@@ -1,0 +1,92 @@
+"""What a summary says in words: wild rows, collapses, and why K was chosen."""
+
+import numpy as np
+
+from bfemjax.fitting.problem import Table
+from bfemjax.inputs import listing
+from bfemjax.results import Fit, criterion_name
+from bfemjax.search.problem import Problem
+from bfemjax.search.stages import Found
+
+# A runner-up is close within this much of each criterion. Five nats are odds of 150 to 1.
+_CLOSE = {"score": 0.05, "gain": 0.05, "icl": 5.0, "bic": 5.0, "aic": 5.0}
+_REASONS = {
+    "icl": "ICL chose K = {}. It applies here, since the noise beside the clusters is about the "
+    "same in every direction.",
+    "score": "K = {} has the best score: its clusters best keep neighbouring rows together, hold "
+    "for rows left out, and come back from other starts. ICL was not used, since on a table like "
+    "this one it favours too many clusters.",
+    "gain": "K = {} has the highest likelihood gain, on rows left out, among partitions into "
+    "Gaussian clusters that are well apart.",
+}
+_NO_CLUSTERS = (
+    "The table shows no clusters: the best partition parts the rows no better than a cut through "
+    "one Gaussian cloud."
+)
+
+
+def on_rows(table: Table) -> tuple[str, ...]:
+    """Name the wild rows."""
+    wild, cause = np.flatnonzero(table.wild.rows).tolist(), table.wild.note
+    if not wild:
+        return ()
+    subject = f"Row {wild[0]} is" if len(wild) == 1 else f"Rows {listing(wild)} are"
+    return (
+        f"{subject} wild (counting from 0): far from all the rest, so labelled but left out of "
+        f"the model.{f' There, {cause}.' if cause else ''}",
+    )
+
+
+def on_choice(found: Found, table: np.recarray, problem: Problem) -> tuple[str, ...]:
+    """Say what decided K, and what should give the reader pause."""
+    ranking, k = found.ranking, found.best.cell.n_clusters
+    if len(problem.counts) == 1:
+        return ()
+    name = criterion_name(ranking.criterion)
+    if found.standings is None:
+        said = [f"{name} chose K = {k}."]
+    elif k == 1:
+        return (_NO_CLUSTERS,)
+    elif found.standings[ranking.best].gain <= 0:
+        return (f"{_NO_CLUSTERS} K = {k} is only the best of those tried; add K = 1 to the range.",)
+    else:
+        said = [_REASONS[ranking.criterion].format(k)]
+    values = table[ranking.criterion]
+    others = [i for count, i in ranking.by_k.items() if count != k and table.status[i] != "collapsed"]
+    if others:
+        second = max(others, key=values.__getitem__)
+        if values[ranking.best] - values[second] < _CLOSE[ranking.criterion]:
+            said.append(f"K = {table.n_clusters[second]} is a close runner-up; look at it too.")
+    if k == problem.counts[-1]:
+        said.append(f"Warning: K = {k} is the largest K tried, so there may be more clusters.")
+    if found.n_compared < problem.summary.total:
+        said.append("The candidates were compared on a sample, and the best finished on all rows.")
+    return tuple(said)
+
+
+def on_collapse(fit: Fit, problem: Problem) -> str:
+    """Say which clusters collapsed, and give the advice that fits the cause."""
+    opening, clusters = f"The fit with K = {fit.n_clusters} collapsed.", np.flatnonzero(fit.collapsed)
+    if not len(clusters):
+        return f"{opening} An iteration was not finite. Try scale=True, or more shrinkage."
+    sizes = fit.proportions[clusters] * problem.summary.total
+    few = clusters[(sizes >= 0.5) & (sizes < fit.latent_dim + 1.5)]
+    held = np.flatnonzero(np.isin(fit.labels, few)).tolist()
+    if sizes.min() < 0.5:
+        advice = "The table does not fill this many clusters. Try a smaller K."
+    elif len(few) == 1 and problem.init != "auto":
+        advice = (
+            f"Cluster {few[0]} has too few rows for a covariance: {listing(held)}, counting from 0. "
+            'If they are errors, remove them, or let init="auto" set them aside.'
+        )
+    elif len(few):
+        advice = 'They have too few rows for a covariance. Try a smaller K, or the pooled model "DB".'
+    else:
+        advice = (
+            "Their rows are identical along some direction, as repeated rows or columns with few "
+            'values make them. Drop those, or try the pooled model "DB".'
+        )
+    return (
+        f"{opening} These clusters emptied or lost their variance: {listing(clusters.tolist())}. "
+        f"Its criteria cannot be compared with others. {advice}"
+    )

@@ -1,0 +1,98 @@
+"""What a partition has going for it, apart from the model's own bound."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bfemjax.results import Floats
+from bfemjax.search.kmeans import Labels
+from bfemjax.search.leftout import Regression, whiten
+
+_ROWS_PER_AXIS = 10
+# The variance of rows' squared distances from their cluster, as a multiple of a Gaussian's.
+_MAX_TAILS = 1.3
+
+
+class Evidence(NamedTuple):
+    """How the clusters look in left-out coordinates.
+
+    Attributes:
+        gain: The classification log-likelihood a row of a mixture with one shared covariance,
+            less that of one Gaussian. Cutting a Gaussian in two makes it negative.
+        own_gain: The same with a covariance for each cluster.
+        gap: The least distance between two clusters, in their own deviations along the line that
+            best parts them. The halves of a Gaussian are 2.6 apart, and of a uniform cloud 3.5.
+        dim: K − 1, or the rank of the rows if that is less.
+    """
+
+    gain: float
+    own_gain: float
+    gap: float
+    dim: int
+
+
+def weigh(regression: Regression, labels: Labels, total: float) -> Evidence:
+    """Return the evidence for two or more clusters of rows whose weights sum to `total`."""
+    present, labels = np.unique(labels, return_inverse=True)
+    shares, members = regression.shares, np.eye(len(present))[labels]
+    proportions = shares @ members
+    dim = min(len(present) - 1, regression.x.shape[1])
+    # With as many directions as the rows have, there is no subspace to be chosen.
+    z = regression.x if dim == regression.x.shape[1] else regression.discriminants(members)
+    z = whiten(z, shares)
+    d = z.shape[1]
+    means = (members.T * shares) @ z / proportions[:, None]
+    residuals = (z - means[labels]) * np.sqrt(shares)[:, None]
+    scatters = np.stack([(part := residuals[labels == k]).T @ part for k in range(len(present))])
+    pooled = scatters.sum(0) + 1e-6 * np.eye(d)
+    # The same prior as the chains have.
+    prior = (d + 2) / total
+    own = (scatters + prior * pooled) / (proportions + prior)[:, None, None]
+    entropy = -proportions @ np.log(proportions)
+    spread = np.linalg.solve(own, scatters).trace(0, 1, 2).sum()
+    return Evidence(
+        gain=float(-np.linalg.slogdet(pooled)[1] / 2 - entropy),
+        own_gain=float(-(proportions @ np.linalg.slogdet(own)[1] + spread - d) / 2 - entropy),
+        gap=_least_gap(means, own),
+        dim=dim,
+    )
+
+
+def _least_gap(means: Floats, covariances: Floats) -> float:
+    first, second = np.triu_indices(len(means), 1)
+    offsets, gaps = means[first] - means[second], []
+    for pairs in np.array_split(np.arange(len(first)), -(-len(first) // 256)):
+        a, b, offset = covariances[first[pairs]], covariances[second[pairs]], offsets[pairs]
+        line = np.linalg.solve(a + b, offset[..., None])
+        deviations = np.sqrt(line.mT @ a @ line) + np.sqrt(line.mT @ b @ line)
+        gaps.append(2 * (line[..., 0] * offset).sum(1) / np.maximum(deviations.ravel(), 1e-300))
+    return float(np.concatenate(gaps).min())
+
+
+def is_gaussian(x: Floats, labels: Labels, weights: Floats) -> bool:
+    """Tell whether rows scatter about their clusters as Gaussians of one shape would, at any size.
+
+    Clusters of real tables seldom do, and then a likelihood prefers to cut off their tails.
+    """
+    n, members = weights.sum(), np.eye(labels.max() + 1)[labels]
+    x = x[:, : max(int(n / _ROWS_PER_AXIS), 2)]
+    averages = (members.T * weights) / np.maximum(weights @ members, 1e-300)[:, None]
+    z = whiten(x - (averages @ x)[labels], weights / n)
+    squares, m = np.einsum("ij,ij->i", z, z), z.shape[1]
+    ratios = squares / np.maximum(averages @ squares, 1e-9)[labels]
+    return bool(m * (weights @ (ratios - 1) ** 2) / 2 < _MAX_TAILS * (n - m))
+
+
+def contingency(a: Labels, b: Labels, weights: Floats | None = None) -> Floats:
+    """Return the weight of rows for each pair of clusters in two partitions."""
+    height, width = int(a.max()) + 1, int(b.max()) + 1
+    counts = np.bincount(a.astype(int) * width + b, weights, height * width)
+    return counts.reshape(height, width).astype(float)
+
+
+def agreement(a: Labels, b: Labels, weights: Floats) -> float:
+    """Return the adjusted Rand index of two partitions, as for a very large table."""
+    joint = contingency(a, b, weights / weights.sum())
+    both, first, second = (np.square(part).sum() for part in (joint, joint.sum(1), joint.sum(0)))
+    room = (first + second) / 2 - first * second
+    return float((both - first * second) / room) if room > 1e-12 else 1.0

@@ -1,0 +1,60 @@
+"""Left-out coordinates: each row placed by a discriminative subspace that did not see it.
+
+Fisher's directions are a ridge regression of the clusters' indicators on the rows, so leaving a
+row out costs one product: with fitted values F and leverage h, its values are (F − hT) / (1 − h).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bfemjax.results import Floats
+
+_MAX_LEVERAGE = 0.98
+
+
+class Regression(NamedTuple):
+    """Rows in axes that diagonalise their scatter, ready to regress any targets on."""
+
+    x: Floats
+    shares: Floats
+    precisions: Floats
+    leverages: Floats
+
+    @classmethod
+    def of(cls, x: Floats, weights: Floats, ridge: float) -> "Regression":
+        """Prepare centred rows whose scatter is diagonal. `ridge` is added to each variance."""
+        shares = weights / weights.sum()
+        precisions = 1 / (shares @ x**2 + ridge)
+        return cls(x, shares, precisions, np.minimum(shares * (x**2 @ precisions + 1), _MAX_LEVERAGE))
+
+    def coefficients(self, targets: Floats) -> Floats:
+        """Return the regression of centred targets on the rows."""
+        return np.asarray(self.precisions[:, None] * (self.x.T @ (self.shares[:, None] * targets)))
+
+    def left_out(self, targets: Floats) -> Floats:
+        """Return each row's values of centred targets, as predicted without that row."""
+        shares, leverages = self.shares[:, None], self.leverages[:, None]
+        fitted = self.x @ self.coefficients(targets)
+        # Leaving a row out also moves the targets' mean away from it, which would mark its cluster.
+        return np.asarray((fitted - leverages * targets) / (1 - leverages) + targets * shares / (1 - shares))
+
+    def discriminants(self, members: Floats) -> Floats:
+        """Return left-out canonical coordinates for clusters, the best predicted first.
+
+        A contrast that the rows cannot predict at all is dropped: all that its coordinate would
+        hold is the term −hT, which gives the cluster away.
+        """
+        targets = whiten(members, self.shares)
+        predicted = self.left_out(targets)
+        overlap = (targets.T * self.shares) @ predicted
+        values, vectors = np.linalg.eigh(overlap + overlap.T)
+        return np.asarray(predicted @ vectors[:, ::-1][:, : max((values > 0).sum(), 1)])
+
+
+def whiten(z: Floats, shares: Floats) -> Floats:
+    """Return centred coordinates of unit covariance, without directions that do not vary."""
+    z = z - shares @ z
+    values, vectors = np.linalg.eigh((z.T * shares) @ z)
+    real = values > 1e-10 * values[-1]
+    return np.asarray(z @ (vectors[:, real] / np.sqrt(values[real])))

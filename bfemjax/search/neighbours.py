@@ -1,0 +1,73 @@
+"""The graph that joins each point to its nearest neighbours."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bfemjax.results import Floats
+from bfemjax.search.kmeans import Labels
+
+_NEIGHBOURS = 10
+# A weak edge between every pair, as a share of the mean degree, keeps the graph connected.
+_UNIFORM = 0.01
+# Up to this many points, a dense eigensolver is quicker than loading a sparse one.
+_DENSE_POINTS = 300
+_BLOCK_POINTS = 128
+
+
+class Graph(NamedTuple):
+    """Edges from each point to its neighbours, with shares that sum to one."""
+
+    sources: NDArray[np.int64]
+    targets: NDArray[np.int64]
+    shares: Floats
+
+    def cohesion(self, labels: Labels) -> float:
+        """Say how far the share of edges inside clusters, e, exceeds its share by chance, c.
+
+        Modularity, e − c, prefers many clusters, and (e − c) / (1 − c) few. This is their sum.
+        """
+        here, there, size = labels[self.sources], labels[self.targets], int(labels.max()) + 1
+        ends = np.bincount(here, self.shares, size) + np.bincount(there, self.shares, size)
+        inside, chance = self.shares @ (here == there), ends @ ends / 4
+        return float((inside - chance) * (1 + 1 / max(1 - chance, 1e-9))) if chance < 1 else 0.0
+
+    def embedding(self, count: int) -> Floats:
+        """Return the leading eigenvectors of the normalised adjacency matrix, a column each."""
+        n = int(self.sources.max()) + 1
+        degrees = np.bincount(self.sources, self.shares, n) + np.bincount(self.targets, self.shares, n)
+        roots = (degrees + _UNIFORM * degrees.mean()) ** -0.5
+        uniform = roots * (_UNIFORM * degrees.mean() / n) ** 0.5
+        entries = self.shares * roots[self.sources] * roots[self.targets]
+        if n <= max(_DENSE_POINTS, 4 * count):
+            matrix = np.zeros((n, n))
+            matrix[self.sources, self.targets] = entries
+            vectors = np.linalg.eigh(matrix + matrix.T + np.outer(uniform, uniform))[1]
+            return np.asarray(vectors[:, ::-1][:, :count])
+
+        from scipy.sparse import csr_array
+        from scipy.sparse.linalg import LinearOperator, eigsh
+
+        half = csr_array((entries, (self.sources, self.targets)), (n, n))
+        edges = half + half.T
+        operator = LinearOperator((n, n), lambda v: edges @ v + uniform * (uniform @ v), dtype=float)
+        start, room = np.cos(np.arange(n)), max(2 * count + 1, 32)
+        return np.asarray(eigsh(operator, count, which="LA", v0=start, ncv=room, tol=1e-4)[1][:, ::-1])
+
+
+def neighbours(x: Floats, weights: Floats) -> Graph:
+    """Join each point to its ten nearest, and to any that tie with the tenth."""
+    n, norms = len(x), np.einsum("ij,ij->i", x, x)
+    count = min(_NEIGHBOURS, max(n // 5, 2), n - 1)
+    left, right = np.c_[x, norms, np.ones(n)], np.vstack([-2 * x.T, np.ones(n), norms])
+    # Without a margin, rounding would choose among tied points, and so would the columns' order.
+    margin, found = 1e-11 * norms.mean(), []
+    for first in range(0, n, _BLOCK_POINTS):
+        squares = left[first : first + _BLOCK_POINTS] @ right
+        np.fill_diagonal(squares[:, first:], np.inf)
+        reach = np.partition(squares, count - 1, axis=1)[:, [count - 1]]
+        found.append(first * n + np.flatnonzero(squares <= reach + margin))
+    sources, targets = np.divmod(np.concatenate(found), n)
+    shares = weights[sources] / np.bincount(sources)[sources]
+    return Graph(sources, targets, shares / shares.sum())

@@ -1,0 +1,130 @@
+"""The sketch: a sample's distinct rows in the leading principal axes, where the search runs."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bfemjax.engine.placement import Reduced, reduce
+from bfemjax.engine.rows import Sample
+from bfemjax.engine.summary import Summary, factor
+from bfemjax.engine.threads import in_parallel
+from bfemjax.inputs import distinct_rows
+from bfemjax.results import Floats
+from bfemjax.search.kmeans import Labels, Points, best_kmeans, renumber
+from bfemjax.search.leftout import Regression
+from bfemjax.search.neighbours import Graph, neighbours
+from bfemjax.search.views import lines
+
+# The axes in which chains and neighbours run, and those that the regression sees.
+AXES = 32
+ALL_AXES = 256
+
+# A view is a number of leading axes, a power of its deviation to divide each by, and whether
+# rows are drawn towards unit length, which makes their direction count for more than their size.
+_GRAPHS = {
+    "angles": (AXES, 0.5, True),
+    "graph": (AXES, 0.5, False),
+    "white_graph": (12, 1, True),
+    "plain": (AXES, 0, False),
+}
+_SOFTNESS = 0.3
+_RUNS = {"kmeans": 8, "whitened": 6}
+_OTHER_RUNS = 4
+# The starts that see the table as a whole, and those that each look along one line.
+BROAD = ("angles", "kmeans", "whitened", "graph", "white_graph")
+STARTS = (*BROAD, "flat", "skewed")
+
+
+class Sketch:
+    """`rows` are in an order that depends neither on the table's nor on repeats.
+
+    `inverse` gives each sampled row's place among them.
+    """
+
+    def __init__(self, rows: Reduced, inverse: Labels, ridge: float, largest: int, seed: int) -> None:
+        self.rows, self.inverse, self.largest, self.seed = rows, inverse, largest, seed
+        self.variances = rows.weights @ rows.coordinates**2 / rows.weights.sum()
+        self.regression = Regression.of(rows.coordinates, rows.weights, ridge)
+
+    @classmethod
+    def of(cls, sample: Sample, summary: Summary, largest: int, seed: int) -> "Sketch":
+        """Sketch a sample, for up to `largest` clusters."""
+        taken = sample.rows
+        tagged = taken.values if taken.known is None else np.c_[taken.values, taken.known]
+        first, inverse = distinct_rows(tagged)
+        rows = reduce(taken.take(first), summary, max(ALL_AXES, 2 * largest))
+        x, basis, weights = rows.coordinates, rows.basis, np.bincount(inverse, taken.weights)
+        if not sample.complete:
+            spectrum, turn, _ = factor((x.T * weights) @ x, float)
+            x, basis = x @ turn[:, spectrum > 0], basis @ turn[:, spectrum > 0]
+        # Signs that follow the data make the starts independent of the order of the columns.
+        signs = np.where(weights @ (x * x * x) < 0, -1, 1)
+        order = np.argsort(x[:, 0] * signs[0], kind="stable")
+        known = None if rows.known is None else rows.known[order]
+        rows = Reduced(x[order] * signs, rows.norms[order], weights[order], known, basis * signs)
+        # The F-step's default shrinkage: p rows of isotropic noise.
+        ridge = summary.variances.sum() / weights.sum()
+        return cls(rows, np.argsort(order)[inverse], ridge, largest, seed)
+
+    def leading(self, count: int) -> Reduced:
+        """Return the rows in the axes that chains run in.
+
+        The last stands for all the later axes: it is what the flat line draws from them.
+        """
+        x, *_, basis = self.rows
+        turn = np.eye(x.shape[1], min(count, x.shape[1]))
+        if count < x.shape[1]:
+            tail = self.regression.coefficients(self._lines["flat"])[count - 1 :, 0]
+            turn[count - 1 :, -1] = tail / max(np.linalg.norm(tail), 1e-300)
+        return self.rows._replace(coordinates=x @ turn, basis=None if basis is None else basis @ turn)
+
+    def view(self, count: int, power: float, by_angle: bool = False) -> Floats:
+        """Return the rows in a view."""
+        x = self.rows.coordinates[:, :count] * self.variances[:count] ** (-power / 2)
+        if by_angle:
+            squares = np.einsum("ij,ij->i", x, x)
+            x /= np.sqrt(squares + _SOFTNESS * self.regression.shares @ squares)[:, None]
+        return np.asarray(x)
+
+    @cached_property
+    def _spectral(self) -> dict[str, tuple[Graph, Any]]:
+        def build(name: str) -> tuple[Graph, Any]:
+            graph = neighbours(self.view(*_GRAPHS[name]), self.rows.weights)
+            return graph, graph.embedding(self.largest) if name in STARTS else None
+
+        return dict(zip(_GRAPHS, in_parallel(build, _GRAPHS), strict=True))
+
+    @cached_property
+    def _lines(self) -> dict[str, Floats]:
+        return lines(self.regression, self.variances, self.rows.weights.sum())
+
+    def prepare(self) -> None:
+        """Build the graphs now, so that threads which need them do not each do so."""
+        _ = self._spectral, self._lines
+
+    def gather(self, labels: Labels) -> Labels:
+        """Return labels of the sampled rows as labels of the sketch's."""
+        gathered = np.zeros(len(self.rows.weights), labels.dtype)
+        gathered[self.inverse] = labels
+        return gathered
+
+    def cohesion(self, labels: Labels) -> float:
+        """Return a partition's mean cohesion over the graphs."""
+        return float(np.mean([graph.cohesion(labels) for graph, _ in self._spectral.values()]))
+
+    def start(self, n_clusters: int, name: str, seed: int | None = None) -> Labels:
+        """Return the partition of one of `STARTS`."""
+        if name in _GRAPHS:
+            x = self._spectral[name][1][:, :n_clusters]
+            x = x / np.maximum(np.linalg.norm(x, axis=1, keepdims=True), 1e-300)
+        elif name == "kmeans":
+            x = self.view(max(AXES, 2 * n_clusters), 0)
+        elif name == "whitened":
+            x = self.view(n_clusters + 2, 1)
+        else:
+            x = self._lines[name]
+        runs = _RUNS.get(name, _OTHER_RUNS) if seed is None else 1
+        points = Points(x, self.rows.weights, self.rows.known)
+        labels = best_kmeans(points, n_clusters, self.seed if seed is None else seed, runs)
+        return renumber(labels) if points.known is None else labels.astype(np.int16)
