@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 # Entries in a block of Y: enough rows for a fast product, and few enough to stay in cache.
-_BLOCK_ENTRIES = 2**21
+_BLOCK_ENTRIES = 2**19
 # Entries in a block of features, which every lane has its own copy of.
 _FEATURE_ENTRIES = 2**18
 _MIN_BLOCK_ROWS = 256
@@ -95,7 +95,8 @@ def sweep(
         sums, per_row = visit(Block(table, None, table.weights))
         sums = jax.tree.map(lambda part: part.astype(dtype), sums)
     else:
-        sums, per_row = _sweep_blocks(table, visit, dtype, size)
+        # Even blocks, since the last is padded to the others' size.
+        sums, per_row = _sweep_blocks(table, visit, dtype, -(-n_rows // -(-n_rows // size)))
     return (lax.psum(sums, table.axis_name) if table.axis_name else sums), per_row
 
 

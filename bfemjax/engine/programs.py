@@ -24,7 +24,8 @@ _CPU_OPTIONS: dict[str, Any] = {
 # This one also slows long loops, so it is for tables that are quicker to fit than to compile.
 _HASTY_OPTIONS = {"xla_backend_optimization_level": 1}
 
-_loading = threading.Lock()
+_lock = threading.Lock()
+_loading: set[int] = set()
 
 
 @functools.cache
@@ -114,13 +115,14 @@ def _load(path: Path | None, device: Any) -> Any:
     try:
         from jaxlib.lapack import prepare_lapack_call
 
+        with _quiet():
+            loaded = serialize_executable.deserialize_and_load(
+                *pickle.loads(content), backend=device.client, execution_devices=[device]
+            )
         # Lowering sets up LAPACK's kernels. A program that skips it would crash the process
         # (jax-ml/jax#28908).
         prepare_lapack_call("gesdd_ffi", np.dtype(float))
-        with _loading, _quiet():
-            return serialize_executable.deserialize_and_load(
-                *pickle.loads(content), backend=device.client, execution_devices=[device]
-            )
+        return loaded
     except Exception:
         # Whatever the cause, compiling again replaces the entry.
         return None
@@ -135,10 +137,14 @@ def _quiet() -> Iterator[None]:
     # JAX sets the variable to 1 unless the user has, and a level that the user chose stays.
     usual = os.environ.get("TF_CPP_MIN_LOG_LEVEL") == "1"
     usual &= jax.config.values.get("jax_logging_level") in (None, "NOTSET")
-    if usual:
-        set_level(3)
+    with _lock:
+        _loading.add(threading.get_ident())
+        if usual:
+            set_level(3)
     try:
         yield
     finally:
-        if usual:
-            set_level(1)
+        with _lock:
+            _loading.remove(threading.get_ident())
+            if usual and not _loading:
+                set_level(1)

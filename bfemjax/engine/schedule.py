@@ -115,9 +115,11 @@ class Engine:
         batches = [batch for batch, _ in self._batches(lanes)]
         for job in (job for batch in batches for job in batch.warmers()):
             self._pool.submit(job)
+        serial_blas.cover_lapack()
 
     def run(self, lanes: Sequence[Lane]) -> list[Outcome]:
         """Return each lane's outcome. A lane that is listed twice runs once."""
+        serial_blas.cover_lapack()
         outcomes: dict[Lane, Outcome] = {}
         if self._checkpoint:
             stored = {lane: self._checkpoint.read(lane) for lane in lanes}

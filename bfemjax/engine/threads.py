@@ -2,11 +2,12 @@
 
 import functools
 import os
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
 
 import jax
@@ -55,26 +56,41 @@ class _SerialBlas:
     """
 
     def __init__(self) -> None:
-        self.lock, self.depth = threading.Lock(), 0
-
-    @functools.cached_property
-    def controller(self) -> ThreadpoolController:
-        # jaxlib takes LAPACK from SciPy, which must be loaded before it can be limited.
-        import scipy.linalg  # noqa: F401
-
-        return ThreadpoolController()
+        self.lock, self.depth, self.limits = threading.Lock(), 0, ExitStack()
+        self.covered = False
 
     def __enter__(self) -> None:
         with self.lock:
             if not self.depth:
-                self.limiter = self.controller.limit(limits=1, user_api="blas")
+                self._limit()
             self.depth += 1
+
+    def cover_lapack(self) -> None:
+        """Import SciPy, whose LAPACK jaxlib calls, and hold its BLAS too.
+
+        The import is slow, so callers put it off until their programs are loading.
+        """
+        import scipy.linalg  # noqa: F401
+
+        with self.lock:
+            if self.depth and not self.covered:
+                self._limit()
+
+    def _limit(self) -> None:
+        self.covered = "scipy.linalg" in sys.modules
+        self.limits.enter_context(_libraries(self.covered).limit(limits=1, user_api="blas"))
 
     def __exit__(self, *error: Any) -> None:
         with self.lock:
             self.depth -= 1
             if not self.depth:
-                self.limiter.restore_original_limits()
+                self.limits.close()
+
+
+@functools.cache
+def _libraries(with_scipy: bool) -> ThreadpoolController:
+    """Find the BLAS libraries, once before SciPy brings its own and once after."""
+    return ThreadpoolController()
 
 
 serial_blas = _SerialBlas()

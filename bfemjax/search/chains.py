@@ -1,8 +1,9 @@
 """The search of `init="auto"`: many short chains on the sketch, and the best of each K goes on."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import count, islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from bfemjax.prediction import memberships
 from bfemjax.search.choice import Standing, judge, prefer
 from bfemjax.search.kmeans import Labels
 from bfemjax.search.problem import NO_START, Cell, Problem
-from bfemjax.search.sketch import AXES, BROAD, STARTS, Sketch
+from bfemjax.search.sketch import AXES, BROAD, MOVES, STARTS, Sketch
 
 _ITERATIONS = 40
 
@@ -53,32 +54,43 @@ def run_trials(problem: Problem, sketch: Sketch, later: list[Lane]) -> dict[int,
         return searching.lane(tables[widths[k]], Cell(k, Config.model, 0.0), partition)
 
     engine.warm([lane(k, NO_START) for k in problem.counts] + later)
-    plan = _plan(problem.n_init or len(STARTS), problem.seed)
-    jobs = [(k, *start) for k in problem.counts for start in plan]
+    n_starts = problem.n_init or len(STARTS + MOVES)
+    plan, moves = _plan(n_starts, problem.seed), MOVES[: max(n_starts - len(STARTS), 0)]
+    known: dict[tuple[int, bytes], Outcome] = {}
+    chains: dict[int, list[tuple[Outcome, Standing]]] = {k: [] for k in problem.counts}
+
+    def run(jobs: list[Any], start: Callable[[Any], Labels]) -> None:
+        """Add a chain for each job, whose first item is its K. Equal starts run once."""
+        starts = [(job[0], labels) for job, labels in zip(jobs, in_parallel(start, jobs), strict=True)]
+        keys = [(k, labels.tobytes()) for k, labels in starts]
+        fresh = {key: lane(*start) for key, start in zip(keys, starts, strict=True) if key not in known}
+        known.update(zip(fresh, engine.run(list(fresh.values())), strict=True))
+        outcomes = [(key[0], known[key]) for key in keys]
+        judged = in_parallel(lambda o: judge(sketch, o[1].labels, o[0], o[1].sound, []), outcomes)
+        for (k, outcome), standing in zip(outcomes, judged, strict=True):
+            chains[k].append((outcome, standing))
+
+    def leader(k: int) -> int:
+        return prefer([standing for _, standing in chains[k]], sketch.rows.weights.sum())
+
     sketch.prepare()
-    distinct: dict[tuple[int, bytes], Lane] = {}
-    lanes = [
-        distinct.setdefault((k, partition.tobytes()), lane(k, partition))
-        for (k, *_), partition in zip(jobs, in_parallel(lambda job: sketch.start(*job), jobs), strict=True)
-    ]
-    finished = iter(engine.run(lanes))
-    results = [(k, list(islice(finished, len(plan)))) for k in problem.counts]
-    names = [name for name, _ in plan]
-    return {k: _compare(sketch, k, names, outcomes) for k, outcomes in results}
+    run([(k, *start) for k in chains for start in plan], lambda job: sketch.start(*job))
+    leaders = {k: chains[k][leader(k)][0].labels for k in chains}
+    run([(k, name) for k in chains for name in moves], lambda job: sketch.move(leaders[job[0]], *job))
+
+    names, trials = [name for name, _ in plan] + list(moves), {}
+    for k, found in chains.items():
+        outcomes, chosen = [outcome for outcome, _ in found], leader(k)
+        rivals = [o.labels for i, o in enumerate(outcomes) if i != chosen and names[i] in BROAD]
+        trials[k] = Trial(names, outcomes, chosen, found[chosen][1], rivals)
+    return trials
 
 
 def _plan(n_starts: int, seed: int) -> list[tuple[str, int | None]]:
     """Return each start's name. Past the usual ones, the broad ones come again with other seeds."""
     more = ((BROAD[index % len(BROAD)], 1000 * (seed + 1) + index) for index in count())
     usual: list[tuple[str, int | None]] = [(name, None) for name in STARTS]
-    return usual[:n_starts] + list(islice(more, max(n_starts - len(STARTS), 0)))
-
-
-def _compare(sketch: Sketch, k: int, names: list[str], outcomes: list[Outcome]) -> Trial:
-    standings = [judge(sketch, outcome.labels, k, outcome.sound, []) for outcome in outcomes]
-    chosen = prefer(standings, sketch.rows.weights.sum())
-    rivals = [o.labels for i, o in enumerate(outcomes) if i != chosen and names[i] in BROAD]
-    return Trial(names, outcomes, chosen, standings[chosen], rivals)
+    return usual[:n_starts] + list(islice(more, max(n_starts - len(STARTS + MOVES), 0)))
 
 
 def spread(

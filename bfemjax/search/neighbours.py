@@ -1,6 +1,6 @@
 """The graph that joins each point to its nearest neighbours."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,10 +28,20 @@ class Graph(NamedTuple):
 
         Modularity, e − c, prefers many clusters, and (e − c) / (1 − c) few. This is their sum.
         """
-        here, there, size = labels[self.sources], labels[self.targets], int(labels.max()) + 1
-        ends = np.bincount(here, self.shares, size) + np.bincount(there, self.shares, size)
-        inside, chance = self.shares @ (here == there), ends @ ends / 4
-        return float((inside - chance) * (1 + 1 / max(1 - chance, 1e-9))) if chance < 1 else 0.0
+        links = self._links(labels)
+        return float(_cohesion(links.trace(), np.square(links.sum(1)).sum()))
+
+    def cohesion_after_merging(self, labels: Labels) -> Floats:
+        """Return, for each pair of clusters, the cohesion that merging them would leave."""
+        links = self._links(labels)
+        ends = links.sum(1)
+        return _cohesion(links.trace() + 2 * links, ends @ ends + 2 * np.outer(ends, ends))
+
+    def _links(self, labels: Labels) -> Floats:
+        size = int(labels.max()) + 1
+        pairs = (labels.astype(int) * size)[self.sources] + labels[self.targets]
+        links = np.bincount(pairs, self.shares, size * size).reshape(size, size)
+        return np.asarray((links + links.T) / 2)
 
     def embedding(self, count: int) -> Floats:
         """Return the leading eigenvectors of the normalised adjacency matrix, a column each."""
@@ -54,6 +64,10 @@ class Graph(NamedTuple):
         operator = LinearOperator((n, n), lambda v: edges @ v + uniform * (uniform @ v), dtype=float)
         start, room = np.cos(np.arange(n)), max(2 * count + 1, 32)
         return np.asarray(eigsh(operator, count, which="LA", v0=start, ncv=room, tol=1e-4)[1][:, ::-1])
+
+
+def _cohesion(inside: Any, chance: Any) -> Floats:
+    return np.asarray((inside - chance) * (1 + 1 / np.maximum(1 - chance, 1e-6)))
 
 
 def neighbours(x: Floats, weights: Floats) -> Graph:

@@ -11,7 +11,7 @@ from bfemjax.engine.summary import Summary, factor
 from bfemjax.engine.threads import in_parallel
 from bfemjax.inputs import distinct_rows
 from bfemjax.results import Floats
-from bfemjax.search.kmeans import Labels, Points, best_kmeans, renumber
+from bfemjax.search.kmeans import Labels, Points, best_kmeans, match_known, renumber
 from bfemjax.search.leftout import Regression
 from bfemjax.search.neighbours import Graph, neighbours
 from bfemjax.search.views import lines
@@ -34,6 +34,8 @@ _OTHER_RUNS = 4
 # The starts that see the table as a whole, and those that each look along one line.
 BROAD = ("angles", "kmeans", "whitened", "graph", "white_graph")
 STARTS = (*BROAD, "flat", "skewed")
+# These rearrange the best chain so far, by splitting its largest cluster and its second.
+MOVES = ("split_first", "split_second")
 
 
 class Sketch:
@@ -112,6 +114,26 @@ class Sketch:
     def cohesion(self, labels: Labels) -> float:
         """Return a partition's mean cohesion over the graphs."""
         return float(np.mean([graph.cohesion(labels) for graph, _ in self._spectral.values()]))
+
+    def move(self, labels: Labels, n_clusters: int, name: str) -> Labels:
+        """Split one cluster in two, then merge the other pair whose loss costs least cohesion."""
+        weights, known = self.rows.weights, self.rows.known
+        sizes = np.bincount(labels, weights, n_clusters)
+        split = np.argsort(-sizes, kind="stable")[min(MOVES.index(name), n_clusters - 1)]
+        members, moved = np.flatnonzero(labels == split), labels.copy()
+        if n_clusters < 2 or len(members) < 2:
+            return labels
+        points = Points(self.view(*_GRAPHS["graph"])[members], weights[members])
+        moved[members[best_kmeans(points, 2, self.seed, _OTHER_RUNS) > 0]] = n_clusters
+        if moved.max() < n_clusters:
+            return labels
+        merits = sum(graph.cohesion_after_merging(moved) for graph, _ in self._spectral.values())
+        merits = np.where(np.tri(n_clusters + 1, k=-1, dtype=bool), merits, -np.inf)
+        merits[n_clusters, split] = -np.inf
+        gone, kept = np.unravel_index(merits.argmax(), merits.shape)
+        # A cluster that had emptied makes room without a merge.
+        moved = renumber(np.where((moved == gone) & sizes.all(), kept, moved))
+        return moved if known is None else match_known(moved, Points(weights, weights, known), n_clusters)
 
     def start(self, n_clusters: int, name: str, seed: int | None = None) -> Labels:
         """Return the partition of one of `STARTS`."""
