@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 import bfemjax
 from bfemjax.cli import outputs
 from bfemjax.cli.arguments import FIT_OPTIONS
-from bfemjax.cli.numbers import is_missing
-from bfemjax.cli.tables import Dataset, read_dataset
+from bfemjax.tables.numbers import is_missing
+from bfemjax.tables.dataset import Dataset, read_dataset
 from bfemjax.inputs import Named, listing
 
 # Columns whose standard deviations differ by more than this are probably in different units.
@@ -85,7 +85,7 @@ def predict(arguments: Namespace) -> None:
 
 def denoise(arguments: Namespace) -> None:
     """Denoise an image file."""
-    from bfemjax.cli import images
+    from bfemjax.denoising import files as images
     from bfemjax.denoising.api import restore
 
     outputs.check_targets([arguments.output], arguments.overwrite, [arguments.input])
@@ -108,7 +108,7 @@ def _cluster(dataset: Dataset, title: str, options: dict[str, Any], arguments: N
     if not arguments.out:
         print("Pass --out FOLDER to keep the labels, the model and a report with pictures.")
         return
-    from bfemjax.cli.report import write_report
+    from bfemjax.report.page import write_report
 
     with outputs.staging(arguments.out) as folder:
         outputs.write_rows(folder, best, dataset, best.responsibilities)

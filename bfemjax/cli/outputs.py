@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from bfemjax.cli.numbers import is_number
-from bfemjax.cli.sheets import unique_names
-from bfemjax.cli.tables import Dataset
+from bfemjax.tables.numbers import is_number
+from bfemjax.tables.sheets import unique_names
+from bfemjax.tables.dataset import Dataset
 from bfemjax.prediction import transform
 from bfemjax.results import Fit, Floats, Selection
 

@@ -14,7 +14,7 @@ from PIL import Image
 
 import bfemjax
 from bfemjax.cli import main
-from bfemjax.cli.images import read_image
+from bfemjax.denoising.files import read_image
 from tests.support import blobs, python, round_blobs
 from tests.test_denoising import CLEAN, noisy, psnr
 

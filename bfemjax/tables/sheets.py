@@ -12,8 +12,8 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from bfemjax.cli.formats import Row, text_rows, workbook_rows
-from bfemjax.cli.numbers import is_missing, is_number
+from bfemjax.tables.text import Row, text_rows, workbook_rows
+from bfemjax.tables.numbers import is_missing, is_number
 
 ROW_NAMES = "row_name"
 

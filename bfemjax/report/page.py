@@ -13,7 +13,7 @@ import matplotlib
 import numpy as np
 
 from bfemjax import plot
-from bfemjax.cli.tables import Dataset
+from bfemjax.tables.dataset import Dataset
 from bfemjax.results import Selection
 
 
@@ -23,7 +23,7 @@ def write_report(
     """Write the page. Every name and cell in it is escaped."""
     fit, table = selection.best, selection.table
     template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(
-        files("bfemjax.cli").joinpath("report.html").read_text("utf-8")
+        files("bfemjax.report").joinpath("page.html").read_text("utf-8")
     )
     with warnings.catch_warnings():
         # A name in a script that the font lacks is still right in the page's text.

@@ -15,7 +15,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from bfemjax.cli.numbers import is_number
+from bfemjax.tables.numbers import is_number
 
 Row = tuple[int, list[str]]
 

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from bfemjax.cli.arguments import parser
-from bfemjax.cli.tables import read_dataset
+from bfemjax.tables.dataset import read_dataset
 
 VALUES = np.array(
     [[5.1, -3.5, 1400], [4.9, 3.25, 20], [4.7, 3.2, 13], [4.6, 3.1, 13], [5.123, 3.6, 7]]

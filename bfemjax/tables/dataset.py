@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.cli.numbers import Survey, survey
-from bfemjax.cli.sheets import ROW_NAMES, Sheet, read_sheet
+from bfemjax.tables.numbers import Survey, survey
+from bfemjax.tables.sheets import ROW_NAMES, Sheet, read_sheet
 from bfemjax.inputs import listing, row_blocks
 from bfemjax.results import Fit
 

@@ -1,0 +1,1 @@
+"""From files to named columns, and from those to the numbers to cluster."""
