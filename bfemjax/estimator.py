@@ -29,7 +29,8 @@ class BayesianFisherEM(
     """Gaussian mixture clustering in a discriminative subspace.
 
     The parameters are those of `bfemjax.fit`, with `random_state` for `seed`. When `n_clusters`
-    or `model` is a list, or `model` is "all", the best by `criterion` is kept.
+    or `model` is a list, or `model` is "all", the best by `criterion` is kept. `n_clusters=None`
+    tries the range of `bfemjax.select`.
 
     Attributes:
         result_: The `Fit`, which `bfemjax.save` and `bfemjax.plot` take.
@@ -45,10 +46,10 @@ class BayesianFisherEM(
 
     def __init__(
         self,
-        n_clusters: int | Iterable[int] = 3,
+        n_clusters: int | Iterable[int] | None = 3,
         *,
         model: str | Iterable[str] = Config.model,
-        criterion: str = "icl",
+        criterion: str = "auto",
         f_step: Any = "svd",
         shrinkage: float | None = None,
         sparsity: Any = None,
@@ -65,6 +66,7 @@ class BayesianFisherEM(
         ve_tol: float = Config.ve_tol,
         scale: bool = False,
         dtype: Any = "float64",
+        missing: str = "error",
         subsample: int | float | None = None,
         memory_budget: float | None = None,
         progress: bool | None = None,
@@ -89,6 +91,7 @@ class BayesianFisherEM(
         self.ve_tol = ve_tol
         self.scale = scale
         self.dtype = dtype
+        self.missing = missing
         self.subsample = subsample
         self.memory_budget = memory_budget
         self.progress = progress
@@ -98,11 +101,11 @@ class BayesianFisherEM(
         self, X: Any, y: Any = None, sample_weight: Any = None, known_labels: Any = None
     ) -> "BayesianFisherEM":
         """Cluster X. `y` is ignored; give partial labels as `known_labels`, with −1 for unknown."""
-        values = validate_data(self, X, ensure_min_samples=2, ensure_min_features=2)
+        X = self._checked(X, reset=True, ensure_min_samples=2, ensure_min_features=2)
         options = self.get_params(deep=False)
         seed = options.pop("random_state")
         self.selection_ = select(
-            X if hasattr(self, "feature_names_in_") or isinstance(X, np.memmap) else values,
+            X,
             models=options.pop("model"),
             seed=seed
             if isinstance(seed, Integral)
@@ -123,7 +126,22 @@ class BayesianFisherEM(
 
     def _rows(self, X: Any) -> tuple[Any, Any]:
         check_is_fitted(self, "result_")
-        return self.result_, validate_data(self, X, reset=False)
+        return self.result_, self._checked(X, reset=False)
+
+    def _checked(self, X: Any, reset: bool, **limits: int) -> Any:
+        """Run scikit-learn's checks, but keep the names, masks and maps that they would drop."""
+        if hasattr(X, "columns") or hasattr(X, "var_names") or np.ma.isMaskedArray(X):
+            return validate_data(self, X, reset=reset, skip_check_array=True)
+        finite = "allow-nan" if self.missing == "model" else True
+        values = validate_data(
+            self, X, reset=reset, accept_sparse="csr", ensure_all_finite=finite, **limits
+        )
+        return X if isinstance(X, np.memmap) else values
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse, tags.input_tags.allow_nan = True, self.missing == "model"
+        return tags
 
     def _from_latent(self, x: Any) -> Floats:
         return np.asarray(self.result_.center + x @ self.components_ * self.result_.scale)

@@ -43,6 +43,12 @@ class Gaps(NamedTuple):
             filled[rows] = self.condition(filled[rows], np.zeros((len(self.mean), 0))).filled
         return filled
 
+    def draw(self, values: NDArray[Any], rng: np.random.Generator) -> Floats:
+        """Return rows with each gap drawn from its conditional distribution."""
+        made = rng.normal(size=(len(values), self.rank)) @ self.loadings.T
+        made += rng.normal(size=values.shape) * np.sqrt(self.noise)
+        return np.where(np.isnan(values), self.fill(values - made) + made, values)
+
     def condition(self, values: NDArray[Any], directions: Floats) -> "Conditional":
         """Condition on what each row has, and say what is left unknown along `directions`."""
         missing = np.isnan(values)

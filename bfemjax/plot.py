@@ -4,15 +4,16 @@ Colours are Okabe and Ito's, which colour-blind readers can tell apart. Past sev
 repeat with other markers, and every cluster carries its number.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Ellipse
 from matplotlib.ticker import MaxNLocator
 
-from bfemjax.prediction import matching_matrix, responsibilities, transform
-from bfemjax.results import Fit, Floats, Selection
+from bfemjax.assessment import placing
+from bfemjax.prediction import completed, coordinates, matching_matrix
+from bfemjax.results import Fit, Floats, Selection, criterion_name
 
 __all__ = ["bound", "criteria", "loadings", "profiles", "subspace"]
 
@@ -23,24 +24,50 @@ _MAX_NAMES = 40
 _MAX_OVERLAID = 4
 # Above this many clusters, ellipses and numbers shrink so as not to hide each other.
 _CROWD = 12
+# With this many rows for each column, no one row has a say in the subspace.
+_TALL = 50
 
 
-def subspace(fit: Fit, Y: Any, ax: Any = None, *, n_axes: int = 4) -> Any:
+class _View(NamedTuple):
+    """Points in some axes, with each cluster's Gaussian there and a label for each axis."""
+
+    x: Floats
+    labels: Any
+    means: Floats
+    covariances: Floats
+    names: list[str]
+
+
+def subspace(
+    fit: Fit,
+    Y: Any,
+    ax: Any = None,
+    *,
+    n_axes: int = 4,
+    left_out: bool | None = None,
+    canonical: bool = False,
+) -> Any:
     """Draw the rows in the subspace, with each cluster's 95% ellipse (50% above 12 clusters).
 
     With d = 1 it draws histograms and densities. With d > 2 it draws every pair of the first
     `n_axes` axes on a square array of axes; given a single `ax`, it draws the first pair.
+    Wild rows are not drawn.
+
+    Args:
+        left_out: Whether each row is placed by a subspace that did not see it. By default it is,
+            wherever the fitted coordinates would make the clusters look tighter than they are.
+        canonical: Whether to turn to axes on which the rows are uncorrelated and the clusters have
+            unit variance. The fit's own axes are orthogonal, but can be strongly correlated.
     """
     if fit.latent_dim == 0:
         raise ValueError("A fit with K = 1 has no subspace to draw.")
-    values, labels = _sample(fit, Y)
-    x = transform(fit, values)
+    view = _view(fit, Y, left_out, canonical)
     if ax is None:
         side = max(min(fit.latent_dim, n_axes) - 1, 1)
         inches = 6 if side == 1 else 5 if fit.n_clusters > _CROWD else 3.6
         ax = _new_axes(side, side, (inches * side, 0.88 * inches * side))
     if fit.latent_dim == 1:
-        _histograms(fit, x[:, 0], labels, np.ravel(ax)[0])
+        _histograms(fit, view, np.ravel(ax)[0])
         return ax
     grid = np.atleast_2d(ax)
     if grid.shape[0] != grid.shape[1] or len(grid) >= fit.latent_dim:
@@ -51,7 +78,7 @@ def subspace(fit: Fit, Y: Any, ax: Any = None, *, n_axes: int = 4) -> Any:
         if column > row:
             panel.set_axis_off()
         else:
-            _scatter(fit, x, labels, [column, row + 1], panel)
+            _scatter(fit, view, [column, row + 1], panel)
     return ax
 
 
@@ -70,7 +97,7 @@ def criteria(selection: Selection, ax: Axes | None = None) -> Axes:
     ax = ax or _new_axes()
     table, name = selection.table, selection.criterion
     values = np.where(table.status == "collapsed", np.nan, table[name])
-    counts = np.unique(table.n_clusters)
+    counts, label = np.unique(table.n_clusters), criterion_name(name)
     for index, model in enumerate(dict.fromkeys(table.model)):
         best = [
             np.fmax.reduce(values[(table.model == model) & (table.n_clusters == k)]) for k in counts
@@ -78,7 +105,7 @@ def criteria(selection: Selection, ax: Axes | None = None) -> Axes:
         ax.plot(counts, best, color=_colour(index), marker=_MARKERS[index % 5], label=model)
     chosen = table[table.chosen]
     ax.scatter(chosen.n_clusters, chosen[name], s=260, facecolors="none", edgecolors="black")
-    ax.set(xlabel="Clusters, K", ylabel=f"{name.upper()} (higher is better)")
+    ax.set(xlabel="Clusters, K", ylabel=f"{label[0].upper()}{label[1:]} (higher is better)")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.legend(title="Submodel", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return ax
@@ -108,7 +135,9 @@ def profiles(fit: Fit, Y: Any, ax: Any = None, *, band: tuple[float, float] = (0
     Up to four clusters share one axes; more get a panel each. `ax` is one axes, or at least K.
     Columns are in standard units if the fit scaled them.
     """
-    values, labels = _sample(fit, Y)
+    values, labels, usable = _rows(fit, Y)
+    index = _sample(usable)
+    values, labels = completed(fit, values[index]), labels[index]
     scaled = bool((fit.scale != 1).any())
     values = (values - fit.center) / fit.scale if scaled else values.astype(float)
     if ax is None:
@@ -170,14 +199,45 @@ def _name(fit: Fit, column: int) -> str:
     return name if len(name) <= 28 else name[:27] + "…"
 
 
-def _sample(fit: Fit, Y: Any) -> tuple[Any, Any]:
-    """Return as many rows as a picture can show, with their clusters."""
+def _rows(fit: Fit, Y: Any) -> tuple[Any, Any, Any]:
+    """Return the checked rows, their clusters, and which are not wild."""
     values = matching_matrix(fit, Y)
-    if len(values) > _MAX_POINTS:
-        values = values[
-            np.sort(np.random.default_rng(0).choice(len(values), _MAX_POINTS, replace=False))
-        ]
-    return values, responsibilities(fit, values).argmax(1)
+    labels, wild = placing.same_rows(fit, values)
+    return values, labels, ~wild
+
+
+def _sample(usable: Any) -> Any:
+    """Return as many rows as a picture can show."""
+    index = np.flatnonzero(usable)
+    if len(index) <= _MAX_POINTS:
+        return index
+    return np.sort(np.random.default_rng(0).choice(index, _MAX_POINTS, replace=False))
+
+
+def _view(fit: Fit, Y: Any, left_out: bool | None, canonical: bool) -> _View:
+    values, labels, usable = _rows(fit, Y)
+    # Rows that the fit never saw are left out already, and so in effect is one among very many.
+    seen = labels is fit.labels and len(labels) < _TALL * len(fit.center)
+    if left_out or (left_out is None and seen):
+        sample = placing.LeftOut(fit, values, usable)
+        own = labels[sample.index]
+        x = sample.place(fit, own)
+        left_out = left_out or placing.flatters(sample.fitted(fit), x, own)
+    if left_out:
+        means = placing.cluster_means(x, own, fit.n_clusters)
+        offsets = [x[own == k] - mean for k, mean in enumerate(means)]
+        covariances = np.stack([part.T @ part / max(len(part), 1) for part in offsets])
+        ratios = means[own].var(0) / x.var(0)
+    else:
+        index = _sample(usable)
+        x, own = coordinates(fit, values[index]), labels[index]
+        means, covariances, ratios = fit.latent_means, fit.latent_covariances, fit.fisher_ratios
+    if canonical:
+        mapping, ratios = placing.canonical(x, own)
+        x, means, covariances = x @ mapping, means @ mapping, mapping.T @ covariances @ mapping
+    kind, mode = "Canonical axis" if canonical else "Axis", ", rows left out" * bool(left_out)
+    names = [f"{kind} {j + 1}{mode} (Fisher ratio {ratio:.2f})" for j, ratio in enumerate(ratios)]
+    return _View(x, own, means, covariances, names)
 
 
 def _number(ax: Axes, k: int, x: float, y: float, crowded: bool) -> None:
@@ -191,11 +251,8 @@ def _number(ax: Axes, k: int, x: float, y: float, crowded: bool) -> None:
     ax.text(x, y, str(k), ha="center", va="center", fontsize=size, fontweight="bold", bbox=box)
 
 
-def _axis_label(fit: Fit, axis: int) -> str:
-    return f"Axis {axis + 1} (Fisher ratio {fit.fisher_ratios[axis]:.2f})"
-
-
-def _scatter(fit: Fit, x: Floats, labels: Any, pair: list[int], ax: Axes) -> None:
+def _scatter(fit: Fit, view: _View, pair: list[int], ax: Axes) -> None:
+    x, labels = view.x, view.labels
     area = np.clip(12_000 / len(x), 1.5, 16)
     outside = 0.5 if fit.n_clusters > _CROWD else 0.05
     for k in np.unique(labels):
@@ -210,28 +267,29 @@ def _scatter(fit: Fit, x: Floats, labels: Any, pair: list[int], ax: Axes) -> Non
             linewidths=0,
             rasterized=True,
         )
-        variances, directions = np.linalg.eigh(fit.latent_covariances[k][np.ix_(pair, pair)])
-        width, height = 2 * np.sqrt(-2 * np.log(outside) * variances)
+        variances, directions = np.linalg.eigh(view.covariances[k][np.ix_(pair, pair)])
+        width, height = 2 * np.sqrt(-2 * np.log(outside) * variances.clip(0))
         angle = np.degrees(np.arctan2(directions[1, 0], directions[0, 0]))
-        left, up = fit.latent_means[k, pair]
+        left, up = view.means[k, pair]
         ax.add_patch(
             Ellipse(
                 (left, up), width, height, angle=angle, fill=False, color=_colour(k), linewidth=0.9
             )
         )
         _number(ax, k, left, up, fit.n_clusters > _CROWD)
-    ax.set(xlabel=_axis_label(fit, pair[0]), ylabel=_axis_label(fit, pair[1]))
+    ax.set(xlabel=view.names[pair[0]], ylabel=view.names[pair[1]])
 
 
-def _histograms(fit: Fit, x: Floats, labels: Any, ax: Axes) -> None:
+def _histograms(fit: Fit, view: _View, ax: Axes) -> None:
+    x, labels = view.x[:, 0], view.labels
     edges = np.histogram_bin_edges(x, int(np.clip(2 * len(x) ** 0.5, 10, 100)))
     grid, width = np.linspace(edges[0], edges[-1], 500), edges[1] - edges[0]
     highest = 1.5 * np.histogram(x, edges)[0].max()
     for k in np.unique(labels):
         ax.hist(x[labels == k], list(edges), color=_colour(k), alpha=0.45)
-        mean, variance = fit.latent_means[k, 0], fit.latent_covariances[k, 0, 0]
+        mean, variance = view.means[k, 0], max(view.covariances[k, 0, 0], 1e-12 * x.var())
         # Capped, so that a collapsed cluster's spike does not flatten the rest.
         peak = min(len(x) * width * fit.proportions[k] / np.sqrt(2 * np.pi * variance), highest)
         ax.plot(grid, peak * np.exp(-((grid - mean) ** 2) / (2 * variance)), color=_colour(k))
         _number(ax, k, mean, peak / 2, fit.n_clusters > _CROWD)
-    ax.set(xlabel=_axis_label(fit, 0), ylabel="Rows")
+    ax.set(xlabel=view.names[0], ylabel="Rows")

@@ -1,6 +1,7 @@
 """The command line. Nothing heavy is imported until the arguments have been read."""
 
 import os
+import shlex
 import sys
 import warnings
 from collections.abc import Sequence
@@ -12,10 +13,7 @@ from bfemjax.cli.arguments import parser
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
     arguments = parser().parse_args(argv)
-    # XLA logs a false alarm about CPU features for every program that it loads from the cache.
-    # "1" is JAX's own default, which a parent process may have passed on.
-    if os.environ.get("TF_CPP_MIN_LOG_LEVEL", "1") == "1":
-        os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
+    arguments.line = shlex.join(["bfemjax", *(sys.argv[1:] if argv is None else argv)])
     for stream in (sys.stdout, sys.stderr):
         # A console in a legacy code page must not fail on a column's name.
         if hasattr(stream, "reconfigure"):

@@ -33,9 +33,10 @@ def parser() -> argparse.ArgumentParser:
             allow_abbrev=False,
         )
 
-    fit = command("fit", "cluster the rows of a table", "wine.csv -k 2-7 --scale --out result")
+    fit = command("fit", "cluster the rows of a table", "wine.csv --scale --out result")
     _table_flags(fit)
     _fit_flags(fit)
+    _assess_flag(fit)
     _output_flags(fit, folder=True, compiles=True)
 
     predict = command(
@@ -46,15 +47,22 @@ def parser() -> argparse.ArgumentParser:
     _output_flags(predict, folder=True, compiles=False)
 
     demo = command("demo", "cluster the handwritten digits that scikit-learn ships", "--out result")
+    _assess_flag(demo)
     _output_flags(demo, folder=True, compiles=True)
 
-    denoise = command("denoise", "remove Gaussian noise from an image", "noisy.png clean.png")
+    denoise = command("denoise", "remove noise from an image or a stack", "noisy.png clean.png")
     denoise.add_argument("input", type=Path, help="a PNG, TIFF or JPEG image, grey or colour")
     denoise.add_argument("output", type=Path, help="the PNG or TIFF file to write")
     denoise.add_argument(
         "--sigma",
         type=float,
         help="the noise's standard deviation in pixel values (default: estimated)",
+    )
+    denoise.add_argument(
+        "--noise",
+        choices=("auto", "white", "poisson"),
+        default="auto",
+        help="whether the noise grows with brightness (default: auto; white with --sigma)",
     )
     denoise.add_argument(
         "--method",
@@ -69,9 +77,16 @@ def parser() -> argparse.ArgumentParser:
     return root
 
 
+def _assess_flag(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--no-assess", action="store_true", help="skip the check of how far the clusters can be believed"
+    )
+
+
 def _table_flags(command: argparse.ArgumentParser) -> None:
     command.add_argument(
-        "table", type=Path, help="CSV or TSV (also gzipped), xlsx, Parquet or .npy"
+        "table", type=Path, help="CSV or TSV, xlsx, Parquet, Feather, .npy, .npz, .mat, .rds, .rda, FITS, .h5ad, "
+        "Matrix Market or a 10x folder; - for standard input"
     )
     flag = command.add_argument_group("reading the table").add_argument
     names: dict[str, Any] = {"action": "append", "default": [], "metavar": "COLUMNS"}
@@ -82,9 +97,10 @@ def _table_flags(command: argparse.ArgumentParser) -> None:
     flag("--use", **names, help="cluster these columns even if they look like row counters")
     flag(
         "--missing",
-        choices=("error", "drop", "mean"),
+        choices=("error", "model", "drop", "mean"),
         default="error",
-        help="stop at a missing number, drop its row, or use the column's mean (default: error)",
+        help="stop at a missing number, let the model allow for it, drop its row, or use the "
+        "column's mean (default: error)",
     )
     flag(
         "--header",
@@ -98,7 +114,9 @@ def _table_flags(command: argparse.ArgumentParser) -> None:
         help="the decimal mark, . or , (default: detected)",
     )
     flag("--encoding", help="a text file's encoding, such as cp1252 (default: detected)")
-    flag("--sheet", help="a workbook's sheet (default: the first that has cells)")
+    flag("--sheet", metavar="NAME", help="which sheet, variable, layer or extension of the file (default: the obvious one)")
+    flag("--transpose", action="store_true", help="the samples are in columns, as in most gene tables")
+    flag("--log", action="store_true", help="scale rows of counts to one total, and take log(1 + x); a model remembers it")
 
 
 def _fit_flags(command: argparse.ArgumentParser) -> None:
@@ -107,9 +125,9 @@ def _fit_flags(command: argparse.ArgumentParser) -> None:
         "-k",
         "--n-clusters",
         type=_counts,
-        default="2-7",
         metavar="K",
-        help="3, 2-7 or 2,4,8; of several, the best is chosen (default: 2-7)",
+        help="3, 2-7 or 2,4,8; of several, the best is chosen (default: 2-15, or 2-7 "
+        "with icl, bic or aic)",
     )
     flag(
         "--model",
@@ -119,8 +137,8 @@ def _fit_flags(command: argparse.ArgumentParser) -> None:
     )
     flag(
         "--criterion",
-        choices=("icl", "bic", "aic"),
-        help="what chooses K and the submodel (default: icl)",
+        choices=("auto", "icl", "bic", "aic"),
+        help="what chooses K and the submodel (default: auto)",
     )
     flag(
         "--scale",
@@ -152,7 +170,7 @@ def _fit_flags(command: argparse.ArgumentParser) -> None:
         "--n-init",
         type=int,
         metavar="N",
-        help="the number of starts (default: 5 for auto, else 10)",
+        help="the number of starts (default: 9 for auto, else 10)",
     )
     flag("--max-iter", type=int, metavar="N", help="the limit on iterations (default: 100)")
     flag("--tol", type=float, help="the stopping tolerance, in nats a row (default: 1e-5)")

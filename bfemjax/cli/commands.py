@@ -1,9 +1,11 @@
 """What each command does. Each imports only what it needs, to start quickly."""
 
+import os
 import warnings
 from argparse import Namespace
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,33 +13,45 @@ import numpy as np
 from numpy.typing import NDArray
 
 import bfemjax
-from bfemjax.cli import outputs
+from bfemjax.assessment.markers import markers, profiles
+from bfemjax.cli import hints, outputs
 from bfemjax.cli.arguments import FIT_OPTIONS
-from bfemjax.tables.numbers import is_missing
+from bfemjax.containers import Named
+from bfemjax.inputs import listing
+from bfemjax.results import Fit, paragraphs
 from bfemjax.tables.dataset import Dataset, read_dataset
-from bfemjax.inputs import Named, listing
-
-# Columns whose standard deviations differ by more than this are probably in different units.
-_SPREAD_RATIO = 20
+from bfemjax.tables.numbers import is_missing
+from bfemjax.tables.options import ReadOptions
 
 
 def fit(arguments: Namespace) -> None:
     """Cluster a table."""
     _check_folder(arguments, outputs.FIT_FILES, [arguments.table])
-    dataset = read_dataset(arguments)
+    dataset = read_dataset(arguments.table, read_options(arguments))
     options = {
         name: value for name in FIT_OPTIONS if (value := getattr(arguments, name)) is not None
     }
-    models = arguments.model or (["DkB"] if len(arguments.n_clusters) == 1 else None)
+    counts = arguments.n_clusters
+    models = arguments.model or (["DkB"] if counts and len(counts) == 1 else None)
     options |= {
-        "n_clusters": arguments.n_clusters,
+        "n_clusters": counts,
         "models": "all" if models == ["all"] else models,
         "sample_weight": dataset.weights,
-        "known_labels": _known_labels(dataset, min(arguments.n_clusters)),
+        "known_labels": _known_labels(dataset, min(counts) if counts else None),
+        "missing": "model" if arguments.missing == "model" else "error",
     }
-    if not arguments.scale:
-        _warn_of_spreads(dataset)
-    _cluster(dataset, arguments.table.name, options, arguments)
+    for hint in hints.about(dataset, arguments.scale):
+        warnings.warn(hint, stacklevel=1)
+    title = "standard input" if str(arguments.table) == "-" else arguments.table.resolve().name
+    _cluster(dataset, title, options, arguments)
+
+
+def read_options(arguments: Namespace) -> ReadOptions:
+    """Return what the flags say about reading the table."""
+    given = {f.name: getattr(arguments, f.name) for f in fields(ReadOptions) if f.name in arguments}
+    roles = [(flag, getattr(arguments, flag, None)) for flag in ("label_column", "weight_column", "known_column")]
+    given |= {"ignore": tuple(arguments.ignore), "use": tuple(arguments.use)}
+    return ReadOptions(**given, roles=tuple((flag, name) for flag, name in roles if name is not None))
 
 
 def demo(arguments: Namespace) -> None:
@@ -60,14 +74,18 @@ def demo(arguments: Namespace) -> None:
             "that have ink."
         ],
     )
-    _cluster(dataset, "handwritten digits", {"n_clusters": 10, "models": "DkB"}, arguments)
+    _cluster(dataset, "handwritten digits", {}, arguments)
 
 
 def predict(arguments: Namespace) -> None:
     """Label a table's rows with a saved model."""
     _check_folder(arguments, outputs.ROW_FILES, [arguments.table, arguments.model])
     model = bfemjax.load(arguments.model)
-    dataset = read_dataset(arguments, model)
+    if arguments.log and model.log_total is None:
+        raise ValueError("The model was fitted without --log, so its rows must be given without it.")
+    dataset = read_dataset(arguments.table, read_options(arguments), model)
+    # The reader has taken the logarithm.
+    model = replace(model, log_total=None)
     responsibilities = bfemjax.predict_proba(model, dataset.values)
     labels = responsibilities.argmax(1)
     sizes = ", ".join(map(str, np.bincount(labels, minlength=model.n_clusters)))
@@ -79,54 +97,79 @@ def predict(arguments: Namespace) -> None:
     )
     if arguments.out:
         with outputs.staging(arguments.out) as folder:
-            outputs.write_rows(folder, model, dataset, responsibilities)
+            outputs.write_rows(folder, model, dataset, responsibilities, {})
         print(f"Wrote {', '.join(outputs.ROW_FILES)} to {arguments.out}")
 
 
 def denoise(arguments: Namespace) -> None:
     """Denoise an image file."""
-    from bfemjax.denoising import files as images
-    from bfemjax.denoising.api import restore
+    from bfemjax.denoising import files
+    from bfemjax.denoising.stacks import restore_picture
 
     outputs.check_targets([arguments.output], arguments.overwrite, [arguments.input])
-    picture = images.read_image(arguments.input)
-    images.check_format(arguments.output, picture)
-    _start_jax(arguments)
-    pixels, sigma = restore(picture.pixels, arguments.sigma, arguments.method, arguments.seed, None)
-    images.write_image(arguments.output, picture._replace(pixels=pixels))
-    origin = "estimated" if arguments.sigma is None else "given"
-    print(f"Removed noise of sigma = {sigma:.4g} ({origin}). Wrote {arguments.output}")
+    picture = files.read_image(arguments.input)
+    files.check_format(arguments.output, picture)
+    with _cache(arguments):
+        restored, said = restore_picture(
+            picture, arguments.sigma, arguments.noise, arguments.method, arguments.seed
+        )
+    files.write_image(arguments.output, restored)
+    print(*said, f"Wrote {arguments.output}", sep="\n")
 
 
 def _cluster(dataset: Dataset, title: str, options: dict[str, Any], arguments: Namespace) -> None:
     print(*dataset.notes, sep="\n", flush=True)
-    _start_jax(arguments)
-    selection = bfemjax.select(Named(dataset.values, tuple(dataset.names)), **options)
-    best = selection.best
-    agreement = _agreement(dataset, best.labels)
-    print(selection if len(selection.table) > 1 else best, *agreement, sep="\n", flush=True)
+    table, seed, assessment = Named(dataset.values, tuple(dataset.names)), options.get("seed", 0), None
+    with _cache(arguments):
+        selection = bfemjax.select(table, **options)
+        best = selection.best
+        findings = [*_wild_rows(dataset, best), *_agreement(dataset, best.labels)]
+        print(selection if len(selection.table) > 1 else best, *paragraphs(findings), sep="\n", flush=True)
+        if not arguments.no_assess:
+            try:
+                assessment = bfemjax.assess(best, table, sample_weight=dataset.weights, seed=seed)
+                print(assessment, flush=True)
+            except ValueError as error:
+                warnings.warn(f"The fit was not assessed. {error}", stacklevel=1)
     if not arguments.out:
         print("Pass --out FOLDER to keep the labels, the model and a report with pictures.")
         return
-    from bfemjax.report.page import write_report
+    from bfemjax.report.page import Run, write_report
 
+    if assessment is None:
+        weights = (1.0 if dataset.weights is None else dataset.weights) * ~best.outliers
+        marked, extras = markers(best, profiles([best], [best.labels], dataset.values, weights)[0]), {}
+    else:
+        marked, extras = assessment.markers, {"confidence": assessment.confidence.round(4)}
     with outputs.staging(arguments.out) as folder:
-        outputs.write_rows(folder, best, dataset, best.responsibilities)
-        outputs.write_model(folder, selection, dataset)
-        bfemjax.save(
-            folder / "model.npz", best if dataset.named else replace(best, feature_names=None)
-        )
-        write_report(
-            folder / "report.html", title, selection, dataset, [*agreement, *dataset.notes]
-        )
+        outputs.write_rows(folder, best, dataset, best.responsibilities, extras | {"outlier": best.outliers})
+        outputs.write_model(folder, selection, dataset, marked)
+        names = best.feature_names if dataset.named else None
+        bfemjax.save(folder / "model.npz", replace(best, feature_names=names, log_total=dataset.log_total))
+        run = Run(title, arguments.line, seed, findings, dataset.notes)
+        write_report(folder / "report.html", run, selection, assessment, dataset)
     print(f"Wrote {', '.join(outputs.FIT_FILES)} to {arguments.out}")
 
 
-def _start_jax(arguments: Namespace) -> None:
-    if not arguments.no_cache:
-        from bfemjax.cli.cache import enable_cache
+@contextmanager
+def _cache(arguments: Namespace) -> Iterator[None]:
+    """Turn the cache of programs off meanwhile, if the flag says so."""
+    from bfemjax.engine.cache import OFF, VARIABLE
 
-        enable_cache()
+    before = os.environ.get(VARIABLE)
+    if arguments.no_cache:
+        os.environ[VARIABLE] = OFF
+    try:
+        yield
+    finally:
+        os.environ.pop(VARIABLE, None)
+        os.environ.update({} if before is None else {VARIABLE: before})
+
+
+def _wild_rows(dataset: Dataset, fit: Fit) -> list[str]:
+    if not len(wild := np.flatnonzero(fit.outliers)):
+        return []
+    return [f"Wild rows in the file: {listing(dataset.row_names(wild))}. The column outlier in labels.csv marks them."]
 
 
 def _check_folder(arguments: Namespace, names: Sequence[str], sources: list[Path]) -> None:
@@ -136,12 +179,13 @@ def _check_folder(arguments: Namespace, names: Sequence[str], sources: list[Path
         )
 
 
-def _known_labels(dataset: Dataset, n_clusters: int) -> NDArray[np.int64] | None:
+def _known_labels(dataset: Dataset, n_clusters: int | None) -> NDArray[np.int64] | None:
     """Number the known classes: as they are if they are cluster numbers, or else in order."""
     cells = dataset.role("known_column")
     if cells is None:
         return None
     classes = sorted({cell for cell in cells if not is_missing(cell) and cell != "-1"})
+    n_clusters = n_clusters or max(len(classes), 2)
     if len(classes) > n_clusters:
         raise ValueError(f"--known-column has {len(classes)} classes, more than K = {n_clusters}.")
     numbered = set(classes) <= set(map(str, range(n_clusters)))
@@ -161,21 +205,3 @@ def _agreement(dataset: Dataset, labels: NDArray[np.int64]) -> list[str]:
 
     ari = adjusted_rand_score([cells[row] for row in rows], labels[rows])
     return [f"ARI {ari:.3f} against {dataset.roles['label_column']!r}"]
-
-
-def _warn_of_spreads(dataset: Dataset) -> None:
-    spreads = dataset.values[:: max(len(dataset.values) // 5000, 1)].std(0, dtype=float)
-    varying = np.flatnonzero(spreads > 0)
-    if len(varying) < 2:
-        return
-    # The lower quartile, since images and spectra have a few quiet columns in the same unit.
-    order = varying[np.argsort(spreads[varying])]
-    narrow, wide = order[(len(order) - 1) // 4], order[-1]
-    if spreads[wide] > _SPREAD_RATIO * spreads[narrow]:
-        warnings.warn(
-            f"Column {dataset.names[wide]!r} has "
-            f"{spreads[wide] / spreads[narrow]:,.0f} times the spread "
-            f"of {dataset.names[narrow]!r}, and will dominate. If their units differ, "
-            "pass --scale.",
-            stacklevel=1,
-        )

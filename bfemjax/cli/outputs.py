@@ -1,6 +1,7 @@
 """The files of a result folder."""
 
 import csv
+import os
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
@@ -13,11 +14,11 @@ import numpy as np
 from bfemjax.tables.numbers import is_number
 from bfemjax.tables.sheets import unique_names
 from bfemjax.tables.dataset import Dataset
-from bfemjax.prediction import transform
+from bfemjax.prediction import coordinates
 from bfemjax.results import Fit, Floats, Selection
 
 ROW_FILES = ("labels.csv", "projection.csv")
-FIT_FILES = (*ROW_FILES, "loadings.csv", "criteria.csv", "model.npz", "report.html")
+FIT_FILES = (*ROW_FILES, "loadings.csv", "markers.csv", "criteria.csv", "model.npz", "report.html")
 
 
 def check_targets(targets: Sequence[Path], overwrite: bool, sources: Sequence[Path]) -> None:
@@ -42,49 +43,82 @@ def check_targets(targets: Sequence[Path], overwrite: bool, sources: Sequence[Pa
 
 @contextmanager
 def staging(folder: Path) -> Iterator[Path]:
-    """Yield a folder whose files move into `folder` only once all have been written."""
+    """Yield a folder whose files take their places in `folder` together, or not at all."""
     folder.mkdir(parents=True, exist_ok=True)
-    draft = Path(tempfile.mkdtemp(prefix=".draft-", dir=folder))
+    draft = Path(tempfile.mkdtemp(prefix="new-results-", dir=folder))
     try:
         yield draft
-        for file in draft.iterdir():
-            file.replace(folder / file.name)
-    finally:
+    except BaseException:
         shutil.rmtree(draft, ignore_errors=True)
+        raise
+    with tempfile.TemporaryDirectory(prefix=".swap-", dir=folder, ignore_cleanup_errors=True) as swap:
+        placed: list[Path] = []
+        try:
+            for file in sorted(draft.iterdir()):
+                target = folder / file.name
+                if target.exists():
+                    _duplicate(target, Path(swap, file.name))
+                _duplicate(file, Path(swap, "next")).replace(target)
+                placed.append(target)
+        except OSError as error:
+            for target in placed:
+                old = Path(swap, target.name)
+                old.replace(target) if old.exists() else target.unlink()
+            raise OSError(
+                f"Cannot replace {folder / file.name} ({error.strerror or error}); is it open in another "
+                f"program? The earlier results are as they were, and the new ones are in {draft}."
+            ) from error
+    shutil.rmtree(draft, ignore_errors=True)
 
 
-def write_rows(folder: Path, fit: Fit, dataset: Dataset, responsibilities: Floats) -> None:
-    """Write labels.csv and projection.csv, with a row for each row of the input."""
+def _duplicate(file: Path, copy: Path) -> Path:
+    try:
+        os.link(file, copy)
+    except OSError:
+        shutil.copy2(file, copy)
+    return copy
+
+
+def write_rows(
+    folder: Path, fit: Fit, dataset: Dataset, responsibilities: Floats, extras: dict[str, Any]
+) -> None:
+    """Write labels.csv and projection.csv, with a row for each row of the input.
+
+    `extras` are further columns for the end of labels.csv.
+    """
     labels = responsibilities.argmax(1)
 
-    def rows(numbers: Floats) -> Iterator[list[Any]]:
-        found = zip(labels, numbers, strict=True)
+    def rows(numbers: Floats, last: list[Any]) -> Iterator[list[Any]]:
+        found = zip(labels, numbers, *last, strict=True)
         for complete, *cells in zip(dataset.complete, *dataset.carried.values(), strict=True):
             if complete:
-                label, row = next(found)
-                yield [int(label), *row.tolist(), *cells]
+                label, row, *more = next(found)
+                yield [int(label), *row.tolist(), *cells, *more]
             else:
-                yield [""] * (1 + numbers.shape[1]) + cells
+                yield [""] * (1 + numbers.shape[1]) + cells + [""] * len(last)
 
     probabilities = [f"probability_{k}" for k in range(fit.n_clusters)]
     _write(
-        folder / "labels.csv", ["cluster", *probabilities, *dataset.carried], rows(responsibilities)
+        folder / "labels.csv",
+        ["cluster", *probabilities, *dataset.carried, *extras],
+        rows(responsibilities, [column.tolist() for column in extras.values()]),
     )
     _write(
         folder / "projection.csv",
         ["cluster", *_axes(fit), *dataset.carried],
-        rows(transform(fit, dataset.values)),
+        rows(coordinates(fit, dataset.values), []),
     )
 
 
-def write_model(folder: Path, selection: Selection, dataset: Dataset) -> None:
-    """Write loadings.csv and criteria.csv."""
+def write_model(folder: Path, selection: Selection, dataset: Dataset, markers: np.recarray) -> None:
+    """Write loadings.csv, markers.csv and criteria.csv."""
     fit, table = selection.best, selection.table
     loadings = (
         [name, *row] for name, row in zip(dataset.names, fit.subspace.tolist(), strict=True)
     )
     _write(folder / "loadings.csv", ["variable", *_axes(fit)], loadings)
-    _write(folder / "criteria.csv", list(table.dtype.names or ()), np.asarray(table).tolist())
+    for name, records in (("markers.csv", markers), ("criteria.csv", table)):
+        _write(folder / name, list(records.dtype.names or ()), np.asarray(records).tolist())
 
 
 def _axes(fit: Fit) -> list[str]:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from bfemjax.denoising.filters import expected_patches
 from bfemjax.denoising.patches import Canvas, Image, sample_patches, windows
-from bfemjax.engine.devices import program
+from bfemjax.engine.programs import program
 from bfemjax.fitting.api import fit
 from bfemjax.prediction import responsibilities, transform
 from bfemjax.results import Fit

@@ -25,8 +25,9 @@ from bfemjax.core.statistics import project
 from bfemjax.core.variational import update_memberships
 from bfemjax.denoising.filters import expected_patches, residual_gain, sampled_gain
 from bfemjax.denoising.patches import Canvas, Image, windows
-from bfemjax.engine.devices import program
-from bfemjax.engine.threads import Workers, cores
+from bfemjax.engine.programs import program
+from bfemjax.engine.limits import cores
+from bfemjax.engine.threads import Workers
 
 # Patches along a tile's side, and along the strip that it shares with its neighbour.
 _TILE = 96

@@ -1,80 +1,70 @@
-"""One self-contained page with a fit's summary and pictures."""
+"""Writing the page: the answer in words, and the data that its script draws."""
 
-import base64
-import io
-import warnings
-from collections.abc import Iterator
+from dataclasses import dataclass
+from importlib.metadata import version
 from importlib.resources import files
 from pathlib import Path
-from typing import Any
 
 import jinja2
-import matplotlib
 import numpy as np
 
-from bfemjax import plot
+from bfemjax.assessment.result import LEVEL, SHAKY, Assessment, verdict
+from bfemjax.report.payload import payload
+from bfemjax.results import Selection, criterion_name
 from bfemjax.tables.dataset import Dataset
-from bfemjax.results import Selection
+
+_CANDIDATES = 20
+
+
+@dataclass(frozen=True)
+class Run:
+    """How a result came about. `findings` belong with the answer, and `notes` with the record."""
+
+    title: str
+    command: str
+    seed: int
+    findings: list[str]
+    notes: list[str]
 
 
 def write_report(
-    path: Path, title: str, selection: Selection, dataset: Dataset, notes: list[str]
+    path: Path, run: Run, selection: Selection, assessment: Assessment | None, dataset: Dataset
 ) -> None:
     """Write the page. Every name and cell in it is escaped."""
-    fit, table = selection.best, selection.table
-    template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(
-        files("bfemjax.report").joinpath("page.html").read_text("utf-8")
-    )
-    with warnings.catch_warnings():
-        # A name in a script that the font lacks is still right in the page's text.
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        pictures = [
-            (heading, caption, _png(axes))
-            for heading, caption, axes in _pictures(selection, dataset)
-        ]
-    order = np.lexsort((-table[selection.criterion], table.status == "collapsed"))
-    page = template.render(
-        title=title,
+    fit, table, here = selection.best, selection.table, files("bfemjax.report")
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True)
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    order = np.lexsort((-table[selection.criterion], table.status == "collapsed", ~table.chosen))
+    said = ["This fit was not assessed."] if assessment is None else verdict(assessment)
+    headline, doubtful = _headline(selection, assessment)
+    page = environment.from_string(here.joinpath("page.html").read_text("utf-8")).render(
+        run=run,
+        version=version("bfemjax"),
+        headline=headline,
+        doubtful=doubtful,
+        sentences=[*said, *selection.notes, *run.findings],
         fit=fit,
-        notes=notes,
-        sizes=np.bincount(fit.labels, minlength=fit.n_clusters),
-        certainty=np.bincount(fit.labels, fit.responsibilities.max(1), fit.n_clusters),
-        pictures=pictures,
-        candidates=table[order[:20]],
+        criterion=criterion_name(selection.criterion),
+        scored="score" in (table.dtype.names or ()),
+        candidates=table[order[:_CANDIDATES]],
         n_candidates=len(table),
+        data=payload(selection, assessment, dataset, run.seed),
+        library=files("plotly").joinpath("package_data/plotly.min.js").read_text("utf-8"),
+        script=here.joinpath("page.js").read_text("utf-8"),
     )
     path.write_text(page, "utf-8")
 
 
-def _pictures(selection: Selection, dataset: Dataset) -> Iterator[tuple[str, str, Any]]:
-    matplotlib.use("agg")
-    fit = selection.best
-    if fit.latent_dim:
-        yield (
-            "Subspace",
-            "The rows on the axes that best separate the clusters, with each "
-            "cluster's fitted Gaussian.",
-            plot.subspace(fit, dataset.values),
-        )
-        yield "Loadings", "The columns that weigh most in the first axes.", plot.loadings(fit)
-    yield (
-        "Profiles",
-        "Each cluster's mean, with a band from the 10th to the 90th percentile.",
-        plot.profiles(fit, dataset.values),
-    )
-    if len(selection.table) > 1:
-        yield (
-            "Model choice",
-            "The ring marks the choice. Collapsed fits are left out.",
-            plot.criteria(selection),
-        )
-    yield "Bound", "A Fisher step does not maximise the bound, so it can fall.", plot.bound(fit)
-
-
-def _png(axes: Any) -> str:
-    from matplotlib import pyplot
-
-    figure, buffer = np.ravel(axes)[0].figure, io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=110)
-    pyplot.close(figure)
-    return base64.b64encode(buffer.getvalue()).decode()
+def _headline(selection: Selection, assessment: Assessment | None) -> tuple[str, bool]:
+    """Return the answer in a few words, and whether it is in doubt."""
+    k = selection.best.n_clusters
+    if k == 1:
+        return "One cluster: no partition was found", False
+    if assessment is None:
+        return f"{k} clusters", False
+    if assessment.p_value >= LEVEL:
+        return f"No evidence of clusters: these {k} may be chance", True
+    shaky = int((assessment.stability < SHAKY).sum())
+    if not shaky:
+        return f"{k} clusters, all stable", False
+    return f"{k} clusters, {'all' if shaky == k else shaky} of them shaky", True

@@ -16,7 +16,7 @@ from bfemjax.inputs import row_blocks
 from bfemjax.prediction import memberships
 from bfemjax.search.choice import Standing, judge, prefer
 from bfemjax.search.kmeans import Labels
-from bfemjax.search.problem import NO_START, Cell, Problem
+from bfemjax.search.problem import NO_START, Cell, Problem, Request
 from bfemjax.search.sketch import AXES, BROAD, MOVES, STARTS, Sketch
 
 _ITERATIONS = 40
@@ -32,7 +32,7 @@ class Trial(NamedTuple):
     rivals: list[Labels]
 
 
-def run_trials(problem: Problem, sketch: Sketch, later: list[Lane]) -> dict[int, Trial]:
+def run_trials(problem: Request, sketch: Sketch, later: list[Lane]) -> dict[int, Trial]:
     """Run every start for every K. The programs of the `later` lanes are got ready meanwhile."""
     engine, config = problem.engine, problem.config
     # The search only has to find partitions, so it is the same whatever is then fitted.

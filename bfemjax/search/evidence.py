@@ -38,7 +38,8 @@ def weigh(regression: Regression, labels: Labels, total: float) -> Evidence:
     proportions = shares @ members
     dim = min(len(present) - 1, regression.x.shape[1])
     # With as many directions as the rows have, there is no subspace to be chosen.
-    z = regression.x if dim == regression.x.shape[1] else regression.discriminants(members)
+    everything = dim == regression.x.shape[1]
+    z = regression.x if everything else regression.left_out(regression.contrasts(members))
     z = whiten(z, shares)
     d = z.shape[1]
     means = (members.T * shares) @ z / proportions[:, None]

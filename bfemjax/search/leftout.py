@@ -7,6 +7,7 @@ row out costs one product: with fitted values F and leverage h, its values are (
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bfemjax.results import Floats
 
@@ -39,17 +40,30 @@ class Regression(NamedTuple):
         # Leaving a row out also moves the targets' mean away from it, which would mark its cluster.
         return np.asarray((fitted - leverages * targets) / (1 - leverages) + targets * shares / (1 - shares))
 
-    def discriminants(self, members: Floats) -> Floats:
-        """Return left-out canonical coordinates for clusters, the best predicted first.
+    def held_out(self, targets: Floats, folds: NDArray[np.int64]) -> Floats:
+        """Return each row's values of centred targets, as predicted without its whole fold."""
+        roots = np.sqrt(self.shares)[:, None]
+        white = self.x * roots * np.sqrt(self.precisions)
+        errors = (targets - self.x @ self.coefficients(targets)) * roots
+        for fold in np.unique(folds):
+            rows, own = white[folds == fold], errors[folds == fold]
+            if len(rows) <= rows.shape[1]:
+                own = np.linalg.solve(np.eye(len(rows)) - rows @ rows.T, own)
+            else:
+                own += rows @ np.linalg.solve(np.eye(rows.shape[1]) - rows.T @ rows, rows.T @ own)
+            errors[folds == fold] = own
+        return np.asarray(targets - errors / roots)
 
-        A contrast that the rows cannot predict at all is dropped: all that its coordinate would
+    def contrasts(self, members: Floats) -> Floats:
+        """Return canonical contrasts between clusters as targets, the best predicted first.
+
+        One that the rows cannot predict at all is dropped: all that its left-out values would
         hold is the term −hT, which gives the cluster away.
         """
         targets = whiten(members, self.shares)
-        predicted = self.left_out(targets)
-        overlap = (targets.T * self.shares) @ predicted
+        overlap = (targets.T * self.shares) @ self.left_out(targets)
         values, vectors = np.linalg.eigh(overlap + overlap.T)
-        return np.asarray(predicted @ vectors[:, ::-1][:, : max((values > 0).sum(), 1)])
+        return np.asarray(targets @ vectors[:, ::-1][:, : max((values > 0).sum(), 1)])
 
 
 def whiten(z: Floats, shares: Floats) -> Floats:

@@ -24,27 +24,16 @@ class Cell(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Problem:
-    """A prepared table, and what to try on it. `init` is "given" if `rows` has a start."""
+class Request:
+    """What chains need, whichever rows they run on. `init` is "given" for the user's partition."""
 
     engine: Engine
-    rows: Rows
     summary: Summary
-    table: Placed
-    exact: bool
     config: Config
     counts: tuple[int, ...]
-    models: tuple[str, ...]
-    sparsities: tuple[float, ...]
-    init: str
-    n_init: int | None
-    criterion: str
+    init: str = "auto"
+    n_init: int | None = None
     seed: int
-
-    @property
-    def cells(self) -> list[Cell]:
-        """Every candidate, by rising K."""
-        return [Cell(*cell) for cell in product(self.counts, self.models, self.sparsities)]
 
     def lane(self, table: Placed, cell: Cell, partition: NDArray[Any], **changes: Any) -> Lane:
         """Return a chain for a candidate. `changes` replace options of the core."""
@@ -53,6 +42,23 @@ class Problem:
             changes["covariance_prior"] = d + 2
         config = replace(self.config, model=cell.model, sparsity=cell.sparsity, **changes)
         return Lane(table, config, cell.n_clusters, partition)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Problem(Request):
+    """A prepared table, and what to try on it. `exact` says that its columns cannot be rotated."""
+
+    rows: Rows
+    table: Placed
+    exact: bool
+    models: tuple[str, ...]
+    sparsities: tuple[float, ...]
+    criterion: str
+
+    @property
+    def cells(self) -> list[Cell]:
+        """Every candidate, by rising K."""
+        return [Cell(*cell) for cell in product(self.counts, self.models, self.sparsities)]
 
 
 class Candidate(NamedTuple):

@@ -38,16 +38,41 @@ STARTS = (*BROAD, "flat", "skewed")
 MOVES = ("split_first", "split_second")
 
 
+def in_own_axes(rows: Reduced) -> Reduced:
+    """Turn some of a table's rows to their own principal axes."""
+    spectrum, turn, _ = factor((rows.coordinates.T * rows.weights) @ rows.coordinates, float)
+    turn = turn[:, spectrum > 0]
+    basis = turn if rows.basis is None else rows.basis @ turn
+    return rows._replace(coordinates=rows.coordinates @ turn, basis=basis)
+
+
 class Sketch:
     """`rows` are in an order that depends neither on the table's nor on repeats.
 
     `inverse` gives each sampled row's place among them.
     """
 
-    def __init__(self, rows: Reduced, inverse: Labels, ridge: float, largest: int, seed: int) -> None:
-        self.rows, self.inverse, self.largest, self.seed = rows, inverse, largest, seed
-        self.variances = rows.weights @ rows.coordinates**2 / rows.weights.sum()
-        self.regression = Regression.of(rows.coordinates, rows.weights, ridge)
+    def __init__(
+        self, rows: Reduced, summary: Summary, largest: int, seed: int, inverse: Labels | None = None
+    ) -> None:
+        """Take distinct rows, in axes that diagonalise their scatter."""
+        x, weights = rows.coordinates, rows.weights
+        # Signs that follow the data make the starts independent of the order of the columns.
+        signs = np.where(weights @ (x * x * x) < 0, -1, 1)
+        order = np.argsort(x[:, 0] * signs[0], kind="stable")
+        self.rows = Reduced(
+            x[order] * signs,
+            rows.norms[order],
+            weights[order],
+            None if rows.known is None else rows.known[order],
+            None if rows.basis is None else rows.basis * signs,
+        )
+        self.inverse = np.argsort(order) if inverse is None else np.argsort(order)[inverse]
+        self.largest, self.seed = largest, seed
+        self.variances = weights @ x**2 / weights.sum()
+        # The F-step's default shrinkage: p rows of isotropic noise.
+        ridge = summary.variances.sum() / weights.sum()
+        self.regression = Regression.of(self.rows.coordinates, self.rows.weights, ridge)
 
     @classmethod
     def of(cls, sample: Sample, summary: Summary, largest: int, seed: int) -> "Sketch":
@@ -56,18 +81,8 @@ class Sketch:
         tagged = taken.values if taken.known is None else np.c_[taken.values, taken.known]
         first, inverse = distinct_rows(tagged)
         rows = reduce(taken.take(first), summary, max(ALL_AXES, 2 * largest))
-        x, basis, weights = rows.coordinates, rows.basis, np.bincount(inverse, taken.weights)
-        if not sample.complete:
-            spectrum, turn, _ = factor((x.T * weights) @ x, float)
-            x, basis = x @ turn[:, spectrum > 0], basis @ turn[:, spectrum > 0]
-        # Signs that follow the data make the starts independent of the order of the columns.
-        signs = np.where(weights @ (x * x * x) < 0, -1, 1)
-        order = np.argsort(x[:, 0] * signs[0], kind="stable")
-        known = None if rows.known is None else rows.known[order]
-        rows = Reduced(x[order] * signs, rows.norms[order], weights[order], known, basis * signs)
-        # The F-step's default shrinkage: p rows of isotropic noise.
-        ridge = summary.variances.sum() / weights.sum()
-        return cls(rows, np.argsort(order)[inverse], ridge, largest, seed)
+        rows = rows._replace(weights=np.bincount(inverse, taken.weights))
+        return cls(rows if sample.complete else in_own_axes(rows), summary, largest, seed, inverse)
 
     def leading(self, count: int) -> Reduced:
         """Return the rows in the axes that chains run in.

@@ -1,25 +1,36 @@
-"""From named columns to the numbers to cluster, with an account of what was left out."""
+"""From a file to the numbers to cluster, with an account of what was left out."""
 
-import difflib
-import re
-from argparse import Namespace
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.tables.numbers import Survey, survey
-from bfemjax.tables.sheets import ROW_NAMES, Sheet, read_sheet
-from bfemjax.inputs import listing, row_blocks
+from bfemjax.containers import SparseRows, log_normalize, unwrap
+from bfemjax.inputs import listing, match_names, row_blocks
 from bfemjax.results import Fit
+from bfemjax.tables import arrays, arrow, cells, fits, rfiles, text, workbooks
+from bfemjax.tables.columns import Columns
+from bfemjax.tables.options import ReadOptions
+from bfemjax.tables.sheets import ROW_NAMES, Sheet, of_matrix
+from bfemjax.tables.sources import Source, open_source
 
-_IDENTIFIER = re.compile(
-    rf"(?i:|#|x|n[or]?\.?|id|idx|index|row|rownames|{ROW_NAMES}|case|obs|sample|unnamed: 0"
-    r"|.*[ _.](?:id|no|nr|number)|id[ _.].*)|.*[a-z](?:Id|ID)"
-)
-_DATE = re.compile(r"(^|[ _.])(date|datetime|timestamp)$", re.IGNORECASE)
+_READERS: dict[str, Callable[[Source, ReadOptions], Sheet]] = {
+    "text": text.read_text,
+    "workbook": workbooks.read_workbook,
+    "parquet": arrow.read_arrow,
+    "feather": arrow.read_arrow,
+    "npy": arrays.read_npy,
+    "npz": arrays.read_npz,
+    "mat": arrays.read_mat,
+    "r": rfiles.read_r,
+    "fits": fits.read_fits,
+    "hdf5": cells.read_hdf5,
+    "mtx": cells.read_mtx,
+    "folder": cells.read_folder,
+}
 
 
 @dataclass
@@ -28,9 +39,10 @@ class Dataset:
 
     `values` has only the rows marked in `complete`. `carried` are the other columns, as text,
     for every row of the file. `roles` maps a flag's name, such as "label_column", to its column.
+    `lines` are the rows' lines in a typed file, and `log_total` is as for a `Fit`.
     """
 
-    values: NDArray[Any]
+    values: Any
     names: list[str]
     named: bool
     complete: NDArray[np.bool_]
@@ -38,232 +50,153 @@ class Dataset:
     roles: dict[str, str]
     weights: NDArray[np.float64] | None
     notes: list[str]
+    lines: NDArray[np.int64] | None = None
+    log_total: float | None = None
+
+    def cells(self, name: str) -> list[str]:
+        """Return the complete rows' cells in a carried column."""
+        column = self.carried[name]
+        return [column[row].strip() for row in np.flatnonzero(self.complete)]
 
     def role(self, flag: str) -> list[str] | None:
         """Return the complete rows' cells in the column that a flag named."""
-        if flag not in self.roles:
-            return None
-        cells = self.carried[self.roles[flag]]
-        return [cells[row].strip() for row in np.flatnonzero(self.complete)]
+        return self.cells(self.roles[flag]) if flag in self.roles else None
+
+    def row_names(self, rows: NDArray[np.int64]) -> list[str]:
+        """Name some of the complete rows: by a column that tells them apart, and by their place."""
+        rows = np.flatnonzero(self.complete)[rows]
+        places = [f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}" for row in rows]
+        telling = [n for n, column in self.carried.items() if 2 * len(set(column[:999])) > len(column[:999])]
+        if not telling:
+            return places
+        column = self.carried[ROW_NAMES if ROW_NAMES in telling else telling[0]]
+        return [f"{column[row]} ({place})" for row, place in zip(rows, places, strict=True)]
 
 
-def read_dataset(arguments: Namespace, model: Fit | None = None) -> Dataset:
-    """Read the table that the flags describe. For a model, read exactly its columns."""
-    roles = {
-        flag: name
-        for flag in ("label_column", "weight_column", "known_column")
-        if (name := getattr(arguments, flag, None)) is not None
-    }
+def read_dataset(path: Path, options: ReadOptions, model: Fit | None = None) -> Dataset:
+    """Read a table. For a model, read exactly its columns, and treat them as it was fitted."""
     expected = list(model.feature_names or ()) if model else []
-    wanted = [
-        name for name in [*roles.values(), *arguments.ignore, *expected] if name.isidentifier()
-    ]
-    sheet = read_sheet(
-        arguments.table, arguments.header, arguments.encoding, arguments.sheet, wanted
-    )
-    reader = _Reader(sheet, arguments.decimal)
-    roles = {flag: reader.find(name) for flag, name in roles.items()}
-    reasons = dict.fromkeys(reader.find_all(arguments.ignore), "ignored")
+    hints = [*dict(options.roles).values(), *options.ignore, *expected]
+    options = replace(options, expected=tuple(name for name in hints if name.isidentifier()))
+    source = open_source(path)
+    columns = Columns(_READERS[source.kind](source, options), options.decimal)
+    ignored = columns.listed(options.ignore)
+    if options.transpose and not columns.sheet.turned:
+        columns, ignored = _transposed(columns, ignored)
+    sheet = columns.sheet
+    roles = {flag: columns.find(name) for flag, name in options.roles}
+    reasons = dict.fromkeys(map(columns.find, ignored), "ignored")
     reasons |= {name: flag.replace("_", " ") for flag, name in roles.items()}
 
     if expected and sheet.named:
-        if absent := [
-            repr(name) for name in expected if name not in sheet.columns or name in reasons
-        ]:
-            raise ValueError(
-                f"{arguments.table} lacks columns that the model needs: {listing(absent)}."
-            )
-        numbers = {name: reader.numbers(name) for name in expected}
-        reasons = {
-            name: reasons.get(name, "not in the model")
-            for name in sheet.columns
-            if name not in numbers
-        }
+        free = [name for name in sheet.columns if name not in reasons]
+        places = match_names(expected, free)
+        if absent := [repr(name) for name, j in zip(expected, places, strict=True) if j < 0]:
+            raise ValueError(f"{source} lacks columns that the model needs: {listing(absent)}.")
+        names = [free[j] for j in places]
+        reasons |= dict.fromkeys(sorted(set(free) - set(names), key=free.index), "not in the model")
     else:
-        numbers = reader.choose(reasons, reader.find_all(arguments.use))
+        forced = [columns.find(name) for name in columns.listed(options.use)]
+        names = columns.choose(reasons, forced, keep_empty=bool(model and model.gaps and sheet.matrix is not None))
         if expected:
             sheet.notes.append("The table has no names, so its columns were matched by position.")
-    notes = [*sheet.notes, f"Using {len(numbers):,} columns: {listing(list(numbers), 30)}"]
+    notes = [*sheet.notes, f"Using {len(names):,} columns: {listing(names, 30)}"]
     if reasons:
-        notes.append(
-            f"Left out: {listing([f'{name} ({why})' for name, why in reasons.items()], 100)}"
-        )
-    if len(numbers) < 2 or (model and len(numbers) != len(model.center)):
+        notes.append(f"Left out: {listing([f'{name} ({why})' for name, why in reasons.items()], 100)}")
+    if len(names) < 2 or (model and len(names) != len(model.center)):
         need = f"the model needs {len(model.center)}" if model else "at least two are needed"
+        raise ValueError(f"{source} has {len(names)} columns of numbers to use, but {need}. {' '.join(notes)}")
+
+    values, log_total = columns.matrix(names), model.log_total if model else None
+    if options.log and not model:
+        log_total = _usual_total(values, notes)
+    if log_total is not None:
+        values = log_normalize(values, log_total)
+    values, complete = _treat_missing(values, names, sheet, options.missing, model, notes)
+    weights = _weights(columns, roles["weight_column"], complete) if "weight_column" in roles else None
+    carried = {name: columns.text(name) for name in sheet.columns if reasons.get(name, "empty") != "empty"}
+    return Dataset(values, names, sheet.named, complete, carried, roles, weights, notes, sheet.lines, log_total)
+
+
+def _transposed(columns: Columns, ignored: list[str]) -> tuple[Columns, list[str]]:
+    """Turn a table that has samples in columns. Return it, and the names still to be ignored."""
+    sheet = columns.sheet
+    reasons = {name: "ignored" for name in ignored if name in sheet.columns}
+    samples = columns.choose(reasons, [])
+    labels = [columns.text(name) for name, why in reasons.items() if why not in ("ignored", "empty")]
+    names = max(labels, key=lambda cells: len(set(cells))) if labels else None
+    values = columns.matrix(samples) if samples else np.zeros((0, 0))
+    values = values.matrix if isinstance(values, SparseRows) else values
+    if sheet.blank is not None and sheet.blank.any():
+        kept = np.flatnonzero(~sheet.blank[: len(values)])
+        values, names = values[kept], names and [names[row] for row in kept]
+    turned = of_matrix(values.T, names, {ROW_NAMES: samples} if sheet.named else {}, "The table")
+    turned.notes = [*sheet.notes, f"Transposed, to {len(samples):,} rows."]
+    return Columns(turned, None), [name for name in ignored if name not in sheet.columns]
+
+
+def are_counts(values: Any) -> bool:
+    """Tell whether a table's first rows hold only whole numbers that are not negative."""
+    head = np.nan_to_num(values[:200])
+    return bool((head >= 0).all() and not (head % 1).any())
+
+
+def _usual_total(values: Any, notes: list[str]) -> float:
+    if not are_counts(values):
+        notes.append("Took log(1 + x). The values are not counts, so the rows were not rescaled.")
+        return 0.0
+    sums = np.concatenate([np.nansum(values[rows], 1, float) for rows in row_blocks(*values.shape)])
+    total = float(np.median(sums[sums > 0])) if sums.any() else 0.0
+    notes.append(f"Scaled each row to the median total, {total:,.6g}, and took log(1 + x).")
+    return total
+
+
+def _weights(columns: Columns, name: str, complete: NDArray[np.bool_]) -> NDArray[np.float64]:
+    values = columns.numbers(name).astype(float)
+    if (bad := (~(values >= 0) | np.isinf(values)) & complete).any():
         raise ValueError(
-            f"{arguments.table} has {len(numbers)} columns of numbers to use, but "
-            f"{need}. {' '.join(notes)}"
+            f"The weight at {columns.sheet.place(int(bad.argmax()), name)} is missing, infinite or negative."
         )
-
-    whole = sheet.matrix is not None and len(numbers) == len(sheet.columns)
-    values: Any = sheet.matrix if whole else np.column_stack(list(numbers.values()))
-    values, complete = _treat_missing(values, list(numbers), sheet, arguments.missing, model, notes)
-    weights = reader.weights(roles["weight_column"])[complete] if "weight_column" in roles else None
-    carried = {
-        name: reader.text(name) for name in sheet.columns if reasons.get(name, "empty") != "empty"
-    }
-    return Dataset(values, list(numbers), sheet.named, complete, carried, roles, weights, notes)
-
-
-class _Reader:
-    """Interprets a sheet's columns."""
-
-    def __init__(self, sheet: Sheet, decimal: str | None) -> None:
-        self.sheet, self.decimal = sheet, decimal
-        self.surveys: dict[str, Survey] = {
-            name: survey(cells)
-            for name, cells in sheet.columns.items()
-            if not isinstance(cells, np.ndarray)
-        }
-
-    def find(self, name: str) -> str:
-        names = list(self.sheet.columns)
-        if name in names:
-            return name
-        close = difflib.get_close_matches(name, names, 1)
-        hint = f"Did you mean {close[0]!r}?" if close else f"The columns are {listing(names, 20)}."
-        raise ValueError(f"The table has no column {name!r}. {hint}")
-
-    def find_all(self, lists: list[str]) -> list[str]:
-        parts = ([text] if text in self.sheet.columns else text.split(",") for text in lists)
-        return [self.find(name.strip()) for names in parts for name in names]
-
-    def text(self, name: str) -> list[str]:
-        cells = self.sheet.columns[name]
-        if isinstance(cells, np.ndarray):
-            return ["" if cell != cell else str(cell).removesuffix(".0") for cell in cells.tolist()]
-        return list(cells.to_pylist())
-
-    def choose(self, reasons: dict[str, str], forced: list[str]) -> dict[str, NDArray[Any]]:
-        """Return the columns to cluster, and add the reason for each other one to `reasons`."""
-        numbers = {}
-        for name, cells in self.sheet.columns.items():
-            found = self.surveys.get(name)
-            if name in reasons:
-                continue
-            if name in forced:
-                numbers[name] = self.numbers(name)
-            elif (
-                found.missing.all()
-                if found
-                else np.isnan(cells[:1]).all() and np.isnan(cells).all()
-            ):
-                reasons[name] = "empty"
-            elif found and not found.numeric:
-                reasons[name] = "text"
-            elif name == ROW_NAMES and len(set(self.text(name))) == len(cells):
-                reasons[name] = "row names"
-            elif _DATE.search(name):
-                reasons[name] = "a date; --use keeps it"
-            elif _is_counter(name, values := self.numbers(name)):
-                reasons[name] = "a row counter or identifier; --use keeps it"
-            else:
-                numbers[name] = values
-        return numbers
-
-    def numbers(self, name: str) -> NDArray[Any]:
-        """Return a column's numbers, with NaN where they are missing."""
-        if name not in self.surveys:
-            return np.asarray(self.sheet.columns[name])
-        found = self.surveys[name]
-        mark = self._mark(name, found)
-        bad = ~found.valid[mark] & ~found.missing
-        row = int(bad.argmax()) if bad.any() else found.odd_unit()
-        if row is not None:
-            raise ValueError(
-                f"The cell at {self.sheet.place(row, name)} is "
-                f"{found.cells[row].as_py()!r}, which is "
-                "not a number like the others. Correct or empty it, or --ignore the column."
-            )
-        return found.parse(mark)
-
-    def weights(self, name: str) -> NDArray[np.float64]:
-        values = self.numbers(name).astype(float)
-        if (bad := ~(values >= 0) | np.isinf(values)).any():
-            raise ValueError(
-                f"The weight at {self.sheet.place(int(bad.argmax()), name)} is "
-                "missing, infinite or negative."
-            )
-        return values
-
-    @cached_property
-    def _marks_seen(self) -> list[str]:
-        numeric = [found for found in self.surveys.values() if found.numeric]
-        return [mark for mark in ".," if any(found.votes(mark) for found in numeric)]
-
-    def _mark(self, name: str, found: Survey) -> str:
-        """Return the decimal mark: by the column's own cells, or else the rest of the file's."""
-        if self.decimal:
-            return self.decimal
-        if found.votes(".") or found.votes(","):
-            return max(".,", key=found.votes)
-        if len(self._marks_seen) == 1:
-            return self._marks_seen[0]
-        row = found.first_with(",")
-        if row is None and self.sheet.delimiter == ";":
-            row = found.first_with(".")
-        if row is not None:
-            raise ValueError(
-                f"The cell at {self.sheet.place(row, name)} is {found.cells[row].as_py()!r}, which "
-                "may have decimals or thousands. Give the decimal mark with "
-                "--decimal . or --decimal ,"
-            )
-        return "."
-
-
-def _is_counter(name: str, values: NDArray[Any]) -> bool:
-    """Tell whether distinct whole numbers count the rows, in any order, or are named as an ID."""
-    if (
-        len(values) < 4
-        or values.dtype.kind == "b"
-        or (values[:50] % 1).any()
-        or len(set(values[:50])) < len(values[:50])
-    ):
-        return False
-    ordered = np.sort(values.astype(float))
-    steps = np.diff(ordered)
-    if (ordered % 1).any() or not steps.all():
-        return False
-    # Rising with a few gaps is a counter from which some rows were deleted.
-    rising = len(values) >= 20 and (ordered == values).all() and np.median(steps) == 1
-    return bool((steps == 1).all() or rising or _IDENTIFIER.fullmatch(name))
+    return np.asarray(values[complete])
 
 
 def _treat_missing(
-    values: NDArray[Any],
-    names: list[str],
-    sheet: Sheet,
-    policy: str,
-    model: Fit | None,
-    notes: list[str],
-) -> tuple[NDArray[Any], NDArray[np.bool_]]:
-    complete = np.concatenate(
-        [np.isfinite(values[rows]).all(1) for rows in row_blocks(*values.shape)]
-        or [np.ones(0, bool)]
-    )
-    if complete.all():
-        return values, complete
-    rows = np.flatnonzero(~complete)
-    partial = values[rows]
-    if len(infinite := np.argwhere(np.isinf(partial))):
+    values: Any, names: list[str], sheet: Sheet, policy: str, model: Fit | None, notes: list[str]
+) -> tuple[Any, NDArray[np.bool_]]:
+    """Return the rows to cluster, and which of the file's rows they are."""
+    counts = np.zeros(len(values), int)
+    for rows in row_blocks(*values.shape) if values.dtype.kind == "f" else ():
+        if not np.isfinite(block := values[rows]).all():
+            if len(infinite := np.argwhere(np.isinf(block))):
+                place = sheet.place(rows.start + infinite[0, 0], names[infinite[0, 1]])
+                raise ValueError(f"The number at {place} is infinite.")
+            counts[rows] = np.isnan(block).sum(1)
+    keep = np.ones(len(values), bool)
+    if policy == "model" and model and model.gaps is None and counts.any():
+        raise ValueError("The model was fitted without --missing model. Fit it again with that, or use drop or mean.")
+    if policy == "model":
+        notes += [f"Missing values, which the model allows for: {counts.sum():,}."] * bool(counts.any())
+        return values, keep
+    if sheet.blank is not None and (blank := sheet.blank[: len(values)]).any():
+        notes.append(f"Empty rows keep their place and get no cluster: {blank.sum():,}.")
+        keep, counts = ~blank, counts * ~blank
+    if counts.any() and policy == "error":
+        row = int(counts.astype(bool).argmax())
+        place = sheet.place(row, names[np.isnan(values[row : row + 1]).argmax()])
         raise ValueError(
-            f"The number at {sheet.place(rows[infinite[0, 0]], names[infinite[0, 1]])} is infinite."
+            f"The table has {counts.sum():,} missing value{'s' * bool(counts.sum() > 1)}, the first at "
+            f"{place}. Fill them in, or pass --missing model, --missing drop or --missing mean."
         )
-    gaps = np.isnan(partial)
-    if policy == "error":
-        raise ValueError(
-            f"The table has {gaps.sum():,} missing value{'s' * bool(gaps.sum() > 1)}, the first at "
-            f"{sheet.place(rows[0], names[gaps[0].argmax()])}. Fill them in, or pass "
-            "--missing drop or --missing mean."
-        )
-    if policy == "drop":
-        if not complete.any():
-            raise ValueError(
-                "Every row has a missing value. Use --missing mean, or --ignore the "
-                "emptiest columns."
-            )
-        notes.append(f"Rows with missing values get no cluster: {len(rows):,} of {len(values):,}.")
-        return values[complete], complete
-    notes.append(f"Missing values replaced by the column's mean: {gaps.sum():,}.")
-    means = model.center if model else np.nanmean(values, axis=0)
-    return np.where(np.isnan(values), means, values), np.ones(len(values), bool)
+    if counts.any() and policy == "drop":
+        keep &= counts == 0
+        if not keep.any():
+            raise ValueError("Every row has a missing value. Use --missing model, or --ignore the emptiest columns.")
+        notes.append(f"Rows with missing values get no cluster: {np.count_nonzero(counts):,} of {len(keep):,}.")
+    if not keep.all():
+        values = unwrap(values.matrix[keep]) if isinstance(values, SparseRows) else values[keep]
+    if counts.any() and policy == "mean":
+        notes.append(f"Missing values replaced by the column's mean: {counts.sum():,}.")
+        values = values[:]
+        known = np.maximum((~np.isnan(values)).sum(0), 1)
+        values = np.where(np.isnan(values), model.center if model else np.nansum(values, 0) / known, values)
+    return values, keep

@@ -24,6 +24,12 @@ MISSING = (
     "–",
     "—",
     ".",
+    "#ref!",
+    "#div/0!",
+    "#value!",
+    "#num!",
+    "#name?",
+    "#null!",
 )
 
 _SPACES = " '’\u00a0\u202f\u2009"

@@ -1,0 +1,126 @@
+"""`assess`."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from bfemjax.assessment import gaussian, refits
+from bfemjax.assessment.markers import markers, profiles
+from bfemjax.assessment.placing import LeftOut, cluster_means, same_rows
+from bfemjax.assessment.result import Assessment
+from bfemjax.core import Config
+from bfemjax.engine.lanes import Outcome
+from bfemjax.engine.placement import reduce
+from bfemjax.engine.rows import Rows
+from bfemjax.engine.schedule import Engine
+from bfemjax.engine.summary import Summary
+from bfemjax.engine.threads import in_parallel
+from bfemjax.fitting.options import whole
+from bfemjax.inputs import as_weights, distinct_rows
+from bfemjax.prediction import blocks_of, coordinates, matching_matrix, memberships, standardize
+from bfemjax.progress import progress_bar
+from bfemjax.results import Fit, Floats
+from bfemjax.search.problem import Request
+from bfemjax.search.sketch import ALL_AXES
+
+# The least rows to draw the refits from, and the least for each cluster.
+_ROWS, _ROWS_PER_CLUSTER = 1536, 40
+_MIN_ROWS = 4
+
+
+def assess(
+    fit: Fit,
+    Y: Any,
+    *,
+    sample_weight: ArrayLike | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> Assessment:
+    """Say how far a fit's clusters can be believed.
+
+    Args:
+        fit: A `Fit`, such as a selection's `best`.
+        Y: The table that it was fitted on.
+        sample_weight: The weights that it was fitted with.
+        seed: Fixes the samples, the refits and the simulations.
+        progress: Whether to show a bar. By default, on a terminal or in a notebook.
+    """
+    values, rng = matching_matrix(fit, Y), np.random.default_rng(whole("seed", seed, 0))
+    labels, wild = same_rows(fit, values)
+    weights = as_weights(sample_weight, len(labels)) * ~wild
+    k = fit.n_clusters
+    with Engine(progress=False) as engine, progress_bar(progress, "Assessing") as bar:
+        bar.total = refits.REFITS * (k > 1) + 6
+        size = max(_ROWS, _ROWS_PER_CLUSTER * k)
+        sample = engine.draw(Rows(values, None, weights), size, seed)
+        first, inverse = distinct_rows(sample.rows.values)
+        if len(first) < max(_MIN_ROWS, k):
+            raise ValueError(f"Y has {len(first)} distinct rows, too few to assess {k} clusters.")
+        distinct, index = sample.rows.values[first], sample.index[first]
+        rows = Rows(_filled(fit, distinct), None, np.bincount(inverse, sample.rows.weights))
+        summary = engine.summarize(rows, False)
+        request = Request(engine=engine, summary=summary, config=Config(), counts=(k,), seed=seed)
+        reduced = reduce(rows, summary, max(ALL_AXES, 2 * k))
+        bar.update()
+
+        # Rows filled with means would be less spread than the rest, and so not Gaussian.
+        drawn = rows if fit.gaps is None else Rows(standardize(fit, fit.gaps.draw(distinct, rng)), None, rows.weights)
+        tested = drawn.take(rng.permutation(len(first))[: gaussian.ROWS])
+        p_value = gaussian.p_value(request, reduce(tested, summary, ALL_AXES).coordinates, rng)
+        bar.update(4)
+
+        stability, confidence = np.ones(k), np.ones(len(labels))
+        if k > 1:
+            chains = []
+            for chain in refits.refit(request, reduced, rng):
+                chains += [chain] if chain.usable else []
+                bar.update()
+            standard = summary.standardize(rows.values)
+            found = [
+                refits.likeness(labels[index], memberships(c, standard, summary.n_features).argmax(1), rows.weights, k)
+                for c in chains
+            ]
+            # A refit that failed outright counts as one in which nothing came back.
+            stability = sum((f.jaccard for f in found), np.zeros(k)) / refits.REFITS
+            pairs = [(chain, f.partners) for chain, f in zip(chains, found, strict=True)]
+            confidence = _staying(fit, values, labels, summary, pairs) / refits.REFITS
+        placed = _left_out(fit, values, labels, weights > 0, seed)
+        bar.update()
+    return Assessment(
+        p_value=p_value,
+        stability=stability,
+        confidence=confidence,
+        coordinates=placed,
+        markers=markers(fit, profiles([fit], [labels], values, weights)[0]),
+    )
+
+
+def _filled(fit: Fit, block: NDArray[Any]) -> Floats:
+    """Return standardised rows, filled without a look at the fit's clusters."""
+    return standardize(fit, block if fit.gaps is None else fit.gaps.fill(block))
+
+
+def _staying(
+    fit: Fit, values: Any, labels: Any, summary: Summary, pairs: list[tuple[Outcome, Any]]
+) -> Floats:
+    """Add up, over the refits, each row's probability for the partner of its cluster."""
+
+    def visit(block: slice) -> Floats:
+        rows, own = summary.standardize(_filled(fit, values[block])), labels[block]
+        total = np.zeros(len(own))
+        for chain, partners in pairs:
+            total += memberships(chain, rows, summary.n_features)[np.arange(len(own)), partners[own]]
+        return total
+
+    return np.concatenate(list(in_parallel(visit, blocks_of(fit, len(labels)))))
+
+
+def _left_out(fit: Fit, values: Any, labels: Any, usable: NDArray[np.bool_], seed: int) -> Floats:
+    """Place a sample exactly. Each other row moves as its cluster did in the sample."""
+    x, sample = coordinates(fit, values), LeftOut(fit, values, usable, seed)
+    own = labels[sample.index]
+    placed = sample.place(fit, own)
+    x[usable] += cluster_means(placed - x[sample.index], own, fit.n_clusters)[labels[usable]]
+    x[sample.index] = placed
+    return x

@@ -1,0 +1,67 @@
+"""The columns that set each cluster apart. They get no p-values: the clusters came from them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bfemjax.inputs import row_blocks
+from bfemjax.results import Fit, Floats
+
+_MARKERS = 20
+# A column that is constant on both sides counts as this many times wider overall.
+_MAX_SHARPNESS = 100
+
+
+class Profile(NamedTuple):
+    """For each cluster and column: its mean, and its effect size against the other rows."""
+
+    means: Floats
+    effects: Floats
+
+
+def profiles(fits: list[Fit], labels: list[Any], values: Any, weights: Floats) -> list[Profile]:
+    """Return the profile of each of several partitions, in one pass. Gaps are passed over."""
+    center, edges = fits[0].center, np.cumsum([0] + [fit.n_clusters for fit in fits])
+    counts, sums, squares = np.zeros((3, edges[-1], len(center)))
+    for block in row_blocks(len(weights), max(len(center), edges[-1])):
+        members = np.zeros((edges[-1], len(weights[block])))
+        for first, own in zip(edges, labels, strict=False):
+            members[first + own[block], np.arange(members.shape[1])] = weights[block]
+        x = np.subtract(values[block], center, dtype=float)
+        x[weights[block] == 0] = 0
+        if (gaps := np.isnan(x)).any():
+            x[gaps] = 0
+            counts -= members @ gaps
+        counts += members.sum(1, keepdims=True)
+        sums += members @ x
+        squares += members @ np.square(x, out=x)
+    parts = zip(*(np.split(part, edges[1:-1]) for part in (counts, sums, squares)), strict=True)
+    return [_profile(np.stack(moments), center, fits[0].constant) for moments in parts]
+
+
+def _profile(moments: Floats, center: Floats, constant: NDArray[np.bool_]) -> Profile:
+    def described(moments: Floats) -> tuple[Floats, Floats]:
+        counts = np.where(moments[0] > 1e-9, moments[0], np.nan)
+        return moments[1] / counts, moments[2] / counts - (moments[1] / counts) ** 2
+
+    whole = moments.sum(1, keepdims=True)
+    (means, own), (others, rest) = described(moments), described(whole - moments)
+    variances = np.maximum((own + rest) / 2, described(whole)[1] / _MAX_SHARPNESS**2)
+    effects = (means - others) / np.sqrt(np.where((variances > 0) & ~constant, variances, np.nan))
+    return Profile(means + center, np.nan_to_num(effects))
+
+
+def strongest(effects: Floats, count: int) -> NDArray[np.int64]:
+    """Return, for each cluster, the columns of largest effect in either direction."""
+    return np.argsort(-np.abs(effects), axis=1, kind="stable")[:, :count]
+
+
+def markers(fit: Fit, profile: Profile) -> np.recarray:
+    """Return each cluster's strongest columns: by name, or else by position."""
+    top = strongest(profile.effects, _MARKERS)
+    clusters, columns = np.arange(len(top)).repeat(top.shape[1]), top.ravel()
+    effects = profile.effects[clusters, columns]
+    named = columns if fit.feature_names is None else np.array(fit.feature_names)[columns]
+    found = np.rec.fromarrays([clusters, named, effects], names="cluster,column,effect_size")
+    return found[effects != 0]  # type: ignore[no-any-return]

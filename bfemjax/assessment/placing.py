@@ -1,0 +1,107 @@
+"""Coordinates that do not flatter. This is NumPy, so that plots need no JAX."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bfemjax.inputs import distinct_rows
+from bfemjax.prediction import completed, responsibilities, standardize
+from bfemjax.results import Fit, Floats
+from bfemjax.search.leftout import Regression
+
+# The rows of the regression. Its eigenproblem has a side of at most the second number.
+_ROWS, _SIDE = 8192, 3000
+# Rows are left out a fifth at a time. The search has tuned the partition to suit single rows that
+# are left out, so those would still flatter a little.
+_FOLDS = 5
+# Fitted coordinates flatter if leaving rows out widens the clusters' variance by this factor.
+_FLATTERY = 1.25
+
+
+def same_rows(fit: Fit, values: Any) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
+    """Return the clusters of checked rows, and which are wild: the fit's own if they are its rows."""
+    labels = responsibilities(fit, values).argmax(1)
+    # Only a row whose class was known can differ from its prediction.
+    if len(labels) == len(fit.labels) and (fit.responsibilities[labels != fit.labels].max(1) == 1).all():
+        if (labels == fit.labels).mean() > 0.5:
+            return fit.labels, fit.outliers
+    return labels, np.zeros(len(labels), bool)
+
+
+class LeftOut:
+    """A sample of a table's usable rows, ready to be placed under any fit of that table."""
+
+    def __init__(self, fit: Fit, values: Any, usable: NDArray[np.bool_], seed: int = 0) -> None:
+        index, size = np.flatnonzero(usable), _ROWS if len(fit.center) <= _SIDE else _SIDE
+        if len(index) > size:
+            index = np.sort(np.random.default_rng(seed).choice(index, size, replace=False))
+        self.index, self.values = index, np.asarray(values[index])
+        # Filled without a look at the clusters, which would draw the rows towards them.
+        rows = self.values if fit.gaps is None else fit.gaps.fill(self.values)
+        # Copies of a row are left out together.
+        self.first, self.inverse = distinct_rows(rows)
+        weights, rows = np.bincount(self.inverse).astype(float), standardize(fit, rows[self.first])
+        rows -= weights @ rows / weights.sum()
+        scaled = rows * np.sqrt(weights)[:, None]
+        wide = len(rows) < rows.shape[1]
+        spectrum, vectors = np.linalg.eigh(scaled @ scaled.T if wide else scaled.T @ scaled)
+        real = np.flatnonzero(spectrum > 1e-12 * spectrum[-1])[::-1]
+        spectrum, vectors = spectrum[real], vectors[:, real]
+        x = vectors * np.sqrt(spectrum / weights[:, None]) if wide else rows @ vectors
+        self.regression = Regression.of(x, weights, spectrum.sum() / weights.sum() ** 2)
+
+    @property
+    def components(self) -> Floats:
+        """The sample's first two principal components."""
+        return np.asarray(self.regression.x[self.inverse, :2])
+
+    def fitted(self, fit: Fit) -> Floats:
+        """Return the sample's coordinates in the fit's subspace."""
+        return standardize(fit, completed(fit, self.values)) @ fit.subspace
+
+    def place(self, fit: Fit, labels: NDArray[np.int64]) -> Floats:
+        """Return the sample's left-out coordinates in the fit's axes, given its clusters.
+
+        The fit's axes are, or are near, combinations of the regression's fitted values, and those
+        are replaced by left-out ones. What remains is kept, but without its cluster means.
+        """
+        regression, x = self.regression, self.fitted(fit)
+        if len(np.unique(labels[self.first])) < 2 or fit.latent_dim >= regression.x.shape[1]:
+            return x
+        targets = regression.contrasts(np.eye(fit.n_clusters)[labels[self.first]])
+        seen = (regression.x @ regression.coefficients(targets))[self.inverse]
+        mixing = np.linalg.lstsq(seen, x - x.mean(0))[0]
+        rest = x - seen @ mixing
+        rest += rest.mean(0) - cluster_means(rest, labels, fit.n_clusters)[labels]
+        # Each fold gets its share of every cluster.
+        folds = np.argsort(np.argsort(labels[self.first], kind="stable")) % _FOLDS
+        return np.asarray(regression.held_out(targets, folds)[self.inverse] @ mixing + rest)
+
+
+def cluster_means(x: Floats, labels: NDArray[np.int64], n_clusters: int) -> Floats:
+    """Return each cluster's mean, or zeros for one that has no rows."""
+    members = labels == np.arange(n_clusters)[:, None]
+    return np.asarray(members @ x / np.maximum(members.sum(1, keepdims=True), 1))
+
+
+def canonical(x: Floats, labels: NDArray[np.int64]) -> tuple[Floats, Floats]:
+    """Return the map to canonical axes, and the share of each one's variance between clusters.
+
+    On those axes the rows are uncorrelated, the clusters have unit variance on average, and the
+    first axis parts them most.
+    """
+    x = x - x.mean(0)
+    means = cluster_means(x, labels, labels.max() + 1)[labels]
+    variances, axes = np.linalg.eigh(x.T @ x / len(x))
+    white = axes / np.sqrt(np.maximum(variances, 1e-12 * variances[-1] + 1e-300))
+    ratios, turn = np.linalg.eigh(white.T @ (means.T @ means / len(x)) @ white)
+    ratios, mapping = ratios[::-1].clip(0, 1 - 1e-9), white @ turn[:, ::-1]
+    signs = np.where(mapping.max(0) >= -mapping.min(0), 1, -1)
+    return mapping * signs / np.sqrt(1 - ratios), ratios
+
+
+def flatters(fitted: Floats, left_out: Floats, labels: NDArray[np.int64]) -> bool:
+    """Tell whether the clusters are much tighter in the fitted coordinates."""
+    within = [1 - canonical(x, labels)[1] for x in (left_out, fitted)]
+    return bool((within[0] / within[1]).max() > _FLATTERY)

@@ -1,0 +1,51 @@
+"""Refits on some of the rows, from fresh starts."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bfemjax.engine.lanes import Outcome
+from bfemjax.engine.placement import Reduced
+from bfemjax.results import Floats
+from bfemjax.search.chains import run_trials
+from bfemjax.search.problem import Request
+from bfemjax.search.sketch import Sketch, in_own_axes
+
+REFITS = 12
+
+_FOLDS = 3
+
+
+class Likeness(NamedTuple):
+    """Each cluster's best Jaccard index in a refit, and the refit's cluster that is paired with it."""
+
+    jaccard: Floats
+    partners: NDArray[np.int64]
+
+
+def refit(request: Request, rows: Reduced, rng: np.random.Generator) -> Iterator[Outcome]:
+    """Search afresh on two thirds of some distinct rows, leaving each row out equally often."""
+    (k,), n = request.counts, len(rows.weights)
+    for _ in range(REFITS // _FOLDS):
+        order = rng.permutation(n)
+        # A refit needs at least two rows for each cluster.
+        size = min(max(n - n // _FOLDS, 2 * k), n)
+        for kept in (np.roll(order, fold * n // _FOLDS)[:size] for fold in range(_FOLDS)):
+            part = rows._replace(
+                coordinates=rows.coordinates[kept], norms=rows.norms[kept], weights=rows.weights[kept]
+            )
+            sketch = Sketch(in_own_axes(part), request.summary, k, int(rng.integers(2**31)))
+            trial = run_trials(request, sketch, [])[k]
+            yield trial.outcomes[trial.chosen]
+
+
+def likeness(labels: Any, others: Any, weights: Floats, n_clusters: int) -> Likeness:
+    """Compare a partition with a refit's partition of the same rows."""
+    from scipy.optimize import linear_sum_assignment
+
+    shared = np.bincount(labels * n_clusters + others, weights, n_clusters**2)
+    shared = shared.reshape(n_clusters, n_clusters)
+    jaccard = shared / np.maximum(shared.sum(0) + shared.sum(1)[:, None] - shared, 1e-300)
+    return Likeness(jaccard.max(1), linear_sum_assignment(jaccard, maximize=True)[1])

@@ -1,0 +1,81 @@
+"""How columns are shown: as a curve if they have an order, and carried ones as groups or scales."""
+
+import re
+from collections import Counter
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bfemjax.results import Floats
+from bfemjax.tables.numbers import is_missing
+
+_MIN_CURVE = 8
+# Numbered columns such as V1, V2, … are a curve only if neighbours correlate this strongly.
+_SMOOTH = 0.8
+_LEVELS = 24
+_BINS = 5
+_LENGTH = 60
+_NUMBERED = re.compile(r"(\D*?)(-?\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)(\D*?)(?:_\d+)?")
+
+
+def short(text: str) -> str:
+    """Cut a name or a cell to what a chart has room for."""
+    return text if len(text) <= _LENGTH else text[: _LENGTH - 1] + "…"
+
+
+def positions(names: list[str], rows: Floats) -> Floats | None:
+    """Return the columns' wavelengths or places if they lie along a line, and otherwise None."""
+    matches: list[Any] = [_NUMBERED.fullmatch(name) for name in names]
+    if len(names) < _MIN_CURVE or not all(matches) or len({(m[1], m[3]) for m in matches}) > 1:
+        return None
+    places = np.array([float(m[2].replace(",", ".")) for m in matches])
+    steps = np.diff(places)
+    step = np.median(steps)
+    # Numeric identifiers, even in order, have uneven steps.
+    if not step or ((steps / step > 1 / 3) & (steps / step < 3)).mean() < 0.8:
+        return None
+    counted = abs(step) == 1 and (places.min() <= 1 or matches[0][1].strip() not in ("", "X"))
+    return places if not counted or _is_smooth(rows) else None
+
+
+def _is_smooth(rows: Floats) -> bool:
+    x = np.nan_to_num(rows - np.nan_to_num(rows).mean(0))
+    x = x / np.maximum(np.linalg.norm(x, axis=0), 1e-300)
+    return x.shape[1] >= 2 * _MIN_CURVE and np.median((x[:, 1:] * x[:, :-1]).sum(0)) > _SMOOTH
+
+
+class Grouping(NamedTuple):
+    """A carried column as a few groups. One of many numbers is cut into ranges."""
+
+    levels: list[str]
+    codes: NDArray[np.int64]
+    ordered: bool
+
+
+def grouping(cells: list[str]) -> Grouping:
+    """Group a column's cells: by value, or by quantile, with the rarest values together."""
+    counts = Counter(cells)
+    numbers = _numbers(counts)
+    if numbers is not None and len(counts) > _LEVELS:
+        values = np.array([numbers[cell] for cell in cells])
+        known = np.isfinite(values)
+        edges = np.unique(np.quantile(values[known], np.linspace(0, 1, _BINS + 1), method="nearest"))
+        edges = edges if len(edges) > 1 else edges.repeat(2)
+        levels = [f"{low:.5g} to {high:.5g}" for low, high in zip(edges, edges[1:], strict=False)]
+        codes = np.where(known, np.searchsorted(edges[1:-1], values, "right"), len(levels))
+        return Grouping(levels + ["(empty)"] * (not known.all()), codes, True)
+    common = [cell for cell, _ in counts.most_common(_LEVELS)]
+    common.sort(key=lambda cell: (np.nan_to_num(numbers[cell], nan=np.inf) if numbers else 0, cell))
+    code = {cell: index for index, cell in enumerate(common)}
+    levels = [short(cell) or "(empty)" for cell in common]
+    levels += [f"({len(counts) - _LEVELS:,} others)"] * (len(counts) > _LEVELS)
+    return Grouping(levels, np.array([code.get(cell, _LEVELS) for cell in cells]), False)
+
+
+def _numbers(counts: Counter[str]) -> dict[str, float] | None:
+    try:
+        numbers = {cell: np.nan if is_missing(cell) else float(cell) for cell in counts}
+    except ValueError:
+        return None
+    return numbers if np.isfinite(list(numbers.values())).any() else None

@@ -1,0 +1,299 @@
+"use strict";
+// Draws the data that payload.py wrote. Users' text reaches the page only through textContent, and
+// Plotly only through plain().
+
+const data = JSON.parse(document.getElementById("data").textContent);
+const byId = (id) => document.getElementById(id);
+const range = (count) => Array.from({ length: count }, (_, index) => index);
+const sum = (values) => values.reduce((total, value) => total + value, 0);
+
+// Okabe and Ito's colours, which colour-blind readers can tell apart. Past seven, symbols differ.
+const COLOURS = ["#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#333333"];
+const SYMBOLS = ["circle", "diamond", "square", "triangle-up", "cross"];
+const GLYPHS = ["●", "◆", "■", "▲", "✚"];
+const RAMP = ["#440154", "#3b528b", "#21918c", "#5ec962", "#d8c000", "#999999"];
+const colour = (index) => COLOURS[index % COLOURS.length];
+const round = (index) => Math.floor(index / COLOURS.length) % SYMBOLS.length;
+
+// Plotly reads a few HTML tags and entities in labels.
+const plain = (text) => text.replace(/&/g, "&amp;").replace(/</g, "&lt;").replace(/>/g, "&gt;");
+
+const bytes = (text) => Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0));
+const shorts = (text) => new Uint16Array(bytes(text).buffer);
+
+function unpack({ rows, low, step, codes }) {
+  const values = Array.from(shorts(codes), (code) => low + step * code);
+  const width = values.length / rows;
+  return range(rows).map((row) => values.slice(row * width, (row + 1) * width));
+}
+
+function draw(id, traces, layout) {
+  const axis = (own) => ({ automargin: true, zeroline: false, gridcolor: "#eee", ...own });
+  const whole = {
+    font: { family: "system-ui, sans-serif", size: 13 },
+    margin: { t: 25, r: 15, b: 45, l: 55 },
+    hovermode: "closest",
+    ...layout,
+    xaxis: axis(layout.xaxis),
+    yaxis: axis(layout.yaxis),
+  };
+  const modeBarButtons = [["toImage", "zoom2d", "pan2d", "resetScale2d"]];
+  Plotly.react(id, traces, whole, { responsive: true, displaylogo: false, modeBarButtons });
+}
+
+function fillTable(id, header, rows) {
+  const table = byId(id);
+  table.replaceChildren();
+  [header, ...rows].forEach((cells, index) => {
+    const row = table.insertRow();
+    for (const cell of cells) {
+      const element = row.appendChild(document.createElement(index ? "td" : "th"));
+      element.textContent = cell.text ?? cell;
+      element.className = cell.kind ?? "";
+      Object.assign(element.style, cell.style ?? {});
+    }
+  });
+}
+
+function fillSelect(id, options, wanted) {
+  byId(id).replaceChildren(...options.map(([value, text]) => new Option(text, value)));
+  byId(id).value = options.some(([value]) => value == wanted) ? wanted : options[0][0];
+}
+
+const currentView = () => data.views.find((view) => view.k == byId("k").value);
+const assessed = (view) => (view.k === data.chosen ? data.assessment : null);
+
+function drawPoints(view) {
+  const [across, up] = [byId("across").value, byId("up").value];
+  const x = unpack(view.x);
+  const labels = shorts(view.labels);
+  const mode = byId("colour").value;
+  const column = data.carried[mode];
+  const codes = column ? bytes(column.codes) : labels;
+  const confidence = assessed(view) && bytes(data.assessment.confidence);
+  const size = Math.max(3.5, Math.min(9, 160 / Math.sqrt(labels.length)));
+  const tip = (row) =>
+    [
+      `<b>${plain(data.names[row])}</b>`,
+      `cluster ${labels[row]}` + (confidence ? `, confidence ${confidence[row]}%` : ""),
+      ...(column ? [plain(`${column.name}: ${column.levels[codes[row]]}`)] : []),
+    ].join("<br>");
+  const trace = (rows, name, marker) => ({
+    mode: "markers",
+    name,
+    x: rows.map((row) => x[across][row]),
+    y: rows.map((row) => x[up][row]),
+    text: rows.map(tip),
+    hoverinfo: "text",
+    marker: { size, opacity: 0.75, ...marker },
+  });
+
+  const everyone = range(labels.length);
+  let traces;
+  if (mode === "confidence") {
+    const scale = { colorscale: "Viridis", reversescale: true, cmin: 0, cmax: 100 };
+    const colorbar = { thickness: 12, ticksuffix: "%" };
+    traces = [trace(everyone, "", { color: Array.from(confidence), ...scale, colorbar })];
+  } else {
+    const levels = column ? column.levels : range(view.k).map((k) => `Cluster ${k}`);
+    traces = levels.map((level, index) =>
+      trace(everyone.filter((row) => codes[row] === index), plain(level), {
+        color: column?.ordered ? RAMP[index] : colour(index),
+        symbol: SYMBOLS[round(index)],
+      }),
+    );
+  }
+  const annotations = range(view.k > 1 ? view.k : 0).flatMap((k) => {
+    const rows = everyone.filter((row) => labels[row] === k);
+    const middle = (axis) => sum(rows.map((row) => x[axis][row])) / rows.length;
+    const box = { showarrow: false, bgcolor: "rgba(255,255,255,0.8)", bordercolor: colour(k) };
+    return rows.length ? [{ x: middle(across), y: middle(up), text: `<b>${k}</b>`, ...box }] : [];
+  });
+  draw("points", traces, {
+    height: 520,
+    showlegend: Boolean(column),
+    legend: { itemsizing: "constant" },
+    annotations,
+    xaxis: { title: { text: view.axes[across] } },
+    yaxis: { title: { text: view.axes[up] } },
+  });
+}
+
+function drawClusters(view) {
+  const found = assessed(view);
+  const rows = view.sizes.map((size, k) => [
+    { text: GLYPHS[round(k)], style: { color: colour(k) } },
+    k,
+    size.toLocaleString("en"),
+    ...(found
+      ? [
+          { text: found.stability[k].toFixed(2), kind: found.shaky[k] ? "shaky" : "" },
+          found.mean[k].toFixed(2),
+        ]
+      : []),
+  ]);
+  fillTable("clusters", ["", "Cluster", "Rows", ...(found ? ["Stability", "Confidence"] : [])], rows);
+}
+
+function drawCross(view) {
+  const index = byId("colour").value;
+  const column = data.carried[index];
+  byId("crossing").hidden = !column;
+  if (!column) return;
+  const table = view.tables[index];
+  const rows = table.map((counts, level) => [
+    column.levels[level],
+    ...counts.map((count) => ({
+      text: count.toLocaleString("en"),
+      style: { background: `rgba(0, 114, 178, ${(0.5 * count) / (sum(counts) || 1)})` },
+    })),
+  ]);
+  fillTable("cross", ["Cluster", ...range(view.k)], rows);
+  const terms = table.flatMap((counts) =>
+    counts.map((count, k) => count && (count * count) / (sum(counts) * view.sizes[k])),
+  );
+  const freedom = Math.min(table.length, view.k) - 1;
+  const v = freedom ? Math.sqrt(Math.max(sum(terms) - 1, 0) / freedom) : 0;
+  byId("crossed").textContent = column.name;
+  byId("association").textContent = `Cramér's V is ${v.toFixed(2)}, from 0 for no link to 1.`;
+}
+
+// Each cluster goes under the mean place of the clusters that its rows came from.
+function treePlaces() {
+  const places = [];
+  for (const view of data.views) {
+    const above = places.at(-1);
+    const pull = (k) =>
+      above ? sum(view.parents.map((row, parent) => row[k] * above[parent])) / (view.sizes[k] || 1) : k;
+    const order = range(view.k).sort((a, b) => pull(a) - pull(b));
+    places.push(range(view.k).map((k) => order.indexOf(k) - (view.k - 1) / 2));
+  }
+  return places;
+}
+
+function drawTree(current) {
+  const places = treePlaces();
+  const strengths = [[0.1, 1, "#ccc"], [0.35, 2, "#999"], [0.7, 3, "#555"]];
+  const lines = strengths.map(([, width, color]) => (
+    { mode: "lines", x: [], y: [], line: { width, color }, hoverinfo: "skip" }
+  ));
+  data.views.forEach((view, level) =>
+    (view.parents ?? []).forEach((counts, parent) =>
+      counts.forEach((count, k) => {
+        const line = lines[strengths.findLastIndex(([least]) => count / view.sizes[k] >= least)];
+        line?.x.push(places[level - 1][parent], places[level][k], null);
+        line?.y.push(level - 1, level, null);
+      }),
+    ),
+  );
+  const nodes = data.views.map((view, level) => ({
+    mode: "markers+text",
+    x: places[level],
+    y: places[level].map(() => level),
+    text: range(view.k).map(String),
+    textfont: { color: "#fff", size: 10 },
+    hovertext: view.sizes.map((size, k) => `K = ${view.k}, cluster ${k}: ${size} rows`),
+    hoverinfo: "text",
+    marker: {
+      opacity: 1,
+      size: view.sizes.map((size) => 14 + 22 * Math.sqrt(size / data.rows)),
+      color: range(view.k).map((k) => (view === current ? colour(k) : "#78838c")),
+    },
+  }));
+  const ticktext = data.views.map((view) => (view === current ? `<b>K = ${view.k}</b>` : `K = ${view.k}`));
+  draw("tree", [...lines, ...nodes], {
+    height: 70 + 38 * data.views.length,
+    showlegend: false,
+    margin: { t: 10, r: 15, b: 10, l: 60 },
+    xaxis: { visible: false, fixedrange: true },
+    yaxis: { range: [data.views.length - 0.4, -0.6], tickvals: range(data.views.length), ticktext, fixedrange: true },
+  });
+}
+
+function drawCurves(view) {
+  const dashes = ["solid", "dash", "dot", "dashdot", "longdash"];
+  const traces = unpack(view.curves).map((y, k) => (
+    { mode: "lines", name: `Cluster ${k}`, x: data.places, y, line: { color: colour(k), dash: dashes[round(k)], width: 1.5 } }
+  ));
+  draw("curves", traces, {
+    height: 420,
+    xaxis: { title: { text: "Wavelength or position, from the columns' names" } },
+    yaxis: { title: { text: "Mean value" } },
+  });
+}
+
+function drawMarkers(view) {
+  const limit = Math.min(Math.max(1, ...view.effects.flat().map(Math.abs)), 5);
+  const text = view.effects.map((row, k) =>
+    row.map((effect, j) => `${plain(view.markers[j])}<br>cluster ${k}: ${effect}`),
+  );
+  const colorscale = [[0, "#0b5394"], [0.5, "#ffffff"], [1, "#c2410c"]];
+  const heat = { type: "heatmap", z: view.effects, text, hoverinfo: "text", zmin: -limit, zmax: limit };
+  draw("markers", [{ ...heat, colorscale, xgap: 1, ygap: 1, colorbar: { thickness: 12 } }], {
+    height: 200 + Math.min(28 * view.k, 700),
+    xaxis: { tickvals: range(view.markers.length), ticktext: view.markers.map(plain), tickangle: -60, showgrid: false },
+    yaxis: { tickvals: range(view.k), autorange: "reversed", title: { text: "Cluster" }, showgrid: false },
+  });
+}
+
+function drawBound(view) {
+  const x = range(view.bound.length).map((index) => index + 1);
+  draw("bound", [{ mode: "lines+markers", x, y: view.bound, line: { color: colour(0) } }], {
+    height: 240,
+    xaxis: { title: { text: `Iteration, for K = ${view.k} and ${view.model}` } },
+    yaxis: { title: { text: "Bound" }, exponentformat: "none" },
+  });
+}
+
+function drawCriteria() {
+  const traces = data.criteria.lines.map(({ model, k, values }, index) => (
+    { mode: "lines+markers", name: model, x: k, y: values, marker: { color: colour(index), symbol: SYMBOLS[round(index)] } }
+  ));
+  draw("criteria", traces, {
+    height: 320,
+    xaxis: { title: { text: "Clusters, K" }, tickvals: data.views.map((view) => view.k) },
+    yaxis: { title: { text: data.criteria.name }, exponentformat: "none" },
+  });
+}
+
+function showColours() {
+  drawPoints(currentView());
+  drawCross(currentView());
+}
+
+function showK() {
+  const view = currentView();
+  const axes = range(view.axes.length).map((axis) => [axis, axis + 1]);
+  fillSelect("across", axes, 0);
+  fillSelect("up", axes, 1);
+  byId("axes").hidden = axes.length < 3;
+  const colours = [["cluster", "Cluster"], ...(assessed(view) ? [["confidence", "Confidence"]] : [])];
+  const carried = data.carried.map((column, index) => [index, column.name]);
+  fillSelect("colour", [...colours, ...carried], byId("colour").value || "cluster");
+  byId("marking").hidden = view.k === 1;
+  showColours();
+  drawClusters(view);
+  if (data.views.length > 1) drawTree(view);
+  if (data.places) drawCurves(view);
+  if (view.k > 1) drawMarkers(view);
+  drawBound(view);
+}
+
+const choices = data.views.map(({ k }) => [k, k === data.chosen ? `K = ${k} (chosen)` : `K = ${k}`]);
+fillSelect("k", choices, data.chosen);
+byId("spectra").hidden = !data.places;
+byId("splitting").hidden = byId("criteria").hidden = data.views.length < 2;
+byId("shown").textContent = [
+  data.names.length < data.rows - data.wild ? `A sample of ${data.names.length.toLocaleString("en")} is drawn.` : "",
+  data.wild ? "Wild rows are not drawn." : "",
+].join(" ");
+byId("k").addEventListener("change", showK);
+for (const id of ["colour", "across", "up"]) byId(id).addEventListener("change", showColours);
+showK();
+if (data.views.length > 1) {
+  drawCriteria();
+  byId("tree").on("plotly_click", ({ points }) => {
+    byId("k").value = data.views[points[0].y].k;
+    showK();
+  });
+}

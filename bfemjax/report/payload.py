@@ -1,0 +1,139 @@
+"""The data in the page. Points are a sample; counts, means and markers are of all the rows."""
+
+import base64
+from typing import Any
+
+import numpy as np
+
+from bfemjax.assessment import markers, placing
+from bfemjax.assessment.result import SHAKY, Assessment
+from bfemjax.report import columns
+from bfemjax.results import Fit, Floats, Selection, criterion_name
+from bfemjax.search.evidence import contingency
+from bfemjax.tables.dataset import Dataset
+
+_AXES = 4
+_HEAT_COLUMNS = 45
+_CARRIED = 100
+# Points and curve values over all K, which bound the size of the page.
+_POINTS, _ALL_POINTS = 6000, 180_000
+_CURVE_POINTS, _ALL_CURVE_POINTS = 1500, 300_000
+
+
+def payload(
+    selection: Selection, assessment: Assessment | None, dataset: Dataset, seed: int
+) -> dict[str, Any]:
+    """Return everything that the script draws."""
+    best, fits = selection.best, list(selection.by_k.values())
+    weights = (1.0 if dataset.weights is None else dataset.weights) * ~best.outliers
+    sample = placing.LeftOut(best, dataset.values, weights > 0, seed)
+    room = min(_POINTS, _ALL_POINTS // len(fits))
+    shown = np.sort(np.random.default_rng(seed).permutation(len(sample.index))[:room])
+    rows = sample.index[shown]
+    places = columns.positions(dataset.names, sample.values[:500].astype(float))
+    profiles = markers.profiles(fits, [fit.labels for fit in fits], dataset.values, weights)
+    groupings = {name: columns.grouping(dataset.cells(name)) for name in list(dataset.carried)[:_CARRIED]}
+    curve_points = min(_CURVE_POINTS, _ALL_CURVE_POINTS // sum(fit.n_clusters for fit in fits))
+
+    views = []
+    for fit, profile, before in zip(fits, profiles, [None, *fits], strict=False):
+        k = fit.n_clusters
+        view = {"k": k, "model": fit.model, "sizes": np.bincount(fit.labels, minlength=k).tolist()}
+        view |= _points(fit, sample, shown) | _markers(profile, dataset.names)
+        view["tables"] = [_counts(g.codes, fit.labels, len(g.levels), k) for g in groupings.values()]
+        view["parents"] = before and _counts(before.labels, fit.labels, before.n_clusters, k)
+        view["curves"] = None if places is None else _packed(_binned(profile.means, places, curve_points))
+        view["bound"] = fit.elbo_history[:500].tolist()
+        views.append(view)
+    return {
+        "chosen": best.n_clusters,
+        "rows": len(best.labels),
+        "wild": int(best.outliers.sum()),
+        "names": [columns.short(name) for name in dataset.row_names(rows)],
+        "carried": [
+            {"name": columns.short(name), "levels": g.levels, "ordered": g.ordered, "codes": _bytes(g.codes[rows], "u1")}
+            for name, g in groupings.items()
+        ],
+        "places": None if places is None else _binned(places[None], places, curve_points)[0].tolist(),
+        "views": views,
+        "assessment": assessment and _assessed(assessment, best, rows),
+        "criteria": _criteria(selection),
+    }
+
+
+def _bytes(array: Any, dtype: str) -> str:
+    return base64.b64encode(np.ascontiguousarray(array, dtype).tobytes()).decode()
+
+
+def _packed(rows: Floats) -> dict[str, Any]:
+    """Round a matrix to 16 bits, which is finer than any screen."""
+    low, step = float(rows.min()), float(np.ptp(rows)) / 65535 or 1.0
+    codes = _bytes(np.rint((rows - low) / step), "<u2")
+    return {"rows": len(rows), "low": low, "step": step, "codes": codes}
+
+
+def _counts(first: Any, second: Any, height: int, width: int) -> Any:
+    counts, found = np.zeros((height, width), int), contingency(first, second)
+    counts[: len(found), : found.shape[1]] = found
+    return counts.tolist()
+
+
+def _binned(rows: Floats, places: Floats, count: int) -> Floats:
+    """Put columns in order of place, and average neighbours until there are at most `count`."""
+    order = np.argsort(places, kind="stable")
+    firsts = np.arange(0, len(order), -(-len(order) // count))
+    sums = np.add.reduceat(np.nan_to_num(rows[:, order], nan=np.nanmean(rows)), firsts, axis=1)
+    return np.asarray(sums / np.diff(firsts, append=len(order)))
+
+
+def _points(fit: Fit, sample: placing.LeftOut, shown: Any) -> dict[str, Any]:
+    """Return canonical left-out coordinates, and principal components if there are not two."""
+    labels, names = fit.labels[sample.index], []
+    x = sample.place(fit, labels)
+    if fit.latent_dim:
+        mapping, ratios = placing.canonical(x, labels)
+        x = (x - x.mean(0)) @ mapping[:, :_AXES]
+        names = [
+            f"Canonical axis {j + 1}, rows left out ({ratio:.0%} between clusters)"
+            for j, ratio in enumerate(ratios[:_AXES])
+        ]
+    if len(names) < 2:
+        rest = sample.components - x @ np.linalg.lstsq(x, sample.components)[0]
+        spare = np.linalg.svd(np.c_[rest, 0 * rest], full_matrices=False)[0][:, : 2 - len(names)]
+        x = np.c_[x, spare * len(x) ** 0.5]
+        names += ["Principal component 1", "Principal component 2"] if not names else ["Largest other variation"]
+    return {"axes": names, "x": _packed(x[shown].T), "labels": _bytes(labels[shown], "<u2")}
+
+
+def _markers(profile: markers.Profile, names: list[str]) -> dict[str, Any]:
+    """Return a few markers of each cluster in turn, with their effects in every cluster."""
+    effects = profile.effects
+    each = max(_HEAT_COLUMNS // len(effects), 1)
+    owners, strengths = effects.argmax(0), np.abs(effects).max(0)
+    chosen = np.unique(markers.strongest(effects, each))
+    chosen = chosen[np.lexsort((-strengths[chosen], owners[chosen]))]
+    return {
+        "markers": [columns.short(names[j]) for j in chosen],
+        "effects": effects[:, chosen].round(2).tolist(),
+    }
+
+
+def _assessed(assessment: Assessment, fit: Fit, rows: Any) -> dict[str, Any]:
+    means = placing.cluster_means(assessment.confidence[:, None], fit.labels, fit.n_clusters)
+    return {
+        "stability": assessment.stability.round(2).tolist(),
+        "shaky": (assessment.stability < SHAKY).tolist(),
+        "mean": means.ravel().round(2).tolist(),
+        "confidence": _bytes(np.rint(100 * assessment.confidence[rows]), "u1"),
+    }
+
+
+def _criteria(selection: Selection) -> dict[str, Any]:
+    table, name = selection.table, selection.criterion
+    sound = table[(table.status != "collapsed") & np.isfinite(table[name])]
+    lines = [
+        {"model": model, "k": own.n_clusters.tolist(), "values": own[name].tolist()}
+        for model in dict.fromkeys(sound.model.tolist())
+        for own in [sound[sound.model == model]]
+    ]
+    return {"name": criterion_name(name), "lines": lines}

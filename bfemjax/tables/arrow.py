@@ -1,0 +1,61 @@
+"""Parquet and Feather."""
+
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import types
+
+from bfemjax.tables.options import ReadOptions
+from bfemjax.tables.sheets import ROW_NAMES, Sheet, as_text, unique_names
+from bfemjax.tables.sources import Source
+
+
+def read_arrow(source: Source, options: ReadOptions) -> Sheet:
+    """Read a table, and set aside what pandas stored as its index."""
+    from pyarrow import feather, parquet
+
+    try:
+        with source.open() as file:
+            if source.kind == "parquet":
+                table = parquet.ParquetFile(file).read()
+            else:
+                streamed = file.read(1) == b"\xff"
+                file.seek(0)
+                table = pa.ipc.open_stream(file).read_all() if streamed else feather.read_table(file)
+    except (pa.ArrowException, OSError) as error:
+        raise ValueError(f"{source} is not a {source.kind.title()} file that can be read: {error}") from error
+    index = (table.schema.pandas_metadata or {}).get("index_columns", [])
+    # An index that counts is stored as its description alone.
+    for counted in (entry for entry in index if isinstance(entry, dict)):
+        steps = range(counted["start"], counted["stop"], counted["step"])
+        if len(steps) == len(table) and (counted["name"] or steps != range(len(table))):
+            index = [*index, str(counted["name"] or ROW_NAMES)]
+            table = table.append_column(index[-1], pa.array(steps))
+    given = table.column_names
+    names = unique_names([ROW_NAMES if name.startswith("__index_level_") else name for name in given])
+    stored = dict(zip(names, table.columns, strict=True))
+    aside = {name: "the index" for name, old in zip(names, given, strict=True) if old in index}
+    sheet = Sheet({name: _column(column) for name, column in stored.items()}, True, aside=aside)
+    sheet.spelling = lambda name: list(_text(stored[name]).to_pylist())
+    return sheet
+
+
+def _column(column: Any) -> Any:
+    kind = column.type
+    if types.is_integer(kind) and not column.null_count:
+        return column.to_numpy()
+    if types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind):
+        return column.cast(pa.float64(), safe=False).to_numpy()
+    return _text(column)
+
+
+def _text(column: Any) -> Any:
+    """Write a column exactly. Python's own times stop at microseconds."""
+    kind = column.type
+    if types.is_temporal(kind):
+        text = pc.replace_substring_regex(column.cast(pa.string()), r"\.0+($|[-+Z])", r"\1")
+        if types.is_duration(kind):
+            text = pc.binary_join_element_wise(text, kind.unit, " ")
+        return text.fill_null("")
+    return as_text(column.to_pylist())

@@ -1,0 +1,173 @@
+"""Interpreting a sheet's columns: as numbers or text, and as data or not."""
+
+import difflib
+import re
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bfemjax.containers import unwrap
+from bfemjax.inputs import listing, match_names
+from bfemjax.tables.numbers import Survey, survey
+from bfemjax.tables.sheets import ROW_NAMES, Sheet, as_text
+from bfemjax.tables.summaries import first_summary_row
+
+_IDENTIFIER = re.compile(
+    rf"(?i:|#|x|n[or]?\.?|id|idx|index|row|rownames|{ROW_NAMES}|case|obs|sample"
+    r"|.*[ _.](?:id|no|nr|number)|id[ _.].*)|.*[a-z](?:Id|ID)"
+)
+# What pandas calls an index that has been written and read again.
+_INDEX = re.compile(r"Unnamed: \d+(\.\d+)?|level_\d+|__index_level_\d+__")
+_DATE = re.compile(r"(^|[ _.])(date|datetime|timestamp)$", re.IGNORECASE)
+_SUMMARISED_COLUMNS = 30
+
+
+class Columns:
+    """Reads the columns of a sheet, down to its last row of data."""
+
+    def __init__(self, sheet: Sheet, decimal: str | None) -> None:
+        self.sheet, self.decimal = sheet, decimal
+        self.surveys: dict[str, Survey] = {
+            name: survey(cells)
+            for name, cells in sheet.columns.items()
+            if not isinstance(cells, np.ndarray | int)
+        }
+        self.end: int | None = None
+        self._parsed: dict[str, NDArray[np.float64]] = {}
+        if sheet.lines is not None:
+            self._drop_summaries(sheet.lines)
+
+    def _drop_summaries(self, lines: NDArray[np.int64]) -> None:
+        texts = [n for n, found in self.surveys.items() if not found.numeric]
+        names = [n for n in self.sheet.columns if n not in texts and n not in self.sheet.aside]
+        if not (names := names[-_SUMMARISED_COLUMNS:]):
+            return
+        values = np.column_stack([self._lenient(name) for name in names]).astype(float)
+        tails = [self.surveys[name].cells[-20:].to_pylist() for name in texts]
+        labels = [next(filter(None, cells), "") for cells in zip(*tails, strict=True)] or [""] * 20
+        if (end := first_summary_row(values, labels)) < len(lines):
+            self.sheet.notes.append(f"Skipped the rows from line {lines[end]} on, which summarise the rest.")
+            self.end = end
+            self.surveys = {name: survey(found.cells[:end]) for name, found in self.surveys.items()}
+
+    def _lenient(self, name: str) -> NDArray[Any]:
+        found = self.surveys.get(name)
+        return found.parse(self.decimal or max(".,", key=found.votes)) if found else self.numbers(name)
+
+    def find(self, name: str) -> str:
+        """Return a column's name as the sheet has it."""
+        names = list(self.sheet.columns)
+        if (place := match_names([name], names)[0]) >= 0:
+            return names[place]
+        close = difflib.get_close_matches(name, names, 1)
+        hint = f"Did you mean {close[0]!r}?" if close else f"The columns are {listing(names, 20)}."
+        raise ValueError(f"The table has no column {name!r}. {hint}")
+
+    def listed(self, lists: tuple[str, ...]) -> list[str]:
+        """Return the names in flags, each of which may be a list with commas."""
+        parts = ([text] if text in self.sheet.columns else text.split(",") for text in lists)
+        return [name.strip() for names in parts for name in names]
+
+    def text(self, name: str) -> list[str]:
+        """Return a column's cells as the file has them."""
+        cells = self.sheet.spelling(name)
+        if cells is None:
+            cells = as_text(self.sheet.columns[name] if name in self.surveys else self.numbers(name)).to_pylist()
+        return list(cells[: self.end])
+
+    def choose(self, reasons: dict[str, str], forced: list[str], keep_empty: bool = False) -> list[str]:
+        """Return the columns to cluster, and add the reason for each other one to `reasons`."""
+        for name in self.sheet.columns:
+            if name not in reasons and name not in forced and (reason := self._reason(name)):
+                reasons |= {} if keep_empty and reason == "empty" else {name: reason}
+        return [name for name in self.sheet.columns if name not in reasons]
+
+    def _reason(self, name: str) -> str | None:
+        found, matrix = self.surveys.get(name), self.sheet.matrix
+        if isinstance(self.sheet.columns[name], int) and (hasattr(matrix, "tocsr") or self.sheet.named):
+            return None
+        if found.missing.all() if found else np.isnan((x := self.numbers(name))[:1]).all() and np.isnan(x).all():
+            return "empty"
+        if name in self.sheet.aside or _INDEX.fullmatch(name):
+            return self.sheet.aside.get(name, "row names")
+        if found and not found.numeric:
+            return "text"
+        if _DATE.search(name):
+            return "a date; --use keeps it"
+        return "a row counter or identifier; --use keeps it" if _is_counter(name, self.numbers(name)) else None
+
+    def matrix(self, names: list[str]) -> Any:
+        """Return columns side by side. A sheet's own matrix stays sparse, or on disk if it is whole."""
+        places, matrix = [self.sheet.columns[name] for name in names], self.sheet.matrix
+        if not all(isinstance(place, int) for place in places):
+            return np.array([self.numbers(name) for name in names]).T.copy()
+        return unwrap(matrix, None if places == list(range(matrix.shape[1])) else places)
+
+    def numbers(self, name: str) -> NDArray[Any]:
+        """Return a column's numbers, with NaN where they are missing."""
+        cells, matrix = self.sheet.columns[name], self.sheet.matrix
+        if isinstance(cells, int):
+            return matrix[:, [cells]].toarray()[:, 0] if hasattr(matrix, "tocsr") else matrix[:, cells]  # type: ignore[no-any-return]
+        if name not in self.surveys:
+            return np.asarray(cells[: self.end])
+        if name not in self._parsed:
+            self._parsed[name] = self._parse(name, self.surveys[name])
+        return self._parsed[name]
+
+    def _parse(self, name: str, found: Survey) -> NDArray[np.float64]:
+        mark = self._mark(name, found)
+        bad = ~found.valid[mark] & ~found.missing
+        row = int(bad.argmax()) if bad.any() else found.odd_unit()
+        if row is not None:
+            raise ValueError(
+                f"The cell at {self.sheet.place(row, name)} is {self.text(name)[row].strip()!r}, which is "
+                "not a number like the others. Correct or empty it, or --ignore the column."
+            )
+        return found.parse(mark)
+
+    @cached_property
+    def _marks_seen(self) -> list[str]:
+        numeric = [found for found in self.surveys.values() if found.numeric]
+        return [mark for mark in ".," if mark == self.sheet.decimal or any(found.votes(mark) for found in numeric)]
+
+    def _mark(self, name: str, found: Survey) -> str:
+        """Return the decimal mark: by the column's own cells, or else the rest of the file's."""
+        if self.decimal:
+            return self.decimal
+        if found.votes(".") or found.votes(","):
+            return max(".,", key=found.votes)
+        if len(self._marks_seen) == 1:
+            return self._marks_seen[0]
+        row = found.first_with(",")
+        if row is None and self.sheet.delimiter == ";":
+            row = found.first_with(".")
+        if row is not None:
+            raise ValueError(
+                f"The cell at {self.sheet.place(row, name)} is {found.cells[row].as_py()!r}, which "
+                "may have decimals or thousands. Give the decimal mark with "
+                "--decimal . or --decimal ,"
+            )
+        return "."
+
+
+def _is_counter(name: str, values: NDArray[Any]) -> bool:
+    """Tell whether whole numbers count the rows, or are distinct and named or sized as an ID."""
+    if len(values) < 4 or values.dtype.kind == "b" or (np.nan_to_num(values[:50]) % 1).any():
+        return False
+    head = values[:50][np.isfinite(values[:50])]
+    # Counters from which rows were deleted, or which start again, still mostly rise by one.
+    counting = len(head) >= 20 and (np.diff(head.astype(float)) == 1).mean() > 0.5
+    # No measurement has sixteen digits and no decimals.
+    if len(head) and (1e15 <= np.abs(head.astype(float))).all() and (np.abs(head) < 2e19).all():
+        return True
+    if not counting and len(set(head)) < len(head):
+        return False
+    numbers = values[np.isfinite(values)].astype(float)
+    if len(numbers) < 4 or (numbers % 1).any():
+        return False
+    steps, rises = np.diff(np.sort(numbers)), np.diff(numbers)
+    if counting and ((rises == 1).mean() >= 0.8 or ((rises > 0).all() and np.median(rises) == 1)):
+        return True
+    return bool(steps.all() and ((steps == 1).all() or _IDENTIFIER.fullmatch(name)))

@@ -1,0 +1,115 @@
+"""Opening a table: read once, unpacked, and told apart by content."""
+
+import bz2
+import gzip
+import io
+import lzma
+import re
+import sys
+import zipfile
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+
+from bfemjax.inputs import listing
+
+_HEAD = 1024
+_COMPRESSED: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2, rb"\xfd7zXZ": lzma}
+_KINDS = {
+    rb"\x93NUMPY": "npy",
+    rb"PAR1": "parquet",
+    rb"ARROW1|FEA1|\xff\xff\xff\xff": "feather",
+    rb"\xd0\xcf\x11\xe0": "workbook",
+    rb"PK(\x03\x04|\x05\x06)": "zip",
+    rb"MATLAB \d\.\d MAT-file": "mat",
+    rb"\x89HDF\r\n": "hdf5",
+    rb"SIMPLE  = ": "fits",
+    rb"RD[XAB][23]\r?\n|[XB]\n\x00\x00\x00[\x02\x03]|A\r?\n[23]\r?\n\d{6}\r?\n": "r",
+    rb"%%MatrixMarket": "mtx",
+}
+_FOREIGN = {
+    rb"\x89PNG|\xff\xd8\xff|II[*+]\x00|MM\x00[*+]|GIF8[79]a": "an image (see bfemjax denoise)",
+    rb"%PDF-": "a PDF document",
+    rb"SQLite format 3": "an SQLite database",
+    rb"\x80[\x02-\x05]": "a Python pickle, which is not opened because it can run code",
+    rb"\$FL[23]@": "an SPSS file",
+    rb"<stata_dta>|[\x71-\x73][\x01\x02]\x01\x00": "a Stata file",
+    rb"\x00{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}": "a SAS file",
+    rb"CDF[\x01\x02\x05]": "a netCDF file",
+    rb"FCS[23]\.\d {4}": "a flow cytometry (FCS) file",
+    rb"ORC[\x00-\x1f]|Obj\x01": "an ORC or Avro file",
+    rb"\x28\xb5\x2f\xfd|\x04\x22\x4d\x18|7z\xbc\xaf|Rar!\x1a|.{257}ustar": "an archive that must be unpacked first",
+}
+FORMATS = "CSV, xlsx, Parquet, Feather, .npy, .npz, .mat, .rds, .rda, FITS, .h5ad or Matrix Market"
+
+
+@dataclass(frozen=True)
+class Source:
+    """A table's bytes. `content` is None for a plain file, which is then read where it lies."""
+
+    path: Path
+    kind: str
+    content: bytes | None = None
+
+    def open(self) -> IO[bytes]:
+        """Return the bytes as a file."""
+        return self.path.open("rb") if self.content is None else io.BytesIO(self.content)
+
+    def read(self) -> bytes:
+        """Return the bytes."""
+        return self.path.read_bytes() if self.content is None else self.content
+
+    def __str__(self) -> str:
+        return "Standard input" if str(self.path) == "-" else str(self.path)
+
+
+def open_source(path: Path) -> Source:
+    """Open a file, a folder, a pipe, or standard input as "-"."""
+    if str(path) == "-":
+        return _identify(path, sys.stdin.buffer.read())
+    if path.is_dir():
+        return Source(path, "folder")
+    # What is read from a pipe is gone, so all of it is read at once.
+    return _identify(path, None if path.is_file() else path.read_bytes())
+
+
+def _identify(path: Path, content: bytes | None) -> Source:
+    source = Source(path, "text", content)
+    with source.open() as file:
+        head = file.read(_HEAD)
+
+    def match(patterns: dict[bytes, Any]) -> Any:
+        return next((kind for magic, kind in patterns.items() if re.match(magic, head, re.S)), None)
+
+    if module := match(_COMPRESSED):
+        try:
+            content = module.decompress(source.read())
+        except (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError) as error:
+            raise ValueError(f"{source} is truncated or damaged: {error}.") from error
+        return _identify(path, content)
+    if foreign := match(_FOREIGN):
+        raise ValueError(f"{source} is {foreign}. Tables are read from {FORMATS}.")
+    kind = match(_KINDS) or "text"
+    if kind == "text" and b"\0" in head and path.suffix.lower() == ".mat":
+        # MATLAB's version 4 has no signature.
+        kind = "mat"
+    return _unzip(source) if kind == "zip" else Source(path, kind, content)
+
+
+def _unzip(source: Source) -> Source:
+    try:
+        with source.open() as file, zipfile.ZipFile(file) as archive:
+            names = archive.namelist()
+            if "mimetype" in names or any(name.startswith("xl/") for name in names):
+                return Source(source.path, "workbook", source.content)
+            if names and all(name.endswith(".npy") for name in names):
+                return Source(source.path, "npz", source.content)
+            names = [n for n in names if not re.search(r"/$|^__MACOSX/|(^|/)\.[^/]*$", n)]
+            tables = [n for n in names if not re.search(r"(?i)(^|/)(readme|licen[cs]e)[^/]*$", n)]
+            if len(tables) != 1:
+                held = listing([repr(name) for name in names]) or "nothing"
+                raise ValueError(f"{source} is a zip file that holds {held}, not one table. Unpack it.")
+            return _identify(source.path, archive.read(tables[0]))
+    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
+        raise ValueError(f"{source} is not a workbook or zip file that can be read: {error}.") from error
