@@ -63,7 +63,9 @@ def column_names(Y: Any) -> Names:
 def _name(column: Any) -> str:
     if isinstance(column, tuple):
         return ", ".join(map(_name, column))
-    return str(column).removesuffix(".0") if isinstance(column, float | np.floating) else str(column)
+    return (
+        str(column).removesuffix(".0") if isinstance(column, float | np.floating) else str(column)
+    )
 
 
 def unwrap(Y: Any, columns: list[int] | None = None) -> Any:
@@ -153,7 +155,7 @@ def parse_cells(cells: Any, column: str) -> list[float]:
 def log_normalize(values: Any, total: float) -> Any:
     """Return log(1 + x), after scaling each row to sum to `total` unless that is 0."""
     sparse = isinstance(values, SparseRows)
-    result = values.matrix.astype(float) if sparse else np.array(values, float)
+    result: Any = values.matrix.astype(float) if sparse else np.array(values, float)
     cells = result.data if sparse else result
     if (cells < 0).any():
         raise ValueError("The table has negative values, so its logarithm cannot be taken.")

@@ -54,11 +54,13 @@ class Gaps(NamedTuple):
         missing = np.isnan(values)
         patterns, which = _patterns(missing)
         noise = np.where(self.noise > 0, self.noise, np.inf)[:, None]
-        precisions = _symmetric_sums(1 - patterns, self.loadings / np.sqrt(noise)) + np.eye(self.rank)
+        precisions = _symmetric_sums(1 - patterns, self.loadings / np.sqrt(noise)) + np.eye(
+            self.rank
+        )
         # How the gaps' part of each direction depends on z.
         pulls = _sums(patterns, self.loadings, directions)
         evidence = np.where(missing, 0, values - self.mean) @ (self.loadings / noise)
-        solved = np.linalg.solve(precisions[which], np.dstack([evidence, pulls[which]]))
+        solved: Any = np.linalg.solve(precisions[which], np.dstack([evidence, pulls[which]]))
         filled = np.where(missing, self.mean + solved[..., 0] @ self.loadings.T, values)
         own = _symmetric_sums(patterns, directions * np.sqrt(self.noise)[:, None])
         return Conditional(filled, pulls[which].mT @ solved[..., 1:] + own[which], solved[..., 1:])
@@ -79,7 +81,9 @@ class Conditional(NamedTuple):
 
 def _patterns(missing: NDArray[np.bool_]) -> tuple[Floats, NDArray[np.int64]]:
     seen: dict[bytes, int] = {}
-    which = np.array([seen.setdefault(row.tobytes(), len(seen)) for row in np.packbits(missing, axis=1)])
+    which = np.array(
+        [seen.setdefault(row.tobytes(), len(seen)) for row in np.packbits(missing, axis=1)]
+    )
     return missing[np.unique(which, return_index=True)[1]].astype(float), which
 
 
@@ -121,7 +125,9 @@ def estimate(values: NDArray[Any], weights: Floats, means: Floats) -> Gaps:
     return Gaps(mean, loadings, noise, empty)
 
 
-def _factor_analysis(x: Floats, seen: NDArray[np.bool_], weights: Floats) -> tuple[Floats, Floats, Floats]:
+def _factor_analysis(
+    x: Floats, seen: NDArray[np.bool_], weights: Floats
+) -> tuple[Floats, Floats, Floats]:
     """Return the mean, loadings and noise of standardised columns, which are zero where unseen."""
     n, p = weights.sum(), x.shape[1]
     q = max(min(_MAX_RANK, p - 1, int(n) // _ROWS_PER_FACTOR), 1)
@@ -136,7 +142,10 @@ def _factor_analysis(x: Floats, seen: NDArray[np.bool_], weights: Floats) -> tup
     spectrum, turn = np.linalg.eigh(basis.T @ weighted @ (x @ basis) / n)
     spectrum, turn = spectrum[-q:], turn[:, -q:]
     noise = np.full(p, max((squares.sum() / n - spectrum.sum()) / max(p - q, 1), 1e-4))
-    mean, loadings = np.zeros(p), basis @ turn * np.sqrt(np.maximum(spectrum - noise[0], 1e-3 * noise[0]))
+    mean, loadings = (
+        np.zeros(p),
+        basis @ turn * np.sqrt(np.maximum(spectrum - noise[0], 1e-3 * noise[0])),
+    )
 
     for _ in range(_ITERATIONS):
         precisions = _symmetric_sums(row_masks, loadings / np.sqrt(noise)[:, None]) + np.eye(q)

@@ -88,10 +88,12 @@ def check_finite(values: Any, names: Names, gaps: bool = False) -> bool:
             count += len(bad)
     if count:
         kind = "infinite value" if gaps else "missing or infinite value"
-        remedy = "Drop or replace them" if gaps else 'Drop them, or for gaps fit with missing="model"'
+        remedy = (
+            "Drop or replace them" if gaps else 'Drop them, or for gaps fit with missing="model"'
+        )
         raise ValueError(
-            f"Y has {count:,} {kind}{'s' * (count > 1)}{'' if gaps else ' (NaN or inf)'}, the first "
-            f"in row {first[0]}, column {column_label(names, first[1])}. {remedy}."
+            f"Y has {count:,} {kind}{'s' * (count > 1)}{'' if gaps else ' (NaN or inf)'}, the "
+            f"first in row {first[0]}, column {column_label(names, first[1])}. {remedy}."
         )
     return found
 
@@ -122,7 +124,7 @@ def _identity(row: NDArray[Any]) -> bytes:
 def _per_row(value: Any, name: str, n_rows: int, masked: float) -> NDArray[np.float64]:
     try:
         if np.ma.isMaskedArray(value):
-            value = value.astype(float).filled(masked)
+            value = np.ma.filled(value.astype(float), masked)
         array = np.asarray(value, dtype=float)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must hold numbers: {error}") from None
@@ -163,7 +165,7 @@ def as_labels(
 def as_partition(init: Any, n_rows: int, n_clusters: int) -> NDArray[Any]:
     """Return the user's start: checked labels, or responsibilities with rows last."""
     if np.ndim(init) == 2:
-        start = np.ma.filled(np.ma.asarray(init, dtype=float), np.nan)
+        start: Any = np.ma.filled(np.ma.asarray(init, dtype=float), np.nan)
         if start.shape != (n_rows, n_clusters):
             raise ValueError(
                 f"init has shape {start.shape}; responsibilities need ({n_rows}, {n_clusters})."

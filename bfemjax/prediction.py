@@ -150,7 +150,9 @@ def infer(fit: Fit, values: NDArray[Any]) -> Inference:
     lean = (x - (gaps.mean - fit.center) @ directions) @ prior
     log_joint = _latent_log_joint(fit, x, fit.latent_covariances)
     # Fitted to filled rows, a cluster's own β would follow their gaps, so β has no say here.
-    log_joint -= np.outer(1 - (doubts * prior).sum((1, 2)) / max(fit.latent_dim, 1), _unsureness(fit))
+    log_joint -= np.outer(
+        1 - (doubts * prior).sum((1, 2)) / max(fit.latent_dim, 1), _unsureness(fit)
+    )
     pushes = np.empty((len(x), fit.n_clusters, fit.latent_dim))
     for k, precision in enumerate(np.linalg.inv(fit.latent_covariances)):
         slope = (fit.latent_means[k] - x) @ precision + lean
@@ -164,12 +166,18 @@ def infer(fit: Fit, values: NDArray[Any]) -> Inference:
     shift = (links @ push[..., None])[..., 0] @ gaps.loadings.T + push @ directions.T * gaps.noise
     offsets = (fit.latent_means - fit.proportions @ fit.latent_means) @ prior
     between = (offsets.T * fit.proportions) @ offsets
-    hidden = (doubts * between).sum((1, 2)) / max((gaps.covariance(directions) * between).sum(), 1e-300)
+    hidden = (doubts * between).sum((1, 2)) / max(
+        (gaps.covariance(directions) * between).sum(), 1e-300
+    )
     return Inference(tau, filled + np.isnan(values) * shift, hidden)
 
 
 def _gapped(fit: Fit, values: NDArray[Any]) -> NDArray[np.bool_]:
-    return np.zeros(len(values), bool) if fit.gaps is None else (np.isnan(values) & ~fit.constant).any(1)
+    return (
+        np.zeros(len(values), bool)
+        if fit.gaps is None
+        else (np.isnan(values) & ~fit.constant).any(1)
+    )
 
 
 def _blocks(fit: Fit, values: Any) -> Iterator[NDArray[Any]]:

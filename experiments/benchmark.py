@@ -1,6 +1,7 @@
 """Speed and memory, as ratios within one run. Run nothing else meanwhile."""
 
 import os
+import shutil
 import statistics
 import tempfile
 import time
@@ -19,8 +20,9 @@ from sklearn.mixture import GaussianMixture
 
 import bfemjax
 from bfemjax import core, datasets
-from experiments import common
-from experiments.jobs import in_new_process, write_spectra
+from experiments import common, missing
+from experiments.jobs import N_CLUSTERS, write_spectra
+from experiments.processes import in_new_process, python
 
 
 def seconds(work: Callable[[], Any], repeats: int = 5, warm: bool = True) -> float:
@@ -41,6 +43,7 @@ def speed(flags: Namespace, folder: Path) -> None:
         common.read_table(flags.data, name) for name in ("usps358", "satellite")
     )
     grid, iris = datasets.make_noisy_subspace(snr=3)[0], load_iris().data
+    fit, holed = bfemjax.fit(usps, 3), missing.hide(usps, "cells", 0)
 
     def mixture(form: str) -> float:
         return seconds(
@@ -49,12 +52,6 @@ def speed(flags: Namespace, folder: Path) -> None:
             ).fit(usps),
             1,
             False,
-        )
-
-    def cold(Y: np.ndarray, job: str) -> float:
-        np.save(folder / "table.npy", Y)
-        return statistics.median(
-            in_new_process(job, folder / "table.npy")["wall"] for _ in range(3)
         )
 
     times = {
@@ -76,21 +73,60 @@ def speed(flags: Namespace, folder: Path) -> None:
         "fit(satellite, 6), compiled": seconds(lambda: bfemjax.fit(satellite, 6)),
         "fit(iris, 3), compiled": seconds(lambda: bfemjax.fit(iris, 3)),
         "select on the paper's grid, compiled": seconds(
-            lambda: bfemjax.select(grid, progress=False), 3
+            lambda: bfemjax.select(grid, range(2, 8), progress=False), 3
         ),
-        "fit(usps358, 3), new process": cold(usps, "fit"),
-        "fit(iris, 3), new process": cold(iris, "fit"),
-        "select on the paper's grid, new process": cold(grid, "select"),
+        "select(usps358), compiled": seconds(lambda: bfemjax.select(usps, progress=False), 1),
+        "assess on usps358, compiled": seconds(
+            lambda: bfemjax.assess(fit, usps, progress=False), 3
+        ),
+        "fit(usps358, 3) with a quarter hidden, compiled": seconds(
+            lambda: bfemjax.fit(holed, 3, missing="model")
+        ),
     }
-    np.save(folder / "table.npy", usps)
-    for run in ("first", "second"):
-        result = in_new_process("command", folder / "table.npy")
-        times[f"command line on usps358, {run} run ({result['compiled']} programs compiled)"] = (
-            result["wall"]
-        )
     frame = pd.Series(times, name="seconds").to_frame()
     frame["Y"] = frame.seconds / frame.seconds.iloc[0]
     common.report(frame, "Speed", flags.out, "speed", 4)
+
+
+def first(flags: Namespace, folder: Path) -> None:
+    """Whole scripts, with the cache of programs empty and filled. They take turns."""
+    np.save(folder / "iris.npy", load_iris().data)
+    np.save(folder / "other.npy", datasets.make_subspace(180, 7)[0])
+    cache, records = folder / "cache", []
+
+    def script(name: str, k: int, source: Path | None = None) -> float:
+        code = f"import numpy, bfemjax; bfemjax.fit(numpy.load('{name}.npy'), {k})"
+        return python(["-c", code], folder, source)["wall"]
+
+    for _ in range(7):
+        shutil.rmtree(cache, ignore_errors=True)
+        times = {"iris, empty cache": script("iris", 3)}
+        times["import jax"] = python(["-c", "import jax"], folder)["wall"]
+        times["iris again"], times["180 × 7 with K = 4"] = script("iris", 3), script("other", 4)
+        records.append(
+            times | ({"release": script("iris", 3, flags.release)} if flags.release else {})
+        )
+    frame = pd.DataFrame(records)
+    floors = {f"over {name}": frame[name] for name in ("import jax", "release") if name in frame}
+    ratios = {title: frame.div(floor, axis=0).median() for title, floor in floors.items()}
+    common.report(
+        pd.DataFrame({"seconds": frame.median()} | ratios), "First answers", flags.out, "first", 2
+    )
+
+
+def tables(flags: Namespace, folder: Path) -> None:
+    """Every real table at its true K, in one process."""
+    found = {f"{table.name} {table.k}": table.Y for table in common.all_tables(flags.data, False)}
+    np.savez(path := folder / "tables.npz", **found)
+    shutil.rmtree(folder / "cache", ignore_errors=True)
+    times = {
+        f"{state} cache": in_new_process("tables", path)["wall"] for state in ("empty", "filled")
+    }
+    frame = pd.Series(times, name="seconds").to_frame()
+    if flags.release:
+        frame.loc["release"] = in_new_process("tables", path, flags.release)["wall"]
+        frame["over release"] = frame.seconds / frame.seconds["release"]
+    common.report(frame, f"{len(found)} tables", flags.out, "tables", 2)
 
 
 def gradients(flags: Namespace, folder: Path) -> None:
@@ -133,7 +169,7 @@ def _spectra(folder: Path, n_rows: int, dtype: str) -> Path:
 
 
 def iteration(flags: Namespace, folder: Path) -> None:
-    """One iteration of 25 lanes with K = 15 and p = 1,437, beside NumPy's τY and YU."""
+    """One iteration with K = 15 and p = 1,437, beside NumPy's τY and YU."""
     rows = {}
     for n_rows, dtype in (
         (flags.rows // 10, "float64"),
@@ -142,8 +178,7 @@ def iteration(flags: Namespace, folder: Path) -> None:
     ):
         result = in_new_process("iteration", _spectra(folder, n_rows, dtype))
         rows[n_rows, dtype] = {
-            "lanes at once": result["width"],
-            "seconds for each lane": result["ours"],
+            "seconds": result["ours"],
             "over NumPy": result["ours"] / result["numpy"],
             "peak GB": result["peak"] / 1e9,
         }
@@ -151,30 +186,30 @@ def iteration(flags: Namespace, folder: Path) -> None:
 
 
 def scale(flags: Namespace, folder: Path) -> None:
-    """The whole job: K = 15 from 25 starts, each variant in a new process."""
-    n, rows, reference = flags.rows, {}, None
-    for name, job, n_rows, dtype in (
-        ("float64", "spectra", n, "float64"),
-        ("float32", "spectra", n, "float32"),
-        ("memory-mapped", "mapped", n, "float64"),
-        ("subsample=0.1", "subsample", n, "float64"),
-        ("a tenth of the rows", "spectra", n // 10, "float64"),
+    """Whole jobs on simulated spectra, each in a new process with an empty cache."""
+    n, rows = flags.rows, {}
+    for name, job, n_rows, dtype, source in (
+        ("K = 15, 25 starts", "spectra", n, "float64", None),
+        *[("the same with the release", "spectra", n, "float64", flags.release)]
+        * bool(flags.release),
+        ("a tenth of the rows", "spectra", n // 10, "float64", None),
+        ("float32", "spectra", n, "float32", None),
+        ("memory-mapped", "mapped", n, "float64", None),
+        ("select, K = 2 to 30", "choice", n, "float64", None),
+        ("K = 86", "many", n, "float64", None),
     ):
-        path = _spectra(folder, n_rows, dtype)
-        result = in_new_process(job, path)
-        labels = np.array(result["labels"])
-        reference = labels if reference is None else reference
+        shutil.rmtree(folder / "cache", ignore_errors=True)
+        result = in_new_process(job, _spectra(folder, n_rows, dtype), source)
         rows[name] = {
             "seconds": result["fit"],
-            "iterations in all": result["iterations"],
-            "data GB": path.stat().st_size / 1e9,
             "peak GB": result["peak"] / 1e9,
             "own GB": result["own"] / 1e9,
-            "ARI, truth": adjusted_rand_score(np.arange(n_rows) % 15, labels),
-            "ARI, float64": adjusted_rand_score(reference[:n_rows], labels),
-            "bound a row": result["elbo"] / n_rows,
+            "K": result["k"],
+            "ARI": adjusted_rand_score(np.arange(n_rows) % N_CLUSTERS, result["labels"]),
         }
-        common.report(pd.DataFrame(rows).T, "The whole job", flags.out, "scale", 4)
+        frame = pd.DataFrame(rows).T
+        frame.insert(1, "over the first", frame.seconds / frame.seconds.iloc[0])
+        common.report(frame, "Whole jobs", flags.out, "scale", 4)
 
 
 def images(flags: Namespace, folder: Path) -> None:
@@ -192,12 +227,18 @@ def images(flags: Namespace, folder: Path) -> None:
     common.report(pd.DataFrame(rows).T, "Denoising, by megapixels", flags.out, "images", 2)
 
 
-SECTIONS = {section.__name__: section for section in (speed, gradients, iteration, scale, images)}
+SECTIONS = {
+    section.__name__: section
+    for section in (speed, first, tables, gradients, iteration, scale, images)
+}
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     """Run the chosen sections."""
-    parser = common.parser(__doc__, "a folder with usps358.csv and satellite.csv")
+    parser = common.parser(__doc__, common.DATA)
+    parser.add_argument(
+        "--release", type=Path, help="a checkout of an earlier release, to time too"
+    )
     parser.add_argument(
         "--only", nargs="+", choices=SECTIONS, help="the sections to run (default: all)"
     )

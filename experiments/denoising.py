@@ -1,46 +1,134 @@
-"""PSNR and time of the denoiser, beside non-local means and, if it is installed, BM3D."""
+"""PSNR and time of the denoiser, beside BM3D if it is installed, and the paper's method."""
 
 import time
-from collections.abc import Callable, Sequence
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
 from importlib.util import find_spec
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import tifffile
 from PIL import Image
-from skimage import data, metrics, restoration
+from skimage import data, restoration
 
 import bfemjax
+from bfemjax.denoising.laws import Law
+from bfemjax.denoising.paper import PATCH_SIZE, Recipe, restore_globally
+from bfemjax.progress import progress_bar
 from experiments import common
 
-CASES = (("barbara", 20), ("barbara", 30), ("simpson", 20), ("simpson", 30), ("boat", 30))
+PEER = "BM3D" if find_spec("bm3d") else "non-local means"
+RECIPES = {
+    "d = 39, as stated": Recipe(latent_dim=39),
+    "d = 39, all patches": Recipe(latent_dim=39, n_patches=10**6),
+    "d = 39, 60 iterations": Recipe(latent_dim=39, max_iter=60),
+    "d = 39, ODV": Recipe(latent_dim=39, f_step="odv"),
+    "d = 39, without patch means": Recipe(latent_dim=39, without_means=True),
+    "d = K − 1": Recipe(without_means=False),
+    "d = K − 1, without patch means": Recipe(without_means=True),
+}
 
-Denoiser = Callable[[np.ndarray, float], np.ndarray]
+
+def peer(noisy: np.ndarray, sigma: float) -> np.ndarray:
+    """Denoise with BM3D, or else with non-local means."""
+    if PEER == "BM3D":
+        import bm3d
+
+        scale = np.ptp(noisy)
+        return bm3d.bm3d(noisy / scale, sigma / scale) * scale
+    return restoration.denoise_nl_means(noisy, h=0.6 * sigma, sigma=sigma, preserve_range=True)
 
 
-def denoisers(quick: bool) -> dict[str, Denoiser]:
-    """Return each method as a function of the noisy image and the true σ."""
-    found: dict[str, Denoiser] = {
-        "default": lambda noisy, sigma: bfemjax.denoise(noisy, sigma, progress=False),
-        "σ estimated": lambda noisy, _: bfemjax.denoise(noisy, progress=False),
-        "non-local means": lambda noisy, sigma: restoration.denoise_nl_means(
-            noisy, patch_size=7, patch_distance=11, h=0.6 * sigma, sigma=sigma, preserve_range=True
-        ),
-    }
-    if not quick:
-        found["paper's method"] = lambda noisy, sigma: bfemjax.denoise(
-            noisy, sigma, method="paper", progress=False
-        )
-        if find_spec("bm3d"):
-            import bm3d
-
-            found["BM3D"] = lambda noisy, sigma: bm3d.bm3d(noisy / 255, sigma / 255) * 255
-    return found
+def psnr(clean: np.ndarray, restored: np.ndarray, peak: float = 255) -> float:
+    """Return the peak signal-to-noise ratio in dB."""
+    return float(10 * np.log10(peak**2 / np.mean((clean - restored) ** 2)))
 
 
 def add_noise(clean: np.ndarray, sigma: float) -> np.ndarray:
-    """Add Gaussian noise, not clipped."""
-    return clean + sigma * np.random.default_rng(0).normal(size=clean.shape)
+    """Add Gaussian noise, not clipped. Tuning used another seed."""
+    return clean + sigma * np.random.default_rng(1000).normal(size=clean.shape)
+
+
+def images(flags: Namespace) -> Iterator[tuple[str, np.ndarray]]:
+    """Yield the folder's grey images, or else scikit-image's camera."""
+    for path in sorted(flags.data.glob("*.png")) if flags.data else ():
+        yield path.stem, np.asarray(Image.open(path).convert("L"), float)
+    if not flags.data:
+        yield "camera", (data.camera()[100:164, 200:270] if flags.quick else data.camera()) * 1.0
+
+
+def white(flags: Namespace) -> None:
+    """White noise: with σ given, with nothing given, and the peer."""
+    rows = {}
+    for (name, clean), sigma in product(images(flags), [25] if flags.quick else [15, 25, 50]):
+        noisy = add_noise(clean, sigma)
+        blind, start = bfemjax.denoise(noisy, progress=False), time.perf_counter()
+        given, middle = bfemjax.denoise(noisy, sigma, progress=False), time.perf_counter()
+        theirs, end = peer(noisy, sigma), time.perf_counter()
+        rows[name, sigma] = {
+            "default": psnr(clean, given),
+            PEER: psnr(clean, theirs),
+            "ahead by": psnr(clean, given) - psnr(clean, theirs),
+            "cost of no σ": psnr(clean, given) - psnr(clean, blind),
+            "time over the peer's": (middle - start) / (end - middle),
+        }
+    frame = pd.DataFrame(rows).T
+    common.report(frame, "PSNR in dB", flags.out, "denoising", 2)
+    common.report(frame.groupby(level=1).mean(), "Means by σ", flags.out, "denoising-means", 2)
+    draw_crops(
+        data.camera()[:: 8 if flags.quick else 1, :: 8 if flags.quick else 1] * 1.0, flags.out
+    )
+
+
+def photons(flags: Namespace) -> None:
+    """Noise that grows with brightness. The peer is given the law, as fitted on the truth."""
+    rng, camera, cases = np.random.default_rng(1000), data.camera() / 255, {}
+    for path in sorted((flags.data or Path()).glob("microscopy/*_noisy.tif")):
+        truth = path.with_name(path.name.replace("noisy", "truth"))
+        cases[path.stem] = tifffile.imread(path) * 1.0, tifffile.imread(truth) * 1.0, 255
+    for peak in (5, 30):
+        cases[f"camera, peak {peak}"] = rng.poisson(peak * camera) * 1.0, peak * camera, peak
+    read = 8 * rng.poisson(30 * camera) + 4 * rng.normal(size=camera.shape)
+    cases["camera, clipped to 8 bits"] = read.round().clip(0, 255), 240 * camera, 255
+    rows = {}
+    for name, (noisy, clean, peak) in cases.items():
+        squares, levels = ((noisy - clean) ** 2).ravel(), clean.ravel()
+        law = Law(*np.polyfit(levels, squares, 1, w=1 / (levels + levels.mean() / 4)))
+        rows[name] = {
+            "noisy": psnr(clean, noisy, peak),
+            "default": psnr(clean, bfemjax.denoise(noisy, progress=False), peak),
+            "as white": psnr(clean, bfemjax.denoise(noisy, noise="white", progress=False), peak),
+            PEER: psnr(clean, law.invert(peer(law.stabilize(noisy), 1)), peak),
+        }
+    common.report(pd.DataFrame(rows).T, "PSNR in dB", flags.out, "denoising-photons", 2)
+
+
+def paper(flags: Namespace) -> None:
+    """The paper's method on its images, and its variants on the first of them at σ = 30."""
+    chosen = [pair for pair in images(flags) if pair[0] in ("barbara", "simpson", "camera")]
+    rows = {}
+    for (name, clean), sigma in product(chosen, (20, 30)):
+        restored = bfemjax.denoise(add_noise(clean, sigma), sigma, method="paper", progress=False)
+        rows[f"{name}, σ = {sigma}"] = psnr(clean, restored)
+    common.report(
+        pd.Series(rows, name="PSNR").to_frame(), "The method", flags.out, "paper-method", 2
+    )
+
+
+def variants(flags: Namespace) -> None:
+    """What each choice in the paper's method is worth, on barbara at σ = 30."""
+    clean, rows = next(image for name, image in images(flags) if name in ("barbara", "camera")), {}
+    units = (add_noise(clean, 30)[..., None] / 30).astype(np.float32)
+    for name, recipe in RECIPES.items():
+        rng, bar = np.random.default_rng(0), progress_bar(False, "")
+        rows[name] = psnr(
+            clean, 30 * restore_globally(units, PATCH_SIZE, None, rng, bar, recipe)[..., 0]
+        )
+        common.report(
+            pd.Series(rows, name="PSNR").to_frame(), "Variants", flags.out, "paper-variants", 2
+        )
 
 
 def draw_crops(clean: np.ndarray, out: Path) -> None:
@@ -64,33 +152,15 @@ def draw_crops(clean: np.ndarray, out: Path) -> None:
     common.save(figure, out, "denoising")
 
 
+STUDIES = {study.__name__: study for study in (white, photons, paper, variants)}
+
+
 def main(argv: Sequence[str] | None = None) -> None:
-    """Print both tables. The first image's times include compilation."""
-    flags = common.parser(
-        __doc__, "a folder with barbara.png, simpson.png and boat.png (default: use camera)"
-    ).parse_args(argv)
-    camera = (data.camera()[100:164, 200:270] if flags.quick else data.camera()).astype(float)
-    cases = {("camera", 30): camera}
-    if flags.data:
-        cases = {
-            case: np.asarray(Image.open(flags.data / f"{case[0]}.png").convert("L"), float)
-            for case in CASES
-        }
-    psnr, seconds = {}, {}
-    for (name, sigma), clean in cases.items():
-        for method, denoise in denoisers(flags.quick).items():
-            start = time.perf_counter()
-            restored = denoise(add_noise(clean, sigma), sigma)
-            seconds[name, sigma, method] = time.perf_counter() - start
-            psnr[name, sigma, method] = metrics.peak_signal_noise_ratio(
-                clean, restored, data_range=255
-            )
-    common.report(pd.Series(psnr).unstack(sort=False), "PSNR in dB", flags.out, "denoising", 2)
-    times = pd.Series(seconds).unstack(sort=False)
-    peer = "BM3D" if "BM3D" in times else "non-local means"
-    title = f"Time over that of {peer}, which took {times[peer].mean():.1f} s on average"
-    common.report(times.div(times[peer], axis=0), title, flags.out, "denoising-time", 2)
-    draw_crops(camera, flags.out)
+    """Run one study."""
+    parser = common.parser(__doc__, "a folder of grey PNG images (default: scikit-image's camera)")
+    parser.add_argument("study", nargs="?", choices=STUDIES, default="white")
+    flags = parser.parse_args(argv)
+    STUDIES[flags.study](flags)
 
 
 if __name__ == "__main__":

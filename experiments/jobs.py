@@ -1,8 +1,9 @@
-"""The benchmark's work that needs a process of its own, to count start-up or peak memory."""
+"""The benchmark's work that needs a process of its own, to count start-up or peak memory.
+
+It is run as a script, so that an earlier release can stand in for this one.
+"""
 
 import json
-import os
-import subprocess
 import sys
 import threading
 import time
@@ -10,37 +11,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import psutil
 
 import bfemjax
 
 N_FEATURES, N_CLUSTERS, N_STARTS = 1437, 15, 25
-
-
-def in_new_process(job: str, path: Path, **variables: str) -> dict[str, Any]:
-    """Run a job on an .npy file with no cache of programs but the one in the file's folder.
-
-    The result gains "wall", the process's whole time; "peak", its greatest resident memory; and
-    "own", the same without pages that belong to files.
-    """
-    environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
-    environment |= variables | {"XDG_CACHE_HOME": str(path.parent)}
-    answer, peak, own, start = path.with_suffix(".json"), 0, 0, time.perf_counter()
-    command = [sys.executable, "-m", "experiments.jobs", job, str(path), str(answer)]
-    with psutil.Popen(command, env=environment, stdout=subprocess.DEVNULL) as process:
-        while process.poll() is None:
-            memory = process.memory_info()
-            peak, own = max(peak, memory.rss), max(own, memory.rss - getattr(memory, "shared", 0))
-            time.sleep(0.02)
-    if not answer.exists():
-        raise SystemExit(f"The job {job!r} failed.")
-    result = json.loads(answer.read_text()) | {
-        "wall": time.perf_counter() - start,
-        "peak": peak,
-        "own": own,
-    }
-    answer.unlink()
-    return result
 
 
 def write_spectra(path: Path, n_rows: int, dtype: str) -> None:
@@ -59,71 +33,58 @@ def write_spectra(path: Path, n_rows: int, dtype: str) -> None:
     table.flush()
 
 
-def _spectra(Y: np.ndarray, **options: Any) -> dict[str, Any]:
+def _spectra(Y: np.ndarray, k: int = N_CLUSTERS, **options: Any) -> dict[str, Any]:
     start = time.perf_counter()
-    fit = bfemjax.fit(Y, N_CLUSTERS, n_init=N_STARTS, dtype=Y.dtype, progress=False, **options)
-    # Starts that turned out equal share a bound, and ran once.
-    distinct = np.unique(fit.starts.elbo, return_index=True)[1]
-    return {
-        "fit": time.perf_counter() - start,
-        "iterations": int(fit.starts.n_iter[distinct].sum()),
-        "elbo": fit.elbo * (1 / options.get("subsample", 1)),
-        "labels": fit.labels.tolist(),
-    }
+    fit = bfemjax.fit(Y, k, dtype=Y.dtype, progress=False, **{"n_init": N_STARTS} | options)
+    return {"fit": time.perf_counter() - start, "k": k, "labels": fit.labels.tolist()}
+
+
+def _choice(Y: np.ndarray) -> dict[str, Any]:
+    start = time.perf_counter()
+    fit = bfemjax.select(Y, range(2, 31), progress=False).best
+    return {"fit": time.perf_counter() - start, "k": fit.n_clusters, "labels": fit.labels.tolist()}
+
+
+def _tables(path: str) -> dict[str, Any]:
+    """Fit every table in an .npz file, with the K that ends its name."""
+    with np.load(path) as tables:
+        for name, Y in tables.items():
+            bfemjax.fit(Y, int(name.rpartition(" ")[2]), progress=False)
+    return {}
 
 
 def _iteration(Y: np.ndarray) -> dict[str, Any]:
-    """Time the batch that a fit from 25 starts would use, and NumPy's products for its lanes."""
-    import jax
+    """Time the chain that finishes a fit on all the rows, in turns with NumPy's two products."""
+    from threadpoolctl import threadpool_limits
 
-    from bfemjax.engine import devices, lanes, schedule, threads
-    from bfemjax.fitting import options, problem
+    from bfemjax.engine.batches import Batch
+    from bfemjax.engine.lanes import Lane
+    from bfemjax.engine.limits import cores
+    from bfemjax.engine.rows import Rows
+    from bfemjax.engine.schedule import Engine
 
-    settings = bfemjax.fit.__kwdefaults__ | {"dtype": Y.dtype, "tol": 0, "progress": False}
-    request = options.Options(
-        n_clusters=N_CLUSTERS,
-        models=settings.pop("model"),
-        criterion="icl",
-        checkpoint=None,
-        **settings,
-    )
-    layout, stamps, enough = devices.Layout(), [], threading.Event()
-    labels = np.arange(len(Y)) % N_CLUSTERS
+    tau, U = np.ones((N_CLUSTERS, len(Y)), Y.dtype), np.ones((N_FEATURES, N_CLUSTERS - 1), Y.dtype)
+    ours, theirs, enough, started = [], [], threading.Event(), [0.0]
 
-    def tick(_: int) -> None:
-        stamps.append(time.perf_counter())
-        if len(stamps) >= 4 * batch.width:
+    def tick(count: int) -> None:
+        ours.append((time.perf_counter() - started[0]) / count)
+        with threadpool_limits(cores()):
+            start = time.perf_counter()
+            _ = (tau @ Y).shape, (Y @ U).shape
+            theirs.append(time.perf_counter() - start)
+        # BLAS's idle threads spin for a moment before they sleep.
+        time.sleep(0.3)
+        if len(ours) > 7:
             enough.set()
+        started[0] = time.perf_counter()
 
-    with jax.enable_x64(True), threads.serial_blas:
-        prepared = problem.prepare(problem.check_rows(Y, request, layout)[1], request, layout)
-        batch = schedule.Scheduler(prepared, N_STARTS).batches[N_CLUSTERS]
-        chains = [lanes.Lane(N_CLUSTERS, "DkB", 0.0, 0, 100)] * batch.width
-        batch.run(chains, lambda _: prepared.pad(labels), lambda *_: None, tick, enough)
-    ours = np.median(np.diff(stamps[:: batch.width])) / batch.limit
-
-    tau = np.ones((batch.width * N_CLUSTERS, len(Y)), Y.dtype)
-    U, times = np.ones((N_FEATURES, batch.width * (N_CLUSTERS - 1)), Y.dtype), []
-    for _ in range(3):
-        start = time.perf_counter()
-        _ = (tau @ Y).shape, (Y @ U).shape
-        times.append(time.perf_counter() - start)
-    return {
-        "width": batch.width,
-        "ours": ours / batch.width,
-        "numpy": np.median(times) / batch.width,
-    }
-
-
-def _command(path: str) -> dict[str, Any]:
-    from bfemjax.cli import main
-
-    def kept() -> int:
-        return len(list(Path(path).parent.glob("bfemjax/*-cache")))
-
-    before = kept()
-    main(["fit", path, "-k", "3"])
-    return {"compiled": kept() - before}
+    with Engine(Y.dtype, progress=False) as engine:
+        rows, config = Rows(Y, None, np.ones(len(Y))), bfemjax.core.Config(tol=0.0, max_iter=999)
+        table = engine.place(rows, engine.summarize(rows, False), [N_CLUSTERS], False)
+        lane = Lane(table, config, N_CLUSTERS, np.arange(len(Y)) % N_CLUSTERS)
+        engine.warm([lane])
+        Batch(lane, 1).run([lane], lambda *_: None, tick, enough)
+    return {"ours": np.median(ours[1:]), "numpy": np.median(theirs[1:])}
 
 
 def _gmmx(Y: np.ndarray) -> dict[str, Any]:
@@ -151,14 +112,13 @@ def _denoise(clean: np.ndarray) -> dict[str, Any]:
 
 
 JOBS = {
-    "fit": lambda path: {"elbo": bfemjax.fit(np.load(path), 3, progress=False).elbo},
-    "select": lambda path: {"elbo": bfemjax.select(np.load(path), progress=False).best.elbo},
-    "command": _command,
+    "tables": _tables,
     "gmmx": lambda path: _gmmx(np.load(path)),
     "iteration": lambda path: _iteration(np.load(path)),
     "spectra": lambda path: _spectra(np.load(path)),
+    "many": lambda path: _spectra(np.load(path), 86, n_init=None),
+    "choice": lambda path: _choice(np.load(path)),
     "mapped": lambda path: _spectra(np.load(path, mmap_mode="r")),
-    "subsample": lambda path: _spectra(np.load(path, mmap_mode="r"), subsample=0.1),
     "denoise": lambda path: _denoise(np.load(path)),
 }
 

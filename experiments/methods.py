@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from sklearn.mixture import GaussianMixture
 
 import bfemjax
 from bfemjax import core
-from bfemjax.engine.devices import program
+from bfemjax.engine.programs import jit
 from bfemjax.engine.threads import serial_blas
 from experiments.common import Labelled
 
@@ -39,6 +39,11 @@ def _best_of_ten(tables: jax.Array, seeds: jax.Array, config: core.Config, k: in
     return jax.vmap(one_table)(tables, seeds)
 
 
+@cache
+def _compiled() -> Callable[..., jax.Array]:
+    return jit(_best_of_ten, static_argnums=3)
+
+
 def recipe(tables: np.ndarray, k: int, f_step: str, bayesian: bool, model: str) -> np.ndarray:
     """Run the paper's recipe, with its absolute tolerance of 1e-6 and no shrinkage."""
     config = core.Config(
@@ -49,9 +54,10 @@ def recipe(tables: np.ndarray, k: int, f_step: str, bayesian: bool, model: str) 
         tol=1e-6 / tables.shape[1],
         ve_max_iter=3,
     )
-    compiled, size = program(_best_of_ten, static_argnums=3), min(_TABLES_AT_ONCE, len(tables))
+    compiled, size = _compiled(), min(_TABLES_AT_ONCE, len(tables))
     batches = np.resize(np.arange(len(tables)), (-(-len(tables) // size), size))
     with jax.enable_x64(True), serial_blas:
+        serial_blas.cover_lapack()
         return np.concatenate(
             [np.asarray(compiled(tables[seeds], seeds, config, k)) for seeds in batches]
         )[: len(tables)]

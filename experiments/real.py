@@ -1,36 +1,60 @@
-"""ARI on real tables with the true K: the defaults, the paper's recipe and two baselines."""
+"""ARI on real tables, with the true K and with K chosen, beside the usual methods."""
 
 from collections.abc import Sequence
 
 import pandas as pd
 
+import bfemjax
 from experiments import common, methods
+from experiments.peers import PEERS
 
 PAPER_TABLES = ("iris", "wine27", "usps358", "satellite")
 
 
+def published(table: common.Table) -> dict[str, float]:
+    """Score the defaults over ten seeds, and the paper's recipes."""
+    labelled = table.Y, table.labels
+    ari = methods.score(methods.ours(), [labelled] * 10)[0]
+    recipes = methods.recipes("DkB").items()
+    found = {name: methods.score(recipe, [labelled])[0].item() for name, recipe in recipes}
+    return {"defaults": ari.mean(), "worst seed": ari.min()} | found
+
+
 def main(argv: Sequence[str] | None = None) -> None:
-    """Print the table."""
-    parser = common.parser(__doc__, "a folder of tables (default: those that scikit-learn ships)")
-    parser.add_argument("--seeds", type=int, default=10, help="for the defaults and k-means")
+    """Print the means by family, and keep each table's figures."""
+    parser = common.parser(__doc__, common.DATA)
+    parser.add_argument(
+        "--paper", action="store_true", help="the paper's tables and recipe instead"
+    )
     flags = parser.parse_args(argv)
-    seeds, rows = 2 if flags.quick else flags.seeds, {}
-    for name, table in common.real_tables(flags.data, flags.quick):
-        ari = methods.score(methods.ours(), [table] * seeds)[0]
-        row = {"defaults": ari.mean(), "worst seed": ari.min(), "best seed": ari.max()}
-        for peer, method in methods.BASELINES.items():
-            # A full covariance for thousands of columns takes long enough once.
-            repeats = 1 if table[0].shape[1] > 1000 else seeds
-            row[peer] = methods.score(method, [table] * repeats)[0].mean()
-        if name in PAPER_TABLES and not flags.quick:
-            row |= {
-                peer: methods.score(method, [table])[0].item()
-                for peer, method in methods.recipes("DkB").items()
-            }
-        rows[name] = row
-    frame = pd.DataFrame(rows).T
-    frame.loc["mean"] = frame.mean(skipna=False)
-    common.report(frame, "Mean ARI", flags.out, "real")
+    tables = common.all_tables(flags.data, flags.quick)
+    if flags.paper:
+        rows = {table.name: published(table) for table in tables if table.name in PAPER_TABLES}
+        return common.report(pd.DataFrame(rows).T, "ARI with the true K", flags.out, "paper")
+    known, chosen, details = {}, {}, {}
+    for table in tables:
+        key, fit = (table.family, table.name), bfemjax.fit(table.Y, table.k, progress=False)
+        selection = bfemjax.select(table.Y, range(2, 5) if flags.quick else None, progress=False)
+        known[key] = {"bfemjax": table.ari(fit.labels)}
+        chosen[key] = {"bfemjax": table.ari(selection.best.labels)}
+        for name, peer in PEERS.items():
+            found = peer(table.Y, table.k, list(selection.by_k))
+            for row, labels in zip((known[key], chosen[key]), found, strict=True):
+                row |= {} if labels is None else {name: table.ari(labels)}
+        details[key] = {
+            "true K": table.k,
+            "ARI": known[key]["bfemjax"],
+            "status": fit.status,
+            "wild rows": fit.outliers.sum(),
+            "chosen K": selection.best.n_clusters,
+            "by": selection.criterion,
+            "its ARI": chosen[key]["bfemjax"],
+        }
+    common.report(pd.DataFrame(details).T.infer_objects(), "Each table", flags.out, "real")
+    for rows, title, name in ((known, "the true K", "true-k"), (chosen, "K chosen", "chosen-k")):
+        means = common.by_family(pd.DataFrame(rows).T)
+        common.report(means, f"Mean ARI with {title}", flags.out, f"real-{name}")
+    return None
 
 
 if __name__ == "__main__":

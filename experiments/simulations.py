@@ -1,10 +1,13 @@
-"""The paper's simulations: Chang's setting, dimension, signal-to-noise ratio, model selection."""
+"""The paper's simulations, and the choice of K in correlated noise."""
 
 from argparse import Namespace
 from collections.abc import Callable, Sequence
+from itertools import product
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from sklearn.metrics import adjusted_rand_score
 
 import bfemjax
 from bfemjax import datasets
@@ -114,8 +117,10 @@ def noise(flags: Namespace) -> None:
 
 
 def selection(flags: Namespace) -> None:
-    """How often ICL picks each K and submodel. The truth is (3, DB)."""
-    grid = {"n_clusters": 3, "models": ["DB", "AjB"]} if flags.quick else {}
+    """How often `select` picks each K and submodel. The truth is (3, DB)."""
+    grid = (
+        {"n_clusters": 3, "models": ["DB", "AjB"]} if flags.quick else {"n_clusters": range(2, 8)}
+    )
     records = []
     for snr in (3, -2):
         for seed in range(flags.first_seed, flags.first_seed + flags.repeats):
@@ -133,7 +138,28 @@ def selection(flags: Namespace) -> None:
     common.report(shares, "Share of data sets for each choice", flags.out, "selection", 2)
 
 
-STUDIES = {study.__name__: study for study in (chang, dimension, noise, selection)}
+def counts(flags: Namespace) -> None:
+    """How often `select` finds K = 1 in one Gaussian, and 2 to 8 clusters that are well apart."""
+    shapes = [(200, 10)] if flags.quick else [(500, 30), (200, 5), (100, 1000), (60, 200)]
+    records, seeds = [], range(flags.first_seed, flags.first_seed + flags.repeats)
+    for seed, correlation in product(seeds, (0, 0.8)):
+        n, p = shapes[seed % len(shapes)]
+        Y = common.gaussians([n], p, correlation, seed)[0]
+        found = bfemjax.select(Y, range(1, 5 if flags.quick else 9), seed=seed, progress=False)
+        case = f"one Gaussian, {n} × {p}, correlation {correlation}"
+        records.append({"case": case, "right": found.best.n_clusters == 1})
+    for seed, sizes in product(seeds, ("equal", "unequal")):
+        k = 2 + seed % (2 if flags.quick else 7)
+        shares = np.geomspace(1, 1 if sizes == "equal" else 5, k)
+        Y, labels = common.gaussians((500 * shares / shares.sum()).round(), 30, 0.8, seed)
+        found = bfemjax.select(Y, range(1, 5 if flags.quick else 16), seed=seed, progress=False)
+        right = found.best.n_clusters == k and adjusted_rand_score(labels, found.best.labels) > 0.95
+        records.append({"case": f"2 to 8 clusters of {sizes} sizes", "right": right})
+    table = pd.DataFrame(records).groupby("case").right.agg(["mean", "size"])
+    common.report(table, "Share of data sets in which K is right", flags.out, "counts", 2)
+
+
+STUDIES = {study.__name__: study for study in (chang, dimension, noise, selection, counts)}
 
 
 def main(argv: Sequence[str] | None = None) -> None:

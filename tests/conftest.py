@@ -18,12 +18,10 @@ def compile_once(tmp_path_factory):
     """Share compiled programs among this run's workers and subprocesses, and nothing else."""
     base = tmp_path_factory.getbasetemp()
     folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled"
-    for name, value in (
-        ("compilation_cache_dir", str(folder)),
-        ("persistent_cache_min_compile_time_secs", 0.1),
-    ):
-        os.environ[f"JAX_{name.upper()}"] = str(value)
-        jax.config.update(f"jax_{name}", value)
+    os.environ["BFEMJAX_CACHE_DIR"] = str(folder / "programs")
+    # Tests of the core call `jax.jit` themselves.
+    jax.config.update("jax_compilation_cache_dir", str(folder / "jax"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
 @pytest.fixture

@@ -18,6 +18,7 @@ __all__ = [
     "ari",
     "blobs",
     "compilations",
+    "correlated",
     "python",
     "round_blobs",
     "shared",
@@ -41,6 +42,14 @@ def blobs(seed=0, n=120, p=6, k=3, gap=5.0, mixing=0.3):
 def round_blobs():
     """Return clusters whose noise is isotropic, as the model assumes when it chooses K."""
     return blobs(mixing=0)
+
+
+def correlated(n, p, k=1, gap=12.0, seed=0):
+    """Return k groups in noise whose correlation is 0.8^|i − j|, and their labels."""
+    rng, labels = np.random.default_rng(seed), np.arange(n) % k
+    root = np.linalg.cholesky(0.8 ** np.abs(np.subtract.outer(np.arange(p), np.arange(p))))
+    means = np.linalg.qr(rng.normal(size=(p, k)))[0].T * gap
+    return rng.normal(size=(n, p)) @ root.T + means[labels], labels
 
 
 def soft_start(labels, k, seed=0):

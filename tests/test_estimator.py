@@ -37,7 +37,7 @@ def test_estimator_has_every_option_of_fit_with_the_same_default():
     expected["random_state"] = expected.pop("seed")
     for name in ("sample_weight", "known_labels", "mesh", "shard"):
         del expected[name]
-    assert BayesianFisherEM().get_params() == expected | {"n_clusters": 3, "criterion": "icl"}
+    assert BayesianFisherEM().get_params() == expected | {"n_clusters": 3, "criterion": "auto"}
 
 
 @pytest.mark.parametrize(("frame", "output"), [(pd.DataFrame, "pandas"), (pl.DataFrame, "polars")])

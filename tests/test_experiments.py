@@ -1,26 +1,27 @@
 import pandas as pd
 import pytest
 
-from experiments import benchmark, denoising, f_steps, real, simulations
+from experiments import assessment, benchmark, denoising, f_steps, missing, real, simulations
 
 
-@pytest.mark.parametrize("study", ["chang", "dimension", "noise", "selection"])
+@pytest.mark.parametrize("study", ["chang", "dimension", "noise", "selection", "counts"])
 def test_each_simulation_runs_in_quick_mode(study, tmp_path):
     simulations.main([study, "--quick", "--out", str(tmp_path)])
-    assert ("(3, DB)" if study == "selection" else "BFEM SVD") in (
-        tmp_path / f"{study}.csv"
-    ).read_text("utf-8")
+    expected = {"selection": "(3, DB)", "counts": "equal sizes,1.0"}.get(study, "BFEM SVD")
+    assert expected in (tmp_path / f"{study}.csv").read_text("utf-8")
 
 
 @pytest.mark.parametrize(
     ("study", "name", "column", "least"),
     [
-        (real, "real", "defaults", 0.9),
+        (real, "real-true-k", "bfemjax", 0.9),
+        (missing, "missing", "cells: model", 0.7),
+        (assessment, "assessment", "stability", 0.1),
         (f_steps, "sparse", "informative kept", 5),
         (denoising, "denoising", "default", 25),
         (benchmark, "gradient-cost", "states stored for each step", 0.01),
     ],
-    ids=["real", "f_steps", "denoising", "benchmark"],
+    ids=["real", "missing", "assessment", "f_steps", "denoising", "benchmark"],
 )
 def test_each_other_study_runs_in_quick_mode(study, name, column, least, tmp_path):
     study.main(["--quick", "--out", str(tmp_path)])

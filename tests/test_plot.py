@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
+from sklearn.metrics import silhouette_score
 
 import bfemjax
 from bfemjax import plot
@@ -34,6 +35,28 @@ def test_one_axis_gives_histograms_and_more_than_two_a_pair_grid():
     assert (sum(bar.get_height() for bar in ax.patches), len(ax.lines)) == (len(Y), 3)
     grid = plot.subspace(bfemjax.fit(Y, 3, f_step="likelihood", latent_dim=4, init=labels), Y)
     assert [[len(ax.patches) for ax in row] for row in grid] == [[3, 0, 0], [3, 3, 0], [3, 3, 3]]
+
+
+def drawn(ax):
+    groups = [points.get_offsets() for points in ax.collections]
+    return np.concatenate(groups), np.repeat(range(len(groups)), list(map(len, groups)))
+
+
+def test_chance_clusters_are_drawn_left_out_and_the_axes_say_so(fitted):
+    noise = np.random.default_rng(0).normal(size=(100, 1000))
+    fit = bfemjax.fit(noise, 3)
+    honest, flattering = plot.subspace(fit, noise), plot.subspace(fit, noise, left_out=False)
+    assert silhouette_score(*drawn(honest)) < 0.4 < 0.6 < silhouette_score(*drawn(flattering))
+    assert "left out" in honest.get_xlabel()
+    assert (
+        "left out" not in flattering.get_xlabel() + plot.subspace(fitted[2], fitted[0]).get_xlabel()
+    )
+
+
+def test_canonical_axes_are_uncorrelated(fitted):
+    ax = plot.subspace(fitted[2], fitted[0], canonical=True)
+    assert abs(np.corrcoef(drawn(ax)[0].T)[0, 1]) < 1e-9
+    assert "Canonical" in ax.get_xlabel()
 
 
 def test_bound_and_profiles_draw_the_fits_numbers(fitted):

@@ -1,4 +1,5 @@
 import dataclasses
+import os
 from pathlib import Path
 
 import numpy as np
@@ -28,6 +29,33 @@ def test_version_1_opens_and_predicts_as_it_did():
     assert_allclose(fit.scale, iris.std(ddof=0))
     assert_allclose(bfemjax.predict_proba(fit, iris), fit.responsibilities, atol=1e-12)
     assert fit.starts.elbo[fit.starts.chosen][0] == fit.elbo
+
+
+def test_version_1_gets_the_defaults_of_what_it_lacks(tmp_path):
+    fit = bfemjax.load(VERSION_1)
+    assert (fit.outliers.tolist(), fit.notes, fit.gaps) == ([False] * 150, (), None)
+    bfemjax.save(tmp_path / "again.npz", fit)
+    assert_array_equal(bfemjax.load(tmp_path / "again.npz").subspace, fit.subspace)
+
+
+def test_version_2_opens_and_predicts_as_it_did():
+    from sklearn.datasets import load_iris
+
+    fit, iris = bfemjax.load(VERSION_1.with_name("model-v2.npz")), load_iris().data
+    iris[::7, 1], iris[3, 2] = np.nan, 400
+    assert np.flatnonzero(fit.outliers).tolist() == [3]
+    assert "Row 3 is wild" in fit.notes[0]
+    assert_allclose(bfemjax.predict_proba(fit, iris), fit.responsibilities, atol=1e-12)
+
+
+@pytest.mark.skipif(os.name == "nt", reason="needs POSIX permissions and links")
+def test_saving_keeps_a_files_permissions_and_a_link(fitted, tmp_path):
+    private, link = tmp_path / "private.npz", tmp_path / "link.npz"
+    private.touch(0o600)
+    link.symlink_to(private)
+    bfemjax.save(link, fitted[2])
+    assert (link.is_symlink(), private.stat().st_mode & 0o777) == (True, 0o600)
+    assert bfemjax.load(private).elbo == fitted[2].elbo
 
 
 def test_a_failed_save_leaves_the_earlier_file(fitted, tmp_path, monkeypatch):

@@ -58,14 +58,20 @@ def assess(
         if len(first) < max(_MIN_ROWS, k):
             raise ValueError(f"Y has {len(first)} distinct rows, too few to assess {k} clusters.")
         distinct, index = sample.rows.values[first], sample.index[first]
-        rows = Rows(_filled(fit, distinct), None, np.bincount(inverse, sample.rows.weights))
+        rows = Rows(
+            _filled(fit, distinct), None, np.bincount(inverse, sample.rows.weights).astype(float)
+        )
         summary = engine.summarize(rows, False)
         request = Request(engine=engine, summary=summary, config=Config(), counts=(k,), seed=seed)
         reduced = reduce(rows, summary, max(ALL_AXES, 2 * k))
         bar.update()
 
         # Rows filled with means would be less spread than the rest, and so not Gaussian.
-        drawn = rows if fit.gaps is None else Rows(standardize(fit, fit.gaps.draw(distinct, rng)), None, rows.weights)
+        drawn = (
+            rows
+            if fit.gaps is None
+            else Rows(standardize(fit, fit.gaps.draw(distinct, rng)), None, rows.weights)
+        )
         tested = drawn.take(rng.permutation(len(first))[: gaussian.ROWS])
         p_value = gaussian.p_value(request, reduce(tested, summary, ALL_AXES).coordinates, rng)
         bar.update(4)
@@ -78,7 +84,12 @@ def assess(
                 bar.update()
             standard = summary.standardize(rows.values)
             found = [
-                refits.likeness(labels[index], memberships(c, standard, summary.n_features).argmax(1), rows.weights, k)
+                refits.likeness(
+                    labels[index],
+                    memberships(c, standard, summary.n_features).argmax(1),
+                    rows.weights,
+                    k,
+                )
                 for c in chains
             ]
             # A refit that failed outright counts as one in which nothing came back.
@@ -110,7 +121,9 @@ def _staying(
         rows, own = summary.standardize(_filled(fit, values[block])), labels[block]
         total = np.zeros(len(own))
         for chain, partners in pairs:
-            total += memberships(chain, rows, summary.n_features)[np.arange(len(own)), partners[own]]
+            total += memberships(chain, rows, summary.n_features)[
+                np.arange(len(own)), partners[own]
+            ]
         return total
 
     return np.concatenate(list(in_parallel(visit, blocks_of(fit, len(labels)))))

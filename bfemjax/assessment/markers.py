@@ -63,5 +63,5 @@ def markers(fit: Fit, profile: Profile) -> np.recarray:
     clusters, columns = np.arange(len(top)).repeat(top.shape[1]), top.ravel()
     effects = profile.effects[clusters, columns]
     named = columns if fit.feature_names is None else np.array(fit.feature_names)[columns]
-    found = np.rec.fromarrays([clusters, named, effects], names="cluster,column,effect_size")
-    return found[effects != 0]  # type: ignore[no-any-return]
+    kinds = [("cluster", int), ("column", named.dtype), ("effect_size", float)]
+    return np.rec.fromarrays([part[effects != 0] for part in (clusters, named, effects)], kinds)

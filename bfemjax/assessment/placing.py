@@ -20,11 +20,12 @@ _FLATTERY = 1.25
 
 
 def same_rows(fit: Fit, values: Any) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
-    """Return the clusters of checked rows, and which are wild: the fit's own if they are its rows."""
+    """Return checked rows' clusters, and which are wild: the fit's own if they are its rows."""
     labels = responsibilities(fit, values).argmax(1)
-    # Only a row whose class was known can differ from its prediction.
-    if len(labels) == len(fit.labels) and (fit.responsibilities[labels != fit.labels].max(1) == 1).all():
-        if (labels == fit.labels).mean() > 0.5:
+    if len(labels) == len(fit.labels):
+        differ = labels != fit.labels
+        # Only a row whose class was known can differ from its prediction.
+        if differ.mean() < 0.5 and (fit.responsibilities[differ].max(1) == 1).all():
             return fit.labels, fit.outliers
     return labels, np.zeros(len(labels), bool)
 

@@ -19,7 +19,7 @@ _FOLDS = 3
 
 
 class Likeness(NamedTuple):
-    """Each cluster's best Jaccard index in a refit, and the refit's cluster that is paired with it."""
+    """Each cluster's best Jaccard index in a refit, and its partner among that refit's."""
 
     jaccard: Floats
     partners: NDArray[np.int64]
@@ -34,7 +34,9 @@ def refit(request: Request, rows: Reduced, rng: np.random.Generator) -> Iterator
         size = min(max(n - n // _FOLDS, 2 * k), n)
         for kept in (np.roll(order, fold * n // _FOLDS)[:size] for fold in range(_FOLDS)):
             part = rows._replace(
-                coordinates=rows.coordinates[kept], norms=rows.norms[kept], weights=rows.weights[kept]
+                coordinates=rows.coordinates[kept],
+                norms=rows.norms[kept],
+                weights=rows.weights[kept],
             )
             sketch = Sketch(in_own_axes(part), request.summary, k, int(rng.integers(2**31)))
             trial = run_trials(request, sketch, [])[k]

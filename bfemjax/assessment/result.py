@@ -59,4 +59,7 @@ def verdict(found: Assessment) -> list[str]:
         subject = f"Cluster {shaky[0]} is" if len(shaky) == 1 else f"Clusters {listing(shaky)} are"
         said.append(f"{subject} shaky in refits; the rest come back ({span}).")
     sure = (found.confidence >= SURE).mean()
-    return [*said, f"{sure:.0%} of the rows stay with their cluster at least {SURE:.0%} of the time."]
+    return [
+        *said,
+        f"{sure:.0%} of the rows stay with their cluster at least {SURE:.0%} of the time.",
+    ]

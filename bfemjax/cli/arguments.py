@@ -79,14 +79,18 @@ def parser() -> argparse.ArgumentParser:
 
 def _assess_flag(command: argparse.ArgumentParser) -> None:
     command.add_argument(
-        "--no-assess", action="store_true", help="skip the check of how far the clusters can be believed"
+        "--no-assess",
+        action="store_true",
+        help="skip the check of how far the clusters can be believed",
     )
 
 
 def _table_flags(command: argparse.ArgumentParser) -> None:
     command.add_argument(
-        "table", type=Path, help="CSV or TSV, xlsx, Parquet, Feather, .npy, .npz, .mat, .rds, .rda, FITS, .h5ad, "
-        "Matrix Market or a 10x folder; - for standard input"
+        "table",
+        type=Path,
+        help="CSV or TSV, xlsx, Parquet, Feather, .npy, .npz, .mat, .rds, .rda, FITS, .h5ad, "
+        "Matrix Market or a 10x folder; - for standard input",
     )
     flag = command.add_argument_group("reading the table").add_argument
     names: dict[str, Any] = {"action": "append", "default": [], "metavar": "COLUMNS"}
@@ -114,9 +118,21 @@ def _table_flags(command: argparse.ArgumentParser) -> None:
         help="the decimal mark, . or , (default: detected)",
     )
     flag("--encoding", help="a text file's encoding, such as cp1252 (default: detected)")
-    flag("--sheet", metavar="NAME", help="which sheet, variable, layer or extension of the file (default: the obvious one)")
-    flag("--transpose", action="store_true", help="the samples are in columns, as in most gene tables")
-    flag("--log", action="store_true", help="scale rows of counts to one total, and take log(1 + x); a model remembers it")
+    flag(
+        "--sheet",
+        metavar="NAME",
+        help="which sheet, variable, layer or extension of the file (default: the obvious one)",
+    )
+    flag(
+        "--transpose",
+        action="store_true",
+        help="the samples are in columns, as in most gene tables",
+    )
+    flag(
+        "--log",
+        action="store_true",
+        help="scale rows of counts to one total, and take log(1 + x); a model remembers it",
+    )
 
 
 def _fit_flags(command: argparse.ArgumentParser) -> None:

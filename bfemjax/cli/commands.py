@@ -49,9 +49,14 @@ def fit(arguments: Namespace) -> None:
 def read_options(arguments: Namespace) -> ReadOptions:
     """Return what the flags say about reading the table."""
     given = {f.name: getattr(arguments, f.name) for f in fields(ReadOptions) if f.name in arguments}
-    roles = [(flag, getattr(arguments, flag, None)) for flag in ("label_column", "weight_column", "known_column")]
+    roles = [
+        (flag, getattr(arguments, flag, None))
+        for flag in ("label_column", "weight_column", "known_column")
+    ]
     given |= {"ignore": tuple(arguments.ignore), "use": tuple(arguments.use)}
-    return ReadOptions(**given, roles=tuple((flag, name) for flag, name in roles if name is not None))
+    return ReadOptions(
+        **given, roles=tuple((flag, name) for flag, name in roles if name is not None)
+    )
 
 
 def demo(arguments: Namespace) -> None:
@@ -82,7 +87,9 @@ def predict(arguments: Namespace) -> None:
     _check_folder(arguments, outputs.ROW_FILES, [arguments.table, arguments.model])
     model = bfemjax.load(arguments.model)
     if arguments.log and model.log_total is None:
-        raise ValueError("The model was fitted without --log, so its rows must be given without it.")
+        raise ValueError(
+            "The model was fitted without --log, so its rows must be given without it."
+        )
     dataset = read_dataset(arguments.table, read_options(arguments), model)
     # The reader has taken the logarithm.
     model = replace(model, log_total=None)
@@ -119,12 +126,21 @@ def denoise(arguments: Namespace) -> None:
 
 def _cluster(dataset: Dataset, title: str, options: dict[str, Any], arguments: Namespace) -> None:
     print(*dataset.notes, sep="\n", flush=True)
-    table, seed, assessment = Named(dataset.values, tuple(dataset.names)), options.get("seed", 0), None
+    table, seed, assessment = (
+        Named(dataset.values, tuple(dataset.names)),
+        options.get("seed", 0),
+        None,
+    )
     with _cache(arguments):
         selection = bfemjax.select(table, **options)
         best = selection.best
         findings = [*_wild_rows(dataset, best), *_agreement(dataset, best.labels)]
-        print(selection if len(selection.table) > 1 else best, *paragraphs(findings), sep="\n", flush=True)
+        print(
+            selection if len(selection.table) > 1 else best,
+            *paragraphs(findings),
+            sep="\n",
+            flush=True,
+        )
         if not arguments.no_assess:
             try:
                 assessment = bfemjax.assess(best, table, sample_weight=dataset.weights, seed=seed)
@@ -137,15 +153,22 @@ def _cluster(dataset: Dataset, title: str, options: dict[str, Any], arguments: N
     from bfemjax.report.page import Run, write_report
 
     if assessment is None:
-        weights = (1.0 if dataset.weights is None else dataset.weights) * ~best.outliers
-        marked, extras = markers(best, profiles([best], [best.labels], dataset.values, weights)[0]), {}
+        weights = dataset.weights_without(best.outliers)
+        marked, extras = (
+            markers(best, profiles([best], [best.labels], dataset.values, weights)[0]),
+            {},
+        )
     else:
         marked, extras = assessment.markers, {"confidence": assessment.confidence.round(4)}
     with outputs.staging(arguments.out) as folder:
-        outputs.write_rows(folder, best, dataset, best.responsibilities, extras | {"outlier": best.outliers})
+        outputs.write_rows(
+            folder, best, dataset, best.responsibilities, extras | {"outlier": best.outliers}
+        )
         outputs.write_model(folder, selection, dataset, marked)
         names = best.feature_names if dataset.named else None
-        bfemjax.save(folder / "model.npz", replace(best, feature_names=names, log_total=dataset.log_total))
+        bfemjax.save(
+            folder / "model.npz", replace(best, feature_names=names, log_total=dataset.log_total)
+        )
         run = Run(title, arguments.line, seed, findings, dataset.notes)
         write_report(folder / "report.html", run, selection, assessment, dataset)
     print(f"Wrote {', '.join(outputs.FIT_FILES)} to {arguments.out}")
@@ -169,7 +192,10 @@ def _cache(arguments: Namespace) -> Iterator[None]:
 def _wild_rows(dataset: Dataset, fit: Fit) -> list[str]:
     if not len(wild := np.flatnonzero(fit.outliers)):
         return []
-    return [f"Wild rows in the file: {listing(dataset.row_names(wild))}. The column outlier in labels.csv marks them."]
+    return [
+        f"Wild rows in the file: {listing(dataset.row_names(wild))}. "
+        "The column outlier in labels.csv marks them."
+    ]
 
 
 def _check_folder(arguments: Namespace, names: Sequence[str], sources: list[Path]) -> None:

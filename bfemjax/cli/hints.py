@@ -40,7 +40,9 @@ def _about_spreads(rows: Floats, names: list[str]) -> list[str]:
         # A column may have no values in these rows.
         warnings.simplefilter("ignore")
         # Without the extremes, so that a wild cell is not taken for another unit.
-        spreads = np.nanstd(np.clip(rows, *np.nanquantile(rows[:2000], [0.05, 0.95], axis=0)), axis=0)
+        spreads = np.nanstd(
+            np.clip(rows, *np.nanquantile(rows[:2000], [0.05, 0.95], axis=0)), axis=0
+        )
     varying = np.flatnonzero(spreads > 0)
     if len(varying) < 2:
         return []

@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from bfemjax.tables.numbers import is_number
-from bfemjax.tables.sheets import unique_names
-from bfemjax.tables.dataset import Dataset
 from bfemjax.prediction import coordinates
 from bfemjax.results import Fit, Floats, Selection
+from bfemjax.tables.dataset import Dataset
+from bfemjax.tables.numbers import is_number
+from bfemjax.tables.sheets import unique_names
 
 ROW_FILES = ("labels.csv", "projection.csv")
 FIT_FILES = (*ROW_FILES, "loadings.csv", "markers.csv", "criteria.csv", "model.npz", "report.html")
@@ -51,7 +51,9 @@ def staging(folder: Path) -> Iterator[Path]:
     except BaseException:
         shutil.rmtree(draft, ignore_errors=True)
         raise
-    with tempfile.TemporaryDirectory(prefix=".swap-", dir=folder, ignore_cleanup_errors=True) as swap:
+    with tempfile.TemporaryDirectory(
+        prefix=".swap-", dir=folder, ignore_cleanup_errors=True
+    ) as swap:
         placed: list[Path] = []
         try:
             for file in sorted(draft.iterdir()):
@@ -65,8 +67,9 @@ def staging(folder: Path) -> Iterator[Path]:
                 old = Path(swap, target.name)
                 old.replace(target) if old.exists() else target.unlink()
             raise OSError(
-                f"Cannot replace {folder / file.name} ({error.strerror or error}); is it open in another "
-                f"program? The earlier results are as they were, and the new ones are in {draft}."
+                f"Cannot replace {folder / file.name} ({error.strerror or error}); is it open in "
+                "another program? The earlier results are as they were, and the new ones are in "
+                f"{draft}."
             ) from error
     shutil.rmtree(draft, ignore_errors=True)
 

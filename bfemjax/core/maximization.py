@@ -46,7 +46,9 @@ def maximize(data: Data, state: State, config: Config, frequentist: Array | bool
     return state._replace(mixture=mixture, floored=floored)
 
 
-def _latent_covariances(data: Data, state: State, model: Submodel, prior_rows: Array) -> Covariances:
+def _latent_covariances(
+    data: Data, state: State, model: Submodel, prior_rows: Array
+) -> Covariances:
     counts, _, sums, squares = state.statistics
     axes, sizes = state.live.axes, counts[:, None, None]
     means = score_means(state.statistics)

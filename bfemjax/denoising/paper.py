@@ -1,32 +1,51 @@
 """The paper's method: one mixture in a Fisher subspace, and a plain average of its patches."""
 
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from numpy.typing import NDArray
 
 from bfemjax.denoising.filters import expected_patches
 from bfemjax.denoising.patches import Canvas, Image, sample_patches, windows
 from bfemjax.engine.programs import program
+from bfemjax.engine.threads import jax_settings
 from bfemjax.fitting.api import fit
 from bfemjax.prediction import responsibilities, transform
 from bfemjax.results import Fit
 
 PATCH_SIZE = 10
 _CLUSTERS = 90
-_LATENT_DIM = 39
-_SAMPLE = 50_000
-_ITERATIONS = 15
 _BLOCK_PATCHES = 16_384
 
 
+class Recipe(NamedTuple):
+    """The choices that docs/denoising.md compares. By default d is K − 1."""
+
+    n_patches: int = 50_000
+    max_iter: int = 15
+    f_step: str = "svd"
+    latent_dim: int | None = None
+    without_means: bool = False
+
+
+_RECIPE = Recipe()
+
+
 def restore_globally(
-    image: Image, size: int, n_clusters: int | None, rng: np.random.Generator, bar: Any
+    image: Image,
+    size: int,
+    n_clusters: int | None,
+    rng: np.random.Generator,
+    bar: Any,
+    recipe: Recipe = _RECIPE,
 ) -> Image:
     """Denoise an image whose noise has variance 1, with patches of size × size."""
-    sample = sample_patches(image, size, _SAMPLE, rng)
+
+    def levels(patches: NDArray[Any]) -> NDArray[Any]:
+        return np.asarray(patches.mean(1, keepdims=True) * recipe.without_means)
+
+    sample = sample_patches(image, size, recipe.n_patches, rng)
     n_clusters = n_clusters or min(_CLUSTERS, len(sample) // 200)
     if n_clusters < 2:
         raise ValueError(
@@ -37,12 +56,13 @@ def restore_globally(
         # A few of many clusters may collapse, which only leaves their patches as they are.
         warnings.simplefilter("ignore", UserWarning)
         model = fit(
-            sample,
+            sample - levels(sample),
             n_clusters,
-            latent_dim=min(_LATENT_DIM, n_clusters - 1, sample.shape[1] - 1),
+            latent_dim=min(recipe.latent_dim or n_clusters - 1, sample.shape[1] - 2),
+            f_step=recipe.f_step,
             init="kmeans",
             n_init=1,
-            max_iter=_ITERATIONS,
+            max_iter=recipe.max_iter,
             dtype=image.dtype,
             seed=int(rng.integers(2**31)),
             progress=None if not bar.disable else False,
@@ -52,7 +72,8 @@ def restore_globally(
     bar.total = len(grid)
     for top in range(0, len(grid), height):
         strip = grid[top : top + height]
-        clean = conditional_patches(model, strip.reshape(-1, sample.shape[1]))
+        patches = strip.reshape(-1, sample.shape[1])
+        clean = conditional_patches(model, patches - levels(patches)) + levels(patches).T
         canvas.add(top, 0, clean, np.ones(strip.shape[:2], image.dtype))
         bar.update(len(strip))
     return canvas.image()
@@ -63,6 +84,8 @@ def conditional_patches(model: Fit, patches: NDArray[Any]) -> NDArray[np.float64
     gains = np.eye(model.latent_dim) - np.linalg.inv(model.latent_covariances)
     gains[model.collapsed] = np.eye(model.latent_dim)
     x, tau = transform(model, patches).T, responsibilities(model, patches).T
-    with jax.enable_x64(True):
-        clean = program(expected_patches)(x, tau, model.subspace, model.latent_means, gains)
+    with jax_settings():
+        clean = program(expected_patches, large=True)(
+            x, tau, model.subspace, model.latent_means, gains
+        )
     return np.asarray(clean) + model.center[:, None]

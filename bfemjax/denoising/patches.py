@@ -29,7 +29,7 @@ class Canvas:
 
     def __init__(self, like: Image, window: NDArray[np.float64]) -> None:
         self.window = np.outer(window, window).astype(like.dtype)
-        self.sums = np.zeros_like(like)
+        self.like, self.sums = like, np.zeros_like(like)
         self.weights = np.zeros_like(like[..., :1])
 
     def add(self, top: int, left: int, patches: NDArray[Any], weights: NDArray[Any]) -> None:
@@ -43,5 +43,7 @@ class Canvas:
             self.weights[area] += weight
 
     def image(self) -> Image:
-        """Return the average."""
-        return np.asarray(self.sums / self.weights)
+        """Return the average, or the first image where no patch has fallen."""
+        return np.asarray(
+            np.divide(self.sums, self.weights, self.like.copy(), where=self.weights > 0)
+        )

@@ -1,12 +1,10 @@
 """The default method: a mixture for each tile of the image, in two passes.
 
-The first pass clusters the noisy patches. The second clusters the first one's result, on another
-grid of tiles, and filters the noisy patches again with those cleaner clusters.
+The first pass clusters the noisy patches coarsely. The second clusters the first one's result, on
+another grid of tiles, and filters the noisy patches again with those cleaner clusters.
 """
 
-from collections import deque
-from collections.abc import Callable
-from concurrent.futures import Future
+from dataclasses import dataclass
 from itertools import product
 from typing import Any
 
@@ -26,18 +24,36 @@ from bfemjax.core.variational import update_memberships
 from bfemjax.denoising.filters import expected_patches, residual_gain, sampled_gain
 from bfemjax.denoising.patches import Canvas, Image, windows
 from bfemjax.engine.programs import program
-from bfemjax.engine.limits import cores
-from bfemjax.engine.threads import Workers
+from bfemjax.engine.threads import in_parallel
 
 # Patches along a tile's side, and along the strip that it shares with its neighbour.
 _TILE = 96
 _OVERLAP = 8
-_PATCHES_PER_CLUSTER = 128
-_LATENT_DIM = 40
-_SUBSAMPLE = 2
-_ITERATIONS = 3
-# The first result has about a quarter of the noise left, and the mixture expects noise of 1.
-_AMPLIFY = 4.0
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Pass:
+    """One pass over the tiles.
+
+    It restores every `step`-th patch, as on a chequerboard, and learns from every `thin`-th of
+    those, since neighbours say nearly the same. `extra` tiles along each side move the seams.
+    """
+
+    patches_per_cluster: int
+    latent_dim: int
+    iterations: int
+    step: int = 1
+    thin: int = 1
+    extra: int = 0
+    amplify: float = 1.0
+
+
+_PASSES = (
+    _Pass(patches_per_cluster=192, latent_dim=20, iterations=6, step=2, extra=1),
+    # The first result has about a third of the noise left, and the mixture expects noise of 1.
+    _Pass(patches_per_cluster=192, latent_dim=40, iterations=3, thin=3, amplify=3.0),
+)
 
 
 def restore_tiled(
@@ -48,63 +64,60 @@ def restore_tiled(
     noisy = np.pad(image, ((margin, margin), (margin, margin), (0, 0)), "reflect")
     grid = windows(noisy, size).shape[:2]
     shape = min(grid[0], _TILE), min(grid[1], _TILE)
-    count = shape[0] * shape[1]
-    n_clusters = min(n_clusters or max(count // _PATCHES_PER_CLUSTER, 1), count // _SUBSAMPLE)
     corners = [
-        list(product(*(_corners(*pair, extra) for pair in zip(grid, shape, strict=True))))
-        for extra in (0, 1)
+        list(product(*(_corners(*pair, own.extra) for pair in zip(grid, shape, strict=True))))
+        for own in _PASSES
     ]
     bar.total = sum(map(len, corners))
     taper = np.outer(*(np.hanning(side + 2)[1:-1] ** 0.5 for side in shape)).astype(image.dtype)
     compiled = program(_restore_tile, large=True)
 
-    def restore(guide: Image, amplify: float, top: int, left: int, draws: NDArray[Any]) -> tuple:
+    def restore(job: tuple[Image, _Pass, int, int, NDArray[Any]]) -> tuple:
+        guide, own, top, left, draws = job
         area = np.s_[top : top + shape[0], left : left + shape[1]]
+        chosen = _chequers(shape, own.step)
         patches, guides = (
-            windows(source, size)[area].reshape(count, -1) for source in (noisy, guide)
+            windows(source, size)[area][chosen].reshape(chosen.sum(), -1)
+            for source in (noisy, guide)
         )
-        clean, weights = jax.device_get(compiled(patches, guides, draws, amplify))
-        return top, left, clean, weights.reshape(shape) * taper
+        clean, weights = np.zeros((patches.shape[1], *shape), image.dtype), 0 * taper
+        clean[:, chosen], weights[chosen] = jax.device_get(compiled(patches, guides, draws, own))
+        return top, left, clean, weights * taper
 
     guide = noisy
-    for amplify, places in zip((1.0, _AMPLIFY), corners, strict=True):
+    for own, places in zip(_PASSES, corners, strict=True):
         canvas = Canvas(noisy, np.kaiser(size, 2))
-        draws = rng.random((len(places), n_clusters, SEED_TRIALS)).astype(image.dtype)
-        jobs = [(guide, amplify, *place, draw) for place, draw in zip(places, draws, strict=True)]
-        _paint(canvas, restore, jobs, bar)
+        count = int(_chequers(shape, own.step).sum())
+        k = min(n_clusters or max(count // own.patches_per_cluster, 1), -(-count // own.thin))
+        draws = rng.random((len(places), k, SEED_TRIALS)).astype(image.dtype)
+        jobs = [(guide, own, *place, draw) for place, draw in zip(places, draws, strict=True)]
+        for tile in in_parallel(restore, jobs):
+            canvas.add(*tile)
+            bar.update()
         guide = canvas.image()
     return guide[margin : margin + image.shape[0], margin : margin + image.shape[1]]
 
 
+def _chequers(shape: tuple[int, int], step: int) -> NDArray[np.bool_]:
+    return np.asarray(np.indices(shape).sum(0) % step == 0)
+
+
 def _corners(length: int, tile: int, extra: int) -> list[int]:
-    """Spread tiles evenly. One extra puts their seams where the other pass has none."""
+    """Spread tiles evenly."""
     count = -(-(length - tile) // (_TILE - _OVERLAP)) + 1 + extra
     return sorted({round(corner) for corner in np.linspace(0, length - tile, count)})
 
 
-def _paint(canvas: Canvas, restore: Callable[..., tuple], jobs: list[tuple], bar: Any) -> None:
-    """Restore a few tiles at a time and add them in order, so that the result is repeatable."""
-    pending: deque[Future[tuple]] = deque()
-    with Workers(cores()) as workers:
-        for index, job in enumerate(jobs):
-            pending.append(workers.submit(restore, *job))
-            # The first tile runs alone, so that the program is compiled once.
-            while pending and (len(pending) > cores() or index in (0, len(jobs) - 1)):
-                canvas.add(*pending.popleft().result())
-                bar.update()
-
-
-def _restore_tile(
-    patches: Array, guides: Array, draws: Array, amplify: Array
-) -> tuple[Array, Array]:
+def _restore_tile(patches: Array, guides: Array, draws: Array, own: _Pass) -> tuple[Array, Array]:
     """Return a tile's restored patches, one a column, and a weight for each."""
     n_clusters, (count, n_pixels) = len(draws), patches.shape
     config = core.Config(
-        f_step=principal_step, latent_dim=min(_LATENT_DIM, n_pixels, count // 8), noise_variance=1.0
+        f_step=principal_step,
+        latent_dim=min(own.latent_dim, n_pixels, max(count // 8, 1)),
+        noise_variance=1.0,
     )
-    # Every other patch, as on a chequerboard.
-    chosen = np.flatnonzero((np.arange(count) + np.arange(count) // _TILE) % _SUBSAMPLE == 0)
-    sample = core.prepare(guides[chosen] * amplify)
+    chosen = np.flatnonzero((np.arange(count) + np.arange(count) // _TILE) % own.thin == 0)
+    sample = core.prepare(guides[chosen] * own.amplify)
     sample = sample._replace(n_features=jnp.array(n_pixels), max_dim=jnp.array(n_pixels))
     subspace = sample.scatter.axes[:, : config.latent_dim]
 
@@ -117,13 +130,13 @@ def _restore_tile(
     start = jax.nn.one_hot(labels, n_clusters, dtype=x.dtype, axis=0)
     scores, state = refresh(sample, unstarted(sample, start, live, config), config, subspace)
     state = jax.lax.fori_loop(
-        0, _ITERATIONS, lambda _, state: update(sample, scores, state, config), state
+        0, own.iterations, lambda _, state: update(sample, scores, state, config), state
     )
 
     # Every patch gets its clusters from the guide, and the last M-step sees all the noisy ones.
-    guided = sample.with_rows(guides * amplify)
+    guided = sample.with_rows(guides * own.amplify)
     memberships = update_memberships(guided, project(guided, state.subspace), state).memberships
-    center = sample.center / amplify
+    center = sample.center / own.amplify
     data = sample._replace(center=center).with_rows(patches)
     scores, state = refresh(
         data, unstarted(data, memberships, live, config), config, state.subspace

@@ -78,7 +78,9 @@ def traced_config(lane: Lane) -> Config:
     config, data = lane.config, lane.table.data
     shrinkage, latent_dim = config.shrinkage, config.latent_dim
     if shrinkage is None:
-        shrinkage = np.asarray(data.n_features) / (np.asarray(data.total) + np.asarray(data.n_features))
+        shrinkage = np.asarray(data.n_features) / (
+            np.asarray(data.total) + np.asarray(data.n_features)
+        )
     if latent_dim and not exceeds_fisher(config):
         latent_dim = min(latent_dim, lane.table.size(lane.n_clusters) - 1) or None
     config = replace(config, shrinkage=shrinkage, latent_dim=latent_dim)
@@ -114,7 +116,9 @@ class Batch:
             _evaluate, ((layout.data, layout.lanes, layout.lanes), layout.lanes), table.large
         )
         self.latent_dim = latent_size(self.size, len(data.scatter.variances), self.config)
-        flops = len(data.norms) * self.size * width * (4 * len(data.center) + 3 * self.latent_dim**2)
+        flops = (
+            len(data.norms) * self.size * width * (4 * len(data.center) + 3 * self.latent_dim**2)
+        )
         self.limit = int(np.clip(_FLOPS_PER_CALL // flops, 1, _HISTORY))
         # When one iteration takes about as long as compiling, idle slots cost more than programs.
         self.slow = self.limit == 1

@@ -48,7 +48,9 @@ class Checkpoint:
         digest = hashlib.sha256(repr((lane.table.n_columns, numbers)).encode())
         digest.update(np.asarray(lane.table.data.table.weights).data)
         digest.update(np.ascontiguousarray(lane.partition).data)
-        return self.folder / f"lane-{lane.table.name}-{lane.n_clusters}-{digest.hexdigest()[:20]}.npz"
+        return (
+            self.folder / f"lane-{lane.table.name}-{lane.n_clusters}-{digest.hexdigest()[:20]}.npz"
+        )
 
     def write(self, lane: Lane, outcome: Outcome) -> None:
         """Store one finished lane."""
@@ -88,7 +90,7 @@ def _digest(rows: Rows) -> str:
 
 
 def fingerprint(lane: Lane) -> str:
-    """Digest what a user's F-step computes, with the values it closes over. Names say too little."""
+    """Digest what a user's F-step computes, with the values it closes over. A name says little."""
     config: Any = traced_config(lane)
     data = lane.table.data
 
@@ -99,5 +101,7 @@ def fingerprint(lane: Lane) -> str:
         return config.f_step(data, state, config)
 
     whole = data._replace(table=replace(data.table, axis_name=None))
-    shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), (whole, config))
+    shapes = jax.tree.map(
+        lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), (whole, config)
+    )
     return hashlib.sha256(jax.jit(step).lower(*shapes).as_text().encode()).hexdigest()

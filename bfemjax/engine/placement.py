@@ -133,7 +133,9 @@ def place(
     if small and not layout.by_rows and n_rows >= n_columns:
         shape = padded_shape(*shape)[0], n_columns if exact else padded_shape(*shape)[1]
 
-    lead = shift = multiplier = None
+    lead = None
+    shift: Any = None
+    multiplier: Any = None
     if small:
         values = weighted_only(summary.standardize(rows.values[:]), rows.weights)
         values = _pad(values.astype(dtype, copy=False), *shape)
@@ -145,7 +147,9 @@ def place(
             values, lead = _aligned(values)
     reduced = Reduced(values, summary.norms, rows.weights, rows.known, None)
     data = _data(reduced, summary, summary, shape, dtype)
-    table = replace(data.table, shift=shift, factor=multiplier, axis_name=layout.row_axis, lead=lead)  # type: ignore[arg-type]
+    table = replace(
+        data.table, shift=shift, factor=multiplier, axis_name=layout.row_axis, lead=lead
+    )  # type: ignore[arg-type]
     sizes = buckets(counts) if exact or not small else None
     data = _put(data._replace(table=table), layout)
     return Placed("table", data, layout, n_rows, shape[0], n_columns, None, sizes)
@@ -236,7 +240,7 @@ def blank_like(values: Any, dtype: np.dtype[Any]) -> NDArray[Any]:
 
 
 def _scratch(shape: tuple[int, int], dtype: np.dtype[Any]) -> NDArray[Any]:
-    """Map a temporary file. Its room is claimed first, since a write to a map cannot fail safely."""
+    """Map a temporary file. Its room is claimed first, since a failed write to a map is fatal."""
     size, folder = shape[0] * shape[1] * dtype.itemsize, tempfile.gettempdir()
     try:
         if shutil.disk_usage(folder).free < size:

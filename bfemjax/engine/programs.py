@@ -49,7 +49,11 @@ def jit(function: Callable[..., Any], large: bool = False, **options: Any) -> An
 def default_device() -> Any:
     """Return the device on which this thread's work runs."""
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return jax.local_devices(backend=device)[0] if device is None or isinstance(device, str) else device
+    return (
+        jax.local_devices(backend=device)[0]
+        if device is None or isinstance(device, str)
+        else device
+    )
 
 
 class Program:
@@ -116,8 +120,9 @@ def _load(path: Path | None, device: Any) -> Any:
         from jaxlib.lapack import prepare_lapack_call
 
         with _quiet():
+            payload, inputs, outputs = pickle.loads(content)
             loaded = serialize_executable.deserialize_and_load(
-                *pickle.loads(content), backend=device.client, execution_devices=[device]
+                payload, inputs, outputs, backend=device.client, execution_devices=[device]
             )
         # Lowering sets up LAPACK's kernels. A program that skips it would crash the process
         # (jax-ml/jax#28908).

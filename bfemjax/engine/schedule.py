@@ -160,7 +160,11 @@ class Engine:
         return [(Batch(group[0], self._width(group)), group) for group in groups.values()]
 
     def _width(self, lanes: list[Lane]) -> int:
-        table, layout, workers = lanes[0].table, lanes[0].table.layout, self._workers(lanes[0].table)
+        table, layout, workers = (
+            lanes[0].table,
+            lanes[0].table.layout,
+            self._workers(lanes[0].table),
+        )
         shape = table.n_padded // layout.row_devices, len(table.data.center)
         if layout.lone_cpu and shape[0] * shape[1] <= _CACHED_ENTRIES:
             return 1
@@ -169,7 +173,9 @@ class Engine:
             # Processes that share a mesh must agree on widths, so only a lone one may look.
             budget = min(budget, available_bytes() / 2)
         budget = layout.gather(np.array(float(budget))).min()
-        each = memory.lane_bytes(*shape, table.size(lanes[0].n_clusters), lanes[0].config, self._dtype)
+        each = memory.lane_bytes(
+            *shape, table.size(lanes[0].n_clusters), lanes[0].config, self._dtype
+        )
         room = max(int(budget / workers // each), 1)
         room = min(room, _CPU_WIDTH) if layout.lone_cpu and not table.large else room
         count = -(-len(lanes) // (workers * layout.lane_devices))

@@ -71,7 +71,9 @@ def summarize(rows: Rows, scale: bool, dtype: Any, layout: Layout) -> Summary:
         variances = variances / spread**2
     limits = np.finfo(dtype)
     if not float(limits.tiny) ** 0.4 < variances.sum() < float(limits.max) ** 0.4:
-        raise ValueError(f"Y's values are too large or too small to square in {dtype}. Rescale them.")
+        raise ValueError(
+            f"Y's values are too large or too small to square in {dtype}. Rescale them."
+        )
     lightest = layout.gather(rows.weights.min(where=rows.weights > 0, initial=np.inf)).min()
     empty = np.zeros(0)
     summary = Summary(center, spread, variances, total, lightest, empty, empty, empty, empty, 0)
@@ -83,7 +85,9 @@ def summarize(rows: Rows, scale: bool, dtype: Any, layout: Layout) -> Summary:
         norms = np.einsum("ij,ij->i", matrix, matrix)
         matrix *= np.sqrt(rows.weights / total)[:, None]
     else:
-        matrix, norms = _scatter(rows, summary, dtype if n_rows * n_features > WHOLE_TABLE_ENTRIES else float)
+        matrix, norms = _scatter(
+            rows, summary, dtype if n_rows * n_features > WHOLE_TABLE_ENTRIES else float
+        )
         matrix = layout.gather(matrix).sum(0) / total
     spectrum, axes, negligible = factor(matrix @ matrix.T if wide else matrix, dtype)
     if wide:

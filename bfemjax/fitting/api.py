@@ -135,7 +135,7 @@ def _solve(Y: Any, options: Options) -> Selection:
     with Engine(*machine) as engine:
         table = admit(Y, options, engine)
         if options.missing == "model":
-            table = fill(table, engine, options.seed)
+            table = fill(table, engine, options.scale, options.seed)
         found = search(problem := prepare(table, options, engine))
         if table.gapped is not None:
             model = model_of(found.best, problem, table, options)

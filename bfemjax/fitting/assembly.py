@@ -44,7 +44,7 @@ def assemble(found: Found, problem: Problem, table: Table, options: Options) -> 
     remarks = notes.on_rows(table)
     by_k = {
         fit.n_clusters: replace(fit, outliers=table.wild.rows, notes=remarks)
-        for fit in _label(models, table.everything, problem)
+        for fit in _label(models, table, problem)
     }
     if by_k[k].status == "collapsed":
         warn(notes.on_collapse(by_k[k], problem))
@@ -72,7 +72,9 @@ def model_of(candidate: Candidate, problem: Problem, table: Table, options: Opti
         {"name": name}
         | _summary(outcome, "elbo", "icl", "separation", "kurtosis")
         | {"chosen": index == candidate.chosen}
-        for index, (name, outcome) in enumerate(zip(candidate.names, candidate.outcomes, strict=True))
+        for index, (name, outcome) in enumerate(
+            zip(candidate.names, candidate.outcomes, strict=True)
+        )
     ]
     return Fit(
         labels=np.zeros(0, int),
@@ -103,8 +105,9 @@ def model_of(candidate: Candidate, problem: Problem, table: Table, options: Opti
     )
 
 
-def _label(models: list[Fit], rows: Rows, problem: Problem) -> list[Fit]:
+def _label(models: list[Fit], table: Table, problem: Problem) -> list[Fit]:
     """Add the rows' labels to each model, in one pass over them."""
+    rows = table.everything
     taus = [np.empty((len(rows.weights), model.n_clusters)) for model in models]
 
     def visit(block: slice) -> None:
@@ -112,7 +115,19 @@ def _label(models: list[Fit], rows: Rows, problem: Problem) -> list[Fit]:
             tau[block] = part
 
     list(in_parallel(visit, blocks_of(models[-1], len(rows.weights))))
+    if table.gapped is not None:
+        weights = rows.weights * ~table.wild.rows
+        models = [_recounted(*pair, weights, problem) for pair in zip(models, taus, strict=True)]
     return [_numbered(model, tau, rows, problem) for model, tau in zip(models, taus, strict=True)]
+
+
+def _recounted(model: Fit, tau: Floats, weights: Floats, problem: Problem) -> Fit:
+    """Give rows with gaps their full weight in π, and update τ in place to match."""
+    counts, old = problem.engine.total(weights @ tau), model.proportions
+    proportions = np.where(counts > 0, counts / counts.sum(), old)
+    tau *= np.divide(proportions, old, out=np.ones_like(old), where=old > 0)
+    tau /= tau.sum(1, keepdims=True)
+    return replace(model, proportions=proportions)
 
 
 def _numbered(model: Fit, tau: Floats, rows: Rows, problem: Problem) -> Fit:

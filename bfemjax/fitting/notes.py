@@ -52,7 +52,9 @@ def on_choice(found: Found, table: np.recarray, problem: Problem) -> tuple[str, 
     else:
         said = [_REASONS[ranking.criterion].format(k)]
     values = table[ranking.criterion]
-    others = [i for count, i in ranking.by_k.items() if count != k and table.status[i] != "collapsed"]
+    others = [
+        i for count, i in ranking.by_k.items() if count != k and table.status[i] != "collapsed"
+    ]
     if others:
         second = max(others, key=values.__getitem__)
         if values[ranking.best] - values[second] < _CLOSE[ranking.criterion]:
@@ -66,7 +68,10 @@ def on_choice(found: Found, table: np.recarray, problem: Problem) -> tuple[str, 
 
 def on_collapse(fit: Fit, problem: Problem) -> str:
     """Say which clusters collapsed, and give the advice that fits the cause."""
-    opening, clusters = f"The fit with K = {fit.n_clusters} collapsed.", np.flatnonzero(fit.collapsed)
+    opening, clusters = (
+        f"The fit with K = {fit.n_clusters} collapsed.",
+        np.flatnonzero(fit.collapsed),
+    )
     if not len(clusters):
         return f"{opening} An iteration was not finite. Try scale=True, or more shrinkage."
     sizes = fit.proportions[clusters] * problem.summary.total
@@ -76,11 +81,13 @@ def on_collapse(fit: Fit, problem: Problem) -> str:
         advice = "The table does not fill this many clusters. Try a smaller K."
     elif len(few) == 1 and problem.init != "auto":
         advice = (
-            f"Cluster {few[0]} has too few rows for a covariance: {listing(held)}, counting from 0. "
-            'If they are errors, remove them, or let init="auto" set them aside.'
+            f"Cluster {few[0]} has too few rows for a covariance: {listing(held)}, counting from "
+            '0. If they are errors, remove them, or let init="auto" set them aside.'
         )
     elif len(few):
-        advice = 'They have too few rows for a covariance. Try a smaller K, or the pooled model "DB".'
+        advice = (
+            'They have too few rows for a covariance. Try a smaller K, or the pooled model "DB".'
+        )
     else:
         advice = (
             "Their rows are identical along some direction, as repeated rows or columns with few "

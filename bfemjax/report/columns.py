@@ -60,7 +60,9 @@ def grouping(cells: list[str]) -> Grouping:
     if numbers is not None and len(counts) > _LEVELS:
         values = np.array([numbers[cell] for cell in cells])
         known = np.isfinite(values)
-        edges = np.unique(np.quantile(values[known], np.linspace(0, 1, _BINS + 1), method="nearest"))
+        edges = np.unique(
+            np.quantile(values[known], np.linspace(0, 1, _BINS + 1), method="nearest")
+        )
         edges = edges if len(edges) > 1 else edges.repeat(2)
         levels = [f"{low:.5g} to {high:.5g}" for low, high in zip(edges, edges[1:], strict=False)]
         codes = np.where(known, np.searchsorted(edges[1:-1], values, "right"), len(levels))

@@ -25,14 +25,16 @@ def payload(
 ) -> dict[str, Any]:
     """Return everything that the script draws."""
     best, fits = selection.best, list(selection.by_k.values())
-    weights = (1.0 if dataset.weights is None else dataset.weights) * ~best.outliers
+    weights = dataset.weights_without(best.outliers)
     sample = placing.LeftOut(best, dataset.values, weights > 0, seed)
     room = min(_POINTS, _ALL_POINTS // len(fits))
     shown = np.sort(np.random.default_rng(seed).permutation(len(sample.index))[:room])
     rows = sample.index[shown]
     places = columns.positions(dataset.names, sample.values[:500].astype(float))
     profiles = markers.profiles(fits, [fit.labels for fit in fits], dataset.values, weights)
-    groupings = {name: columns.grouping(dataset.cells(name)) for name in list(dataset.carried)[:_CARRIED]}
+    groupings = {
+        name: columns.grouping(dataset.cells(name)) for name in list(dataset.carried)[:_CARRIED]
+    }
     curve_points = min(_CURVE_POINTS, _ALL_CURVE_POINTS // sum(fit.n_clusters for fit in fits))
 
     views = []
@@ -40,9 +42,13 @@ def payload(
         k = fit.n_clusters
         view = {"k": k, "model": fit.model, "sizes": np.bincount(fit.labels, minlength=k).tolist()}
         view |= _points(fit, sample, shown) | _markers(profile, dataset.names)
-        view["tables"] = [_counts(g.codes, fit.labels, len(g.levels), k) for g in groupings.values()]
+        view["tables"] = [
+            _counts(g.codes, fit.labels, len(g.levels), k) for g in groupings.values()
+        ]
         view["parents"] = before and _counts(before.labels, fit.labels, before.n_clusters, k)
-        view["curves"] = None if places is None else _packed(_binned(profile.means, places, curve_points))
+        view["curves"] = (
+            None if places is None else _packed(_binned(profile.means, places, curve_points))
+        )
         view["bound"] = fit.elbo_history[:500].tolist()
         views.append(view)
     return {
@@ -51,10 +57,17 @@ def payload(
         "wild": int(best.outliers.sum()),
         "names": [columns.short(name) for name in dataset.row_names(rows)],
         "carried": [
-            {"name": columns.short(name), "levels": g.levels, "ordered": g.ordered, "codes": _bytes(g.codes[rows], "u1")}
+            {
+                "name": columns.short(name),
+                "levels": g.levels,
+                "ordered": g.ordered,
+                "codes": _bytes(g.codes[rows], "u1"),
+            }
             for name, g in groupings.items()
         ],
-        "places": None if places is None else _binned(places[None], places, curve_points)[0].tolist(),
+        "places": None
+        if places is None
+        else _binned(places[None], places, curve_points)[0].tolist(),
         "views": views,
         "assessment": assessment and _assessed(assessment, best, rows),
         "criteria": _criteria(selection),
@@ -82,7 +95,9 @@ def _binned(rows: Floats, places: Floats, count: int) -> Floats:
     """Put columns in order of place, and average neighbours until there are at most `count`."""
     order = np.argsort(places, kind="stable")
     firsts = np.arange(0, len(order), -(-len(order) // count))
-    sums = np.add.reduceat(np.nan_to_num(rows[:, order], nan=np.nanmean(rows)), firsts, axis=1)
+    sums = np.add.reduceat(
+        np.nan_to_num(rows[:, order], nan=float(np.nanmean(rows))), firsts, axis=1
+    )
     return np.asarray(sums / np.diff(firsts, append=len(order)))
 
 
@@ -101,7 +116,11 @@ def _points(fit: Fit, sample: placing.LeftOut, shown: Any) -> dict[str, Any]:
         rest = sample.components - x @ np.linalg.lstsq(x, sample.components)[0]
         spare = np.linalg.svd(np.c_[rest, 0 * rest], full_matrices=False)[0][:, : 2 - len(names)]
         x = np.c_[x, spare * len(x) ** 0.5]
-        names += ["Principal component 1", "Principal component 2"] if not names else ["Largest other variation"]
+        names += (
+            ["Principal component 1", "Principal component 2"]
+            if not names
+            else ["Largest other variation"]
+        )
     return {"axes": names, "x": _packed(x[shown].T), "labels": _bytes(labels[shown], "<u2")}
 
 

@@ -1,6 +1,6 @@
 """The search of `init="auto"`: many short chains on the sketch, and the best of each K goes on."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import count, islice
 from typing import Any, NamedTuple
@@ -29,7 +29,7 @@ class Trial(NamedTuple):
     outcomes: list[Outcome]
     chosen: int
     standing: Standing
-    rivals: list[Labels]
+    rivals: Sequence[Labels]
 
 
 def run_trials(problem: Request, sketch: Sketch, later: list[Lane]) -> dict[int, Trial]:
@@ -61,9 +61,13 @@ def run_trials(problem: Request, sketch: Sketch, later: list[Lane]) -> dict[int,
 
     def run(jobs: list[Any], start: Callable[[Any], Labels]) -> None:
         """Add a chain for each job, whose first item is its K. Equal starts run once."""
-        starts = [(job[0], labels) for job, labels in zip(jobs, in_parallel(start, jobs), strict=True)]
+        starts = [
+            (job[0], labels) for job, labels in zip(jobs, in_parallel(start, jobs), strict=True)
+        ]
         keys = [(k, labels.tobytes()) for k, labels in starts]
-        fresh = {key: lane(*start) for key, start in zip(keys, starts, strict=True) if key not in known}
+        fresh = {
+            key: lane(*start) for key, start in zip(keys, starts, strict=True) if key not in known
+        }
         known.update(zip(fresh, engine.run(list(fresh.values())), strict=True))
         outcomes = [(key[0], known[key]) for key in keys]
         judged = in_parallel(lambda o: judge(sketch, o[1].labels, o[0], o[1].sound, []), outcomes)
@@ -76,7 +80,10 @@ def run_trials(problem: Request, sketch: Sketch, later: list[Lane]) -> dict[int,
     sketch.prepare()
     run([(k, *start) for k in chains for start in plan], lambda job: sketch.start(*job))
     leaders = {k: chains[k][leader(k)][0].labels for k in chains}
-    run([(k, name) for k in chains for name in moves], lambda job: sketch.move(leaders[job[0]], *job))
+    run(
+        [(k, name) for k in chains for name in moves],
+        lambda job: sketch.move(leaders[job[0]], *job),
+    )
 
     names, trials = [name for name, _ in plan] + list(moves), {}
     for k, found in chains.items():

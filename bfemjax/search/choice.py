@@ -37,7 +37,9 @@ class Standing(NamedTuple):
     plain: bool
 
 
-def judge(sketch: Sketch, labels: Labels, k: int, sound: bool, rivals: Sequence[Labels]) -> Standing:
+def judge(
+    sketch: Sketch, labels: Labels, k: int, sound: bool, rivals: Sequence[Labels]
+) -> Standing:
     """Return the standing of a partition of the sketch. `rivals` came from other starts."""
     weights = sketch.rows.weights
     if labels.min() == labels.max():
@@ -67,9 +69,7 @@ def prefer(standings: Sequence[Standing], n: float) -> int:
     better = [
         index
         for index, other in enumerate(standings)
-        if other.sound
-        and other.plain
-        and other.pooled_gain > top.pooled_gain + 2 / n**0.5
+        if other.sound and other.plain and other.pooled_gain > top.pooled_gain + 2 / n**0.5
     ]
     return max(better, key=lambda index: standings[index].pooled_gain, default=best)
 

@@ -69,7 +69,9 @@ def lloyd(points: Points, centers: Floats) -> list[Partition]:
         if np.count_nonzero(members) > len(members) * len(x):
             members = distances[going].argmin(1)[:, None] == clusters
         sums = (members.reshape(-1, len(x)) @ weighted).reshape(*members.shape[:2], -1)
-        centers = np.divide(sums[..., :-1], sums[..., -1:], centers[going], where=sums[..., -1:] > 0)
+        centers = np.divide(
+            sums[..., :-1], sums[..., -1:], centers[going], where=sums[..., -1:] > 0
+        )
         active, last = active[going], inertia[going]
     return [found[run] for run in sorted(found)]
 
@@ -107,4 +109,6 @@ def match_known(labels: Labels, points: Points, n_clusters: int) -> Labels:
 
     clusters = np.arange(n_clusters)[:, None]
     overlap = (points.known == clusters) @ ((labels == clusters) * points.weights).T
-    return np.asarray(np.argsort(linear_sum_assignment(overlap, maximize=True)[1])[labels], np.int16)
+    return np.asarray(
+        np.argsort(linear_sum_assignment(overlap, maximize=True)[1])[labels], np.int16
+    )

@@ -27,7 +27,9 @@ class Regression(NamedTuple):
         """Prepare centred rows whose scatter is diagonal. `ridge` is added to each variance."""
         shares = weights / weights.sum()
         precisions = 1 / (shares @ x**2 + ridge)
-        return cls(x, shares, precisions, np.minimum(shares * (x**2 @ precisions + 1), _MAX_LEVERAGE))
+        return cls(
+            x, shares, precisions, np.minimum(shares * (x**2 @ precisions + 1), _MAX_LEVERAGE)
+        )
 
     def coefficients(self, targets: Floats) -> Floats:
         """Return the regression of centred targets on the rows."""
@@ -38,7 +40,9 @@ class Regression(NamedTuple):
         shares, leverages = self.shares[:, None], self.leverages[:, None]
         fitted = self.x @ self.coefficients(targets)
         # Leaving a row out also moves the targets' mean away from it, which would mark its cluster.
-        return np.asarray((fitted - leverages * targets) / (1 - leverages) + targets * shares / (1 - shares))
+        return np.asarray(
+            (fitted - leverages * targets) / (1 - leverages) + targets * shares / (1 - shares)
+        )
 
     def held_out(self, targets: Floats, folds: NDArray[np.int64]) -> Floats:
         """Return each row's values of centred targets, as predicted without its whole fold."""

@@ -46,7 +46,9 @@ class Graph(NamedTuple):
     def embedding(self, count: int) -> Floats:
         """Return the leading eigenvectors of the normalised adjacency matrix, a column each."""
         n = int(self.sources.max()) + 1
-        degrees = np.bincount(self.sources, self.shares, n) + np.bincount(self.targets, self.shares, n)
+        degrees = np.bincount(self.sources, self.shares, n) + np.bincount(
+            self.targets, self.shares, n
+        )
         roots = (degrees + _UNIFORM * degrees.mean()) ** -0.5
         uniform = roots * (_UNIFORM * degrees.mean() / n) ** 0.5
         entries = self.shares * roots[self.sources] * roots[self.targets]
@@ -61,9 +63,13 @@ class Graph(NamedTuple):
 
         half = csr_array((entries, (self.sources, self.targets)), (n, n))
         edges = half + half.T
-        operator = LinearOperator((n, n), lambda v: edges @ v + uniform * (uniform @ v), dtype=float)
+        operator = LinearOperator(
+            (n, n), lambda v: edges @ v + uniform * (uniform @ v), dtype=float
+        )
         start, room = np.cos(np.arange(n)), max(2 * count + 1, 32)
-        return np.asarray(eigsh(operator, count, which="LA", v0=start, ncv=room, tol=1e-4)[1][:, ::-1])
+        return np.asarray(
+            eigsh(operator, count, which="LA", v0=start, ncv=room, tol=1e-4)[1][:, ::-1]
+        )
 
 
 def _cohesion(inside: Any, chance: Any) -> Floats:

@@ -24,13 +24,19 @@ class Ranking(NamedTuple):
 
 def by_criterion(candidates: Sequence[Candidate], criterion: str, n: float) -> Ranking:
     """Rank by ICL, BIC or AIC."""
-    by_k = {k: _highest(candidates, group, criterion, n) for k, group in _groups(candidates).items()}
+    by_k = {
+        k: _highest(candidates, group, criterion, n) for k, group in _groups(candidates).items()
+    }
     everyone = [index for group in _groups(candidates).values() for index in group]
     return Ranking(criterion, _highest(candidates, everyone, criterion, n), by_k)
 
 
 def automatically(
-    candidates: Sequence[Candidate], standings: Sequence[Standing], isotropic: bool, n: float, total: float
+    candidates: Sequence[Candidate],
+    standings: Sequence[Standing],
+    isotropic: bool,
+    n: float,
+    total: float,
 ) -> Ranking:
     """Rank by ICL where the noise is isotropic, and else by the standings on `n` sampled rows."""
     by_k = {}
@@ -61,7 +67,9 @@ def _groups(candidates: Sequence[Candidate]) -> dict[int, list[int]]:
         if candidate.outcome.usable:
             groups.setdefault(candidate.cell.n_clusters, []).append(index)
     if not groups:
-        raise ValueError("No start gave a finite fit. Try scale=True, more shrinkage or a smaller K.")
+        raise ValueError(
+            "No start gave a finite fit. Try scale=True, more shrinkage or a smaller K."
+        )
     return groups
 
 
@@ -72,7 +80,9 @@ def _highest(candidates: Sequence[Candidate], among: list[int], criterion: str, 
     The paper counts that turn twice for D. The SVD step's axes often leave Σ nearly diagonal, and
     Aj would then win by the double count alone.
     """
-    values = {i: getattr(candidates[i].outcome, criterion) for i in among if candidates[i].outcome.sound}
+    values = {
+        i: getattr(candidates[i].outcome, criterion) for i in among if candidates[i].outcome.sound
+    }
     # If all collapsed, their criteria mean nothing, and the smallest K is the least harmed.
     if not values:
         return among[0]

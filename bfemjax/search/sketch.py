@@ -53,7 +53,12 @@ class Sketch:
     """
 
     def __init__(
-        self, rows: Reduced, summary: Summary, largest: int, seed: int, inverse: Labels | None = None
+        self,
+        rows: Reduced,
+        summary: Summary,
+        largest: int,
+        seed: int,
+        inverse: Labels | None = None,
     ) -> None:
         """Take distinct rows, in axes that diagonalise their scatter."""
         x, weights = rows.coordinates, rows.weights
@@ -81,7 +86,7 @@ class Sketch:
         tagged = taken.values if taken.known is None else np.c_[taken.values, taken.known]
         first, inverse = distinct_rows(tagged)
         rows = reduce(taken.take(first), summary, max(ALL_AXES, 2 * largest))
-        rows = rows._replace(weights=np.bincount(inverse, taken.weights))
+        rows = rows._replace(weights=np.bincount(inverse, taken.weights).astype(float))
         return cls(rows if sample.complete else in_own_axes(rows), summary, largest, seed, inverse)
 
     def leading(self, count: int) -> Reduced:
@@ -93,8 +98,10 @@ class Sketch:
         turn = np.eye(x.shape[1], min(count, x.shape[1]))
         if count < x.shape[1]:
             tail = self.regression.coefficients(self._lines["flat"])[count - 1 :, 0]
-            turn[count - 1 :, -1] = tail / max(np.linalg.norm(tail), 1e-300)
-        return self.rows._replace(coordinates=x @ turn, basis=None if basis is None else basis @ turn)
+            turn[count - 1 :, -1] = tail / (np.linalg.norm(tail) or 1)
+        return self.rows._replace(
+            coordinates=x @ turn, basis=None if basis is None else basis @ turn
+        )
 
     def view(self, count: int, power: float, by_angle: bool = False) -> Floats:
         """Return the rows in a view."""
@@ -148,7 +155,11 @@ class Sketch:
         gone, kept = np.unravel_index(merits.argmax(), merits.shape)
         # A cluster that had emptied makes room without a merge.
         moved = renumber(np.where((moved == gone) & sizes.all(), kept, moved))
-        return moved if known is None else match_known(moved, Points(weights, weights, known), n_clusters)
+        return (
+            moved
+            if known is None
+            else match_known(moved, Points(weights, weights, known), n_clusters)
+        )
 
     def start(self, n_clusters: int, name: str, seed: int | None = None) -> Labels:
         """Return the partition of one of `STARTS`."""

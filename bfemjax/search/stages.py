@@ -112,7 +112,9 @@ def _from_the_sketch(problem: Problem, scored: bool) -> Found:
                 labels = on_sketch(candidates[index])
                 standings[index] = judge(sketch, labels, k, outcome.sound, trials[k].rivals)
         if scored:
-            ranking = automatically(candidates, standings, isotropic, sketch.rows.weights.sum(), total)
+            ranking = automatically(
+                candidates, standings, isotropic, sketch.rows.weights.sum(), total
+            )
         else:
             ranking = by_criterion(candidates, _named(problem), total)
         done |= {index for index, limit in limits.items() if limit == full}

@@ -72,7 +72,10 @@ def find_wild(engine: Engine, rows: Rows, scale: bool, seed: int) -> Wild:
         return Wild(wild)
 
     others = engine.draw(Rows(rows.values, None, copies * suspect), _COMPARED, seed).rows
-    theirs, weights = ruler.measure(others.values), others.weights * suspected / others.weights.sum()
+    theirs, weights = (
+        ruler.measure(others.values),
+        others.weights * suspected / others.weights.sum(),
+    )
     fillers = _fillers(others.values, theirs, ruler, weights / total)
     for block in row_blocks(int(suspect.sum()), max(theirs.shape)):
         index = np.flatnonzero(suspect)[block]
@@ -122,7 +125,9 @@ def _distances(a: Floats, b: Floats) -> Floats:
     return np.asarray(np.sqrt(np.maximum(squares, 0)))
 
 
-def _fillers(values: NDArray[Any], z: Floats, ruler: _Ruler, shares: Floats) -> list[tuple[int, Any]]:
+def _fillers(
+    values: NDArray[Any], z: Floats, ruler: _Ruler, shares: Floats
+) -> list[tuple[int, Any]]:
     """Return far values that repeat exactly in a column that otherwise varies, as −999 does."""
     far, found = (np.abs(z) > ruler.far) & ruler.varies, []
     for column in np.flatnonzero(far.sum(0) > 1):
@@ -135,7 +140,9 @@ def _fillers(values: NDArray[Any], z: Floats, ruler: _Ruler, shares: Floats) -> 
     return found
 
 
-def _describe(rows: Rows, index: NDArray[np.int64], ruler: _Ruler, fillers: list[tuple[int, Any]]) -> str:
+def _describe(
+    rows: Rows, index: NDArray[np.int64], ruler: _Ruler, fillers: list[tuple[int, Any]]
+) -> str:
     """Say what makes the rows wild: a filler, or else one cell if it does most of the harm."""
     if not len(index):
         return ""

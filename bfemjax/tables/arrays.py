@@ -11,15 +11,23 @@ from bfemjax.tables.options import ReadOptions
 from bfemjax.tables.sheets import ROW_NAMES, Sheet, library, of_matrix, pick
 from bfemjax.tables.sources import Source
 
-_COLUMN_NAMES = re.compile(r"wave.*|wl|lambda|loglam|freq.*|mz|axis.*|col.*|feature.*|gene.*|var.*", re.I)
+_COLUMN_NAMES = re.compile(
+    r"wave.*|wl|lambda|loglam|freq.*|mz|axis.*|col.*|feature.*|gene.*|var.*", re.I
+)
 
 
 def read_npy(source: Source, options: ReadOptions) -> Sheet:
     """Read an array, in place if it is a file."""
     try:
-        matrix = np.load(source.path, mmap_mode="r") if source.content is None else np.load(source.open())
+        matrix = (
+            np.load(source.path, mmap_mode="r")
+            if source.content is None
+            else np.load(source.open())
+        )
     except (ValueError, EOFError) as error:
-        raise ValueError(f"{source} is truncated, or is not an array of numbers: {error}") from error
+        raise ValueError(
+            f"{source} is truncated, or is not an array of numbers: {error}"
+        ) from error
     return of_matrix(matrix, None, {}, str(source))
 
 
@@ -97,13 +105,19 @@ def of_variables(variables: dict[str, Any], source: Source, options: ReadOptions
     """Return the sheet of a file's one obvious matrix, with the vectors that match its sides."""
     notes: list[str] = []
     shapes = {name: value.shape for name, value in variables.items() if is_matrix(value)}
-    sheet = with_vectors(variables[pick(shapes, options.sheet, str(source), notes)], None, {}, variables, options)
+    sheet = with_vectors(
+        variables[pick(shapes, options.sheet, str(source), notes)], None, {}, variables, options
+    )
     sheet.notes = notes
     return sheet
 
 
 def with_vectors(
-    matrix: Any, names: Any, annotations: dict[str, Any], variables: dict[str, Any], options: ReadOptions
+    matrix: Any,
+    names: Any,
+    annotations: dict[str, Any],
+    variables: dict[str, Any],
+    options: ReadOptions,
 ) -> Sheet:
     """Add the variables that have an entry for each row, or that name the columns.
 
@@ -114,10 +128,16 @@ def with_vectors(
         annotations = {} if rows is None else {ROW_NAMES: rows}
     n_rows, n_columns = matrix.shape
     for name, value in variables.items():
-        if hasattr(value, "tocsr") or hasattr(value, "columns") or sorted(value.shape)[:-1] not in ([], [1]):
+        if (
+            hasattr(value, "tocsr")
+            or hasattr(value, "columns")
+            or sorted(value.shape)[:-1] not in ([], [1])
+        ):
             continue
         vector, short = np.ravel(value) if value.ndim != 1 else value, name.rpartition("/")[2]
-        names_columns = _COLUMN_NAMES.fullmatch(short) or (n_rows != n_columns and vector.dtype.kind in "OUS")
+        names_columns = _COLUMN_NAMES.fullmatch(short) or (
+            n_rows != n_columns and vector.dtype.kind in "OUS"
+        )
         if len(vector) == n_columns and names is None and names_columns:
             names = vector
         elif len(vector) == n_rows:

@@ -22,9 +22,13 @@ def read_arrow(source: Source, options: ReadOptions) -> Sheet:
             else:
                 streamed = file.read(1) == b"\xff"
                 file.seek(0)
-                table = pa.ipc.open_stream(file).read_all() if streamed else feather.read_table(file)
+                table = (
+                    pa.ipc.open_stream(file).read_all() if streamed else feather.read_table(file)
+                )
     except (pa.ArrowException, OSError) as error:
-        raise ValueError(f"{source} is not a {source.kind.title()} file that can be read: {error}") from error
+        raise ValueError(
+            f"{source} is not a {source.kind.title()} file that can be read: {error}"
+        ) from error
     index = (table.schema.pandas_metadata or {}).get("index_columns", [])
     # An index that counts is stored as its description alone.
     for counted in (entry for entry in index if isinstance(entry, dict)):
@@ -33,7 +37,9 @@ def read_arrow(source: Source, options: ReadOptions) -> Sheet:
             index = [*index, str(counted["name"] or ROW_NAMES)]
             table = table.append_column(index[-1], pa.array(steps))
     given = table.column_names
-    names = unique_names([ROW_NAMES if name.startswith("__index_level_") else name for name in given])
+    names = unique_names(
+        [ROW_NAMES if name.startswith("__index_level_") else name for name in given]
+    )
     stored = dict(zip(names, table.columns, strict=True))
     aside = {name: "the index" for name, old in zip(names, given, strict=True) if old in index}
     sheet = Sheet({name: _column(column) for name, column in stored.items()}, True, aside=aside)

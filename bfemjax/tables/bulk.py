@@ -28,7 +28,7 @@ def read_bulk(
     split: Callable[[bytes, int], Iterator[Row]],
     decimal: str | None,
 ) -> Sheet | None:
-    """Return the sheet, with plain columns of numbers already parsed, or None if it is irregular."""
+    """Return the sheet, with its plain numbers already parsed, or None if it is irregular."""
     head, delimiter = top[layout.first :], layout.delimiter
     ends = np.flatnonzero(np.frombuffer(content, np.uint8) == ord("\n"))
     starts = np.r_[0, ends + 1, len(content)]
@@ -41,8 +41,13 @@ def read_bulk(
         first, lines = head[0].line, np.arange(head[0].line, last.line + 1)
         body = memoryview(content)[starts[first - 1] : starts[last.line]]
         # Comments, lone carriage returns and quotes within a cell are for the other reader.
-        odd = content.count(b"\r") != content.count(b"\r\n") or content.find(b"\n#", starts[first - 1]) >= 0
-        if odd or (b'"' in content and re.search(rb'"(?<=[^%s\n"]")(?![%s\r\n"]|$)' % (gap, gap), body)):
+        odd = (
+            content.count(b"\r") != content.count(b"\r\n")
+            or content.find(b"\n#", starts[first - 1]) >= 0
+        )
+        if odd or (
+            b'"' in content and re.search(rb'"(?<=[^%s\n"]")(?![%s\r\n"]|$)' % (gap, gap), body)
+        ):
             raise ValueError
         mark, plain = _plain_columns(layout, head, decimal)
         table = _parse(body, layout, mark, {name: name in plain for name in layout.names})
@@ -57,17 +62,29 @@ def read_bulk(
         for name, column in zip(layout.names, table.columns, strict=True)
     ]
     blank = np.diff(starts)[lines - 1] <= len(columns) + 1
-    blank[blank] = [not content[starts[i - 1] : starts[i]].strip(delimiter.encode() + b"\r\n") for i in lines[blank]]
+    blank[blank] = [
+        not content[starts[i - 1] : starts[i]].strip(delimiter.encode() + b"\r\n")
+        for i in lines[blank]
+    ]
     sheet = layout.sheet(columns, lines, blank)
-    sheet.decimal = mark if any(name in plain and (c % 1 > 0).any() for name, c in zip(layout.names, columns, strict=True)) else None
+    sheet.decimal = (
+        mark
+        if any(
+            name in plain and (c % 1 > 0).any()
+            for name, c in zip(layout.names, columns, strict=True)
+        )
+        else None
+    )
     sheet.spelling = lambda name: (
-        pc.utf8_ltrim(_parse(body, layout, mark, {name: False})[0], " ").to_pylist() if name in plain else None
+        pc.utf8_ltrim(_parse(body, layout, mark, {name: False})[0], " ").to_pylist()
+        if name in plain
+        else None
     )
     return sheet
 
 
 def _plain_columns(layout: Layout, head: list[Row], decimal: str | None) -> tuple[str, set[str]]:
-    """Return the decimal mark, and the columns whose first cells are numbers with no more to them."""
+    """Return the decimal mark, and the columns whose first cells are bare numbers."""
     rows = [row.cells for row in head[:50] if len(row.cells) == len(layout.names)]
     cells = np.array(rows, object).reshape(-1, len(layout.names))[:, layout.numeric]
     found = survey(pa.array(cells.ravel(), pa.string()))
@@ -87,7 +104,9 @@ def _parse(body: memoryview, layout: Layout, mark: str, as_numbers: dict[str, bo
         csv.ReadOptions(column_names=layout.names, block_size=max(2**22, 4096 * len(layout.names))),
         csv.ParseOptions(delimiter=layout.delimiter, ignore_empty_lines=True),
         csv.ConvertOptions(
-            column_types={name: pa.float64() if n else pa.string() for name, n in as_numbers.items()},
+            column_types={
+                name: pa.float64() if n else pa.string() for name, n in as_numbers.items()
+            },
             include_columns=list(as_numbers),
             null_values=_NULLS,
             decimal_point=mark,

@@ -30,10 +30,15 @@ def _of_anndata(root: Any, source: Source, options: ReadOptions) -> Sheet:
     read = library("anndata.io", ".h5ad files").read_elem
     keys = [key for key in ("X", "raw/X") if key in root]
     keys += [f"{group}/{name}" for group in ("layers", "obsm") for name in root.get(group, ())]
-    shapes = {key: tuple(getattr(root[key], "shape", None) or root[key].attrs.get("shape", ())) for key in keys}
+    shapes = {
+        key: tuple(getattr(root[key], "shape", None) or root[key].attrs.get("shape", ()))
+        for key in keys
+    }
     shapes = {key: tuple(map(int, shape)) for key, shape in shapes.items() if len(shape) == 2}
     wanted, notes = options.sheet, list[str]()
-    wanted = next((key for key in shapes if wanted in (key.rpartition("/")[2], key.partition("/")[0])), wanted)
+    wanted = next(
+        (key for key in shapes if wanted in (key.rpartition("/")[2], key.partition("/")[0])), wanted
+    )
     if wanted is None and "X" in shapes:
         wanted, others = "X", [key for key in shapes if key != "X"]
         notes += [f"Read X; --sheet picks another of {', '.join(others)}."] * bool(others)
@@ -42,7 +47,11 @@ def _of_anndata(root: Any, source: Source, options: ReadOptions) -> Sheet:
         # Files of earlier versions are read all the same.
         warnings.simplefilter("ignore")
         cells, matrix = read(root["obs"]), read(root[key])
-        genes = None if key.startswith("obsm/") else read(root["raw/var" if key == "raw/X" else "var"]).index
+        genes = (
+            None
+            if key.startswith("obsm/")
+            else read(root["raw/var" if key == "raw/X" else "var"]).index
+        )
     annotations = {ROW_NAMES: cells.index} | {str(name): column for name, column in cells.items()}
     sheet = of_matrix(matrix, genes, annotations, f"{key} in {source}")
     sheet.notes = notes
@@ -54,7 +63,9 @@ def _of_10x_group(group: Any, source: Source) -> Sheet:
 
     parts = tuple(group[name][()] for name in ("data", "indices", "indptr"))
     matrix = csr_array(parts, tuple(group["shape"][()][::-1]))
-    sheet = of_matrix(matrix, group["features/name"][()], {ROW_NAMES: group["barcodes"][()]}, str(source))
+    sheet = of_matrix(
+        matrix, group["features/name"][()], {ROW_NAMES: group["barcodes"][()]}, str(source)
+    )
     sheet.notes.append(_TURNED)
     return sheet
 
@@ -64,8 +75,12 @@ def read_folder(source: Source, options: ReadOptions) -> Sheet:
     found = sorted(source.path.glob("*.mtx")) + sorted(source.path.glob("*.mtx.gz"))
     shapes = {path.name: (1,) for path in found}
     if not found:
-        raise ValueError(f"{source} is a folder without a matrix.mtx, so not a 10x folder. Name a file.")
-    return read_mtx(open_source(source.path / pick(shapes, options.sheet, str(source), [])), options)
+        raise ValueError(
+            f"{source} is a folder without a matrix.mtx, so not a 10x folder. Name a file."
+        )
+    return read_mtx(
+        open_source(source.path / pick(shapes, options.sheet, str(source), [])), options
+    )
 
 
 def read_mtx(source: Source, options: ReadOptions) -> Sheet:
@@ -76,8 +91,12 @@ def read_mtx(source: Source, options: ReadOptions) -> Sheet:
         with source.open() as file:
             matrix = mmread(file)
     except (ValueError, OverflowError) as error:
-        raise ValueError(f"{source} is not a Matrix Market file that can be read: {error}") from error
-    barcodes, genes = (_beside(source.path, *names) for names in (["barcodes"], ["features", "genes"]))
+        raise ValueError(
+            f"{source} is not a Matrix Market file that can be read: {error}"
+        ) from error
+    barcodes, genes = (
+        _beside(source.path, *names) for names in (["barcodes"], ["features", "genes"])
+    )
     if barcodes is None or genes is None:
         return of_matrix(matrix, None, {}, str(source))
     turned = matrix.shape == (len(genes), len(barcodes))
@@ -97,7 +116,11 @@ def read_mtx(source: Source, options: ReadOptions) -> Sheet:
 def _beside(matrix: Path, *names: str) -> list[list[str]] | None:
     """Return the fields of each line in a list that shares the matrix's prefix."""
     prefix = matrix.name.partition("matrix")[0] if "matrix" in matrix.name else ""
-    for path in (matrix.with_name(f"{prefix}{name}.tsv{end}") for name in names for end in ("", ".gz")):
+    for path in (
+        matrix.with_name(f"{prefix}{name}.tsv{end}") for name in names for end in ("", ".gz")
+    ):
         if path.is_file():
-            return [line.split("\t") for line in open_source(path).read().decode().splitlines() if line]
+            return [
+                line.split("\t") for line in open_source(path).read().decode().splitlines() if line
+            ]
     return None

@@ -48,13 +48,17 @@ class Columns:
         tails = [self.surveys[name].cells[-20:].to_pylist() for name in texts]
         labels = [next(filter(None, cells), "") for cells in zip(*tails, strict=True)] or [""] * 20
         if (end := first_summary_row(values, labels)) < len(lines):
-            self.sheet.notes.append(f"Skipped the rows from line {lines[end]} on, which summarise the rest.")
+            self.sheet.notes.append(
+                f"Skipped the rows from line {lines[end]} on, which summarise the rest."
+            )
             self.end = end
             self.surveys = {name: survey(found.cells[:end]) for name, found in self.surveys.items()}
 
     def _lenient(self, name: str) -> NDArray[Any]:
         found = self.surveys.get(name)
-        return found.parse(self.decimal or max(".,", key=found.votes)) if found else self.numbers(name)
+        return (
+            found.parse(self.decimal or max(".,", key=found.votes)) if found else self.numbers(name)
+        )
 
     def find(self, name: str) -> str:
         """Return a column's name as the sheet has it."""
@@ -74,10 +78,14 @@ class Columns:
         """Return a column's cells as the file has them."""
         cells = self.sheet.spelling(name)
         if cells is None:
-            cells = as_text(self.sheet.columns[name] if name in self.surveys else self.numbers(name)).to_pylist()
+            cells = as_text(
+                self.sheet.columns[name] if name in self.surveys else self.numbers(name)
+            ).to_pylist()
         return list(cells[: self.end])
 
-    def choose(self, reasons: dict[str, str], forced: list[str], keep_empty: bool = False) -> list[str]:
+    def choose(
+        self, reasons: dict[str, str], forced: list[str], keep_empty: bool = False
+    ) -> list[str]:
         """Return the columns to cluster, and add the reason for each other one to `reasons`."""
         for name in self.sheet.columns:
             if name not in reasons and name not in forced and (reason := self._reason(name)):
@@ -86,9 +94,15 @@ class Columns:
 
     def _reason(self, name: str) -> str | None:
         found, matrix = self.surveys.get(name), self.sheet.matrix
-        if isinstance(self.sheet.columns[name], int) and (hasattr(matrix, "tocsr") or self.sheet.named):
+        if isinstance(self.sheet.columns[name], int) and (
+            hasattr(matrix, "tocsr") or self.sheet.named
+        ):
             return None
-        if found.missing.all() if found else np.isnan((x := self.numbers(name))[:1]).all() and np.isnan(x).all():
+        if (
+            found.missing.all()
+            if found
+            else np.isnan((x := self.numbers(name))[:1]).all() and np.isnan(x).all()
+        ):
             return "empty"
         if name in self.sheet.aside or _INDEX.fullmatch(name):
             return self.sheet.aside.get(name, "row names")
@@ -96,10 +110,14 @@ class Columns:
             return "text"
         if _DATE.search(name):
             return "a date; --use keeps it"
-        return "a row counter or identifier; --use keeps it" if _is_counter(name, self.numbers(name)) else None
+        return (
+            "a row counter or identifier; --use keeps it"
+            if _is_counter(name, self.numbers(name))
+            else None
+        )
 
     def matrix(self, names: list[str]) -> Any:
-        """Return columns side by side. A sheet's own matrix stays sparse, or on disk if it is whole."""
+        """Return columns side by side. A sheet's own matrix stays sparse, or if whole on disk."""
         places, matrix = [self.sheet.columns[name] for name in names], self.sheet.matrix
         if not all(isinstance(place, int) for place in places):
             return np.array([self.numbers(name) for name in names]).T.copy()
@@ -109,7 +127,9 @@ class Columns:
         """Return a column's numbers, with NaN where they are missing."""
         cells, matrix = self.sheet.columns[name], self.sheet.matrix
         if isinstance(cells, int):
-            return matrix[:, [cells]].toarray()[:, 0] if hasattr(matrix, "tocsr") else matrix[:, cells]  # type: ignore[no-any-return]
+            return (
+                matrix[:, [cells]].toarray()[:, 0] if hasattr(matrix, "tocsr") else matrix[:, cells]
+            )  # type: ignore[no-any-return]
         if name not in self.surveys:
             return np.asarray(cells[: self.end])
         if name not in self._parsed:
@@ -122,15 +142,20 @@ class Columns:
         row = int(bad.argmax()) if bad.any() else found.odd_unit()
         if row is not None:
             raise ValueError(
-                f"The cell at {self.sheet.place(row, name)} is {self.text(name)[row].strip()!r}, which is "
-                "not a number like the others. Correct or empty it, or --ignore the column."
+                f"The cell at {self.sheet.place(row, name)} is {self.text(name)[row].strip()!r}, "
+                "which is not a number like the others. Correct or empty it, or --ignore the "
+                "column."
             )
         return found.parse(mark)
 
     @cached_property
     def _marks_seen(self) -> list[str]:
         numeric = [found for found in self.surveys.values() if found.numeric]
-        return [mark for mark in ".," if mark == self.sheet.decimal or any(found.votes(mark) for found in numeric)]
+        return [
+            mark
+            for mark in ".,"
+            if mark == self.sheet.decimal or any(found.votes(mark) for found in numeric)
+        ]
 
     def _mark(self, name: str, found: Survey) -> str:
         """Return the decimal mark: by the column's own cells, or else the rest of the file's."""
@@ -160,7 +185,7 @@ def _is_counter(name: str, values: NDArray[Any]) -> bool:
     # Counters from which rows were deleted, or which start again, still mostly rise by one.
     counting = len(head) >= 20 and (np.diff(head.astype(float)) == 1).mean() > 0.5
     # No measurement has sixteen digits and no decimals.
-    if len(head) and (1e15 <= np.abs(head.astype(float))).all() and (np.abs(head) < 2e19).all():
+    if len(head) and (np.abs(head.astype(float)) >= 1e15).all() and (np.abs(head) < 2e19).all():
         return True
     if not counting and len(set(head)) < len(head):
         return False

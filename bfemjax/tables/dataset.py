@@ -62,11 +62,21 @@ class Dataset:
         """Return the complete rows' cells in the column that a flag named."""
         return self.cells(self.roles[flag]) if flag in self.roles else None
 
+    def weights_without(self, rows: NDArray[np.bool_]) -> NDArray[np.float64]:
+        """Return the complete rows' weights, with none on those that are marked."""
+        return np.where(rows, 0.0, 1.0 if self.weights is None else self.weights)
+
     def row_names(self, rows: NDArray[np.int64]) -> list[str]:
         """Name some of the complete rows: by a column that tells them apart, and by their place."""
         rows = np.flatnonzero(self.complete)[rows]
-        places = [f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}" for row in rows]
-        telling = [n for n, column in self.carried.items() if 2 * len(set(column[:999])) > len(column[:999])]
+        places = [
+            f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}" for row in rows
+        ]
+        telling = [
+            n
+            for n, column in self.carried.items()
+            if 2 * len(set(column[:999])) > len(column[:999])
+        ]
         if not telling:
             return places
         column = self.carried[ROW_NAMES if ROW_NAMES in telling else telling[0]]
@@ -97,15 +107,21 @@ def read_dataset(path: Path, options: ReadOptions, model: Fit | None = None) -> 
         reasons |= dict.fromkeys(sorted(set(free) - set(names), key=free.index), "not in the model")
     else:
         forced = [columns.find(name) for name in columns.listed(options.use)]
-        names = columns.choose(reasons, forced, keep_empty=bool(model and model.gaps and sheet.matrix is not None))
+        names = columns.choose(
+            reasons, forced, keep_empty=bool(model and model.gaps and sheet.matrix is not None)
+        )
         if expected:
             sheet.notes.append("The table has no names, so its columns were matched by position.")
     notes = [*sheet.notes, f"Using {len(names):,} columns: {listing(names, 30)}"]
     if reasons:
-        notes.append(f"Left out: {listing([f'{name} ({why})' for name, why in reasons.items()], 100)}")
+        notes.append(
+            f"Left out: {listing([f'{name} ({why})' for name, why in reasons.items()], 100)}"
+        )
     if len(names) < 2 or (model and len(names) != len(model.center)):
         need = f"the model needs {len(model.center)}" if model else "at least two are needed"
-        raise ValueError(f"{source} has {len(names)} columns of numbers to use, but {need}. {' '.join(notes)}")
+        raise ValueError(
+            f"{source} has {len(names)} columns of numbers to use, but {need}. {' '.join(notes)}"
+        )
 
     values, log_total = columns.matrix(names), model.log_total if model else None
     if options.log and not model:
@@ -113,9 +129,15 @@ def read_dataset(path: Path, options: ReadOptions, model: Fit | None = None) -> 
     if log_total is not None:
         values = log_normalize(values, log_total)
     values, complete = _treat_missing(values, names, sheet, options.missing, model, notes)
-    weights = _weights(columns, roles["weight_column"], complete) if "weight_column" in roles else None
-    carried = {name: columns.text(name) for name in sheet.columns if reasons.get(name, "empty") != "empty"}
-    return Dataset(values, names, sheet.named, complete, carried, roles, weights, notes, sheet.lines, log_total)
+    weights = (
+        _weights(columns, roles["weight_column"], complete) if "weight_column" in roles else None
+    )
+    carried = {
+        name: columns.text(name) for name in sheet.columns if reasons.get(name, "empty") != "empty"
+    }
+    return Dataset(
+        values, names, sheet.named, complete, carried, roles, weights, notes, sheet.lines, log_total
+    )
 
 
 def _transposed(columns: Columns, ignored: list[str]) -> tuple[Columns, list[str]]:
@@ -123,7 +145,9 @@ def _transposed(columns: Columns, ignored: list[str]) -> tuple[Columns, list[str
     sheet = columns.sheet
     reasons = {name: "ignored" for name in ignored if name in sheet.columns}
     samples = columns.choose(reasons, [])
-    labels = [columns.text(name) for name, why in reasons.items() if why not in ("ignored", "empty")]
+    labels = [
+        columns.text(name) for name, why in reasons.items() if why not in ("ignored", "empty")
+    ]
     names = max(labels, key=lambda cells: len(set(cells))) if labels else None
     values = columns.matrix(samples) if samples else np.zeros((0, 0))
     values = values.matrix if isinstance(values, SparseRows) else values
@@ -155,7 +179,8 @@ def _weights(columns: Columns, name: str, complete: NDArray[np.bool_]) -> NDArra
     values = columns.numbers(name).astype(float)
     if (bad := (~(values >= 0) | np.isinf(values)) & complete).any():
         raise ValueError(
-            f"The weight at {columns.sheet.place(int(bad.argmax()), name)} is missing, infinite or negative."
+            f"The weight at {columns.sheet.place(int(bad.argmax()), name)} is missing, "
+            "infinite or negative."
         )
     return np.asarray(values[complete])
 
@@ -173,9 +198,14 @@ def _treat_missing(
             counts[rows] = np.isnan(block).sum(1)
     keep = np.ones(len(values), bool)
     if policy == "model" and model and model.gaps is None and counts.any():
-        raise ValueError("The model was fitted without --missing model. Fit it again with that, or use drop or mean.")
+        raise ValueError(
+            "The model was fitted without --missing model. Fit it again with that, "
+            "or use drop or mean."
+        )
     if policy == "model":
-        notes += [f"Missing values, which the model allows for: {counts.sum():,}."] * bool(counts.any())
+        notes += [f"Missing values, which the model allows for: {counts.sum():,}."] * bool(
+            counts.any()
+        )
         return values, keep
     if sheet.blank is not None and (blank := sheet.blank[: len(values)]).any():
         notes.append(f"Empty rows keep their place and get no cluster: {blank.sum():,}.")
@@ -184,19 +214,28 @@ def _treat_missing(
         row = int(counts.astype(bool).argmax())
         place = sheet.place(row, names[np.isnan(values[row : row + 1]).argmax()])
         raise ValueError(
-            f"The table has {counts.sum():,} missing value{'s' * bool(counts.sum() > 1)}, the first at "
-            f"{place}. Fill them in, or pass --missing model, --missing drop or --missing mean."
+            f"The table has {counts.sum():,} missing value{'s' * bool(counts.sum() > 1)}, the "
+            f"first at {place}. Fill them in, or pass --missing model, --missing drop or "
+            "--missing mean."
         )
     if counts.any() and policy == "drop":
         keep &= counts == 0
         if not keep.any():
-            raise ValueError("Every row has a missing value. Use --missing model, or --ignore the emptiest columns.")
-        notes.append(f"Rows with missing values get no cluster: {np.count_nonzero(counts):,} of {len(keep):,}.")
+            raise ValueError(
+                "Every row has a missing value. Use --missing model, "
+                "or --ignore the emptiest columns."
+            )
+        notes.append(
+            f"Rows with missing values get no cluster: "
+            f"{np.count_nonzero(counts):,} of {len(keep):,}."
+        )
     if not keep.all():
         values = unwrap(values.matrix[keep]) if isinstance(values, SparseRows) else values[keep]
     if counts.any() and policy == "mean":
         notes.append(f"Missing values replaced by the column's mean: {counts.sum():,}.")
         values = values[:]
         known = np.maximum((~np.isnan(values)).sum(0), 1)
-        values = np.where(np.isnan(values), model.center if model else np.nansum(values, 0) / known, values)
+        values = np.where(
+            np.isnan(values), model.center if model else np.nansum(values, 0) / known, values
+        )
     return values, keep

@@ -13,7 +13,9 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 # In cp1252 these bytes are undefined, or signs such as ƒ, ‡, ¦ and ¸ that tables hardly hold.
-_UNWESTERN = re.compile(rb"[\x81-\x83\x87\x88\x8b\x8d\x8f\x90\x98\x9b\x9d\xa4\xa6\xa8\xac\xaf\xb6\xb8]")
+_UNWESTERN = re.compile(
+    rb"[\x81-\x83\x87\x88\x8b\x8d\x8f\x90\x98\x9b\x9d\xa4\xa6\xa8\xac\xaf\xb6\xb8]"
+)
 
 
 def to_utf8(content: bytes, encoding: str | None, name: str, notes: list[str]) -> bytes:
@@ -23,7 +25,9 @@ def to_utf8(content: bytes, encoding: str | None, name: str, notes: list[str]) -
         try:
             content = content.decode(encoding).replace("\ufeff", "").encode()
         except (LookupError, UnicodeError) as error:
-            raise ValueError(f"Cannot read {name} as {encoding}: {error}. Set --encoding.") from error
+            raise ValueError(
+                f"Cannot read {name} as {encoding}: {error}. Set --encoding."
+            ) from error
     return content.replace(b"\x1a", b"")
 
 
@@ -60,7 +64,9 @@ def _detect(content: bytes, name: str, notes: list[str]) -> str:
 def _is_western(sample: bytes) -> bool:
     """Western text has a few accents and signs among plain letters. Other scripts have runs."""
     runs = [len(run) for run in re.findall(rb"[\x80-\xff]+", sample)]
-    return 2 * sum(n for n in runs if n > 2) < sum(runs) and 10 * len(_UNWESTERN.findall(sample)) <= sum(runs)
+    return 2 * sum(n for n in runs if n > 2) < sum(runs) and 10 * len(
+        _UNWESTERN.findall(sample)
+    ) <= sum(runs)
 
 
 def _guess(sample: bytes, among: list[str] | None) -> str | None:

@@ -20,10 +20,14 @@ def is_header(top: list[str], numeric: list[bool], body: list[list[str]], line: 
         return True
     doubt = f"mixes numbers with text such as {words[0]!r}" if words else ""
     first = _numbers(above)
-    rows = np.array([_numbers([c for c, n in zip(cells, numeric, strict=True) if n]) for cells in body[:50]])
+    rows = np.array(
+        [_numbers([c for c, n in zip(cells, numeric, strict=True) if n]) for cells in body[:50]]
+    )
     if len(rows) and np.isfinite(first).sum() >= 3:
         low, high = np.fmin.reduce(rows), np.fmax.reduce(rows)
-        apart = (np.maximum(low - first, first - high) > high - low).mean() if len(rows) >= 10 else 0
+        apart = (
+            (np.maximum(low - first, first - high) > high - low).mean() if len(rows) >= 10 else 0
+        )
         if _is_scale(first, rows) or (apart > 0.5 and _steadiness(first) >= _STEADY):
             return True
         if apart > 0.8 and len(set(above)) == len(above) and not doubt:
@@ -69,7 +73,11 @@ def _is_scale(first: Floats, rows: Floats) -> bool:
 
     def strict(values: Floats) -> bool:
         steps = np.diff(values[np.isfinite(values)])
-        return _steadiness(values) == 1 and len(steps) > 1 and (len(steps) >= 7 or np.allclose(steps, steps[0]))
+        return (
+            _steadiness(values) == 1
+            and len(steps) > 1
+            and (len(steps) >= 7 or np.allclose(steps, steps[0]))
+        )
 
     if strict(first):
         return not any(map(strict, rows[:20]))

@@ -1,4 +1,4 @@
-"""Where a typed table lies among its rows: past titles and comments, under a header, above totals."""
+"""Where a typed table lies: past titles and comments, under a header, above totals."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -13,7 +13,7 @@ from bfemjax.tables.headers import is_header, is_units
 from bfemjax.tables.numbers import is_missing, is_number
 from bfemjax.tables.options import ReadOptions
 from bfemjax.tables.sheets import ROW_NAMES, Sheet, unique_names
-from bfemjax.tables.summaries import SURE_LABEL, SUMMARY_LABEL
+from bfemjax.tables.summaries import SUMMARY_LABEL, SURE_LABEL
 
 HEAD_ROWS = 200
 
@@ -45,7 +45,9 @@ class Layout:
     delimiter: str
     notes: list[str]
 
-    def sheet(self, columns: Iterable[object], lines: Iterable[int], blank: Iterable[bool]) -> Sheet:
+    def sheet(
+        self, columns: Iterable[object], lines: Iterable[int], blank: Iterable[bool]
+    ) -> Sheet:
         """Return the sheet of these columns."""
         return Sheet(
             dict(zip(self.names, columns, strict=True)),
@@ -93,14 +95,18 @@ def find_layout(
         given = [" ".join(cell.split()) for cell in fit_width(Row(line, cells), width, source)]
         # pandas and R write an index, of one level or several, without a name.
         n_index = next((j for j, name in enumerate(given) if name), 1)
-        names = unique_names([name or (f"V{j + 1}" if j >= n_index else ROW_NAMES) for j, name in enumerate(given)])
+        names = unique_names(
+            [name or (f"V{j + 1}" if j >= n_index else ROW_NAMES) for j, name in enumerate(given)]
+        )
         aside = dict.fromkeys(names[:n_index], "row names")
         if start + 2 < len(head) and is_units(head[start + 1].cells, numeric):
             last = head[start + 1].line
             notes.append(f"Skipped line {last}, which is under the header and has no numbers.")
     else:
         names = [f"V{j + 1}" for j in range(width)]
-        notes.append(f"Found no header, so the columns are V1 to V{width}; --header says there is one.")
+        notes.append(
+            f"Found no header, so the columns are V1 to V{width}; --header says there is one."
+        )
     first = sum(row.line <= last for row in top)
     return Layout(source, names, header, numeric, aside, first, delimiter, notes)
 
@@ -125,7 +131,11 @@ def _first_table_row(head: list[Row], numeric: list[bool], fullest: int) -> int:
     for index, row in enumerate(head[:-1]):
         cells = row.cells
         # "#" alone is also the name of a column that counts the rows.
-        counter = len(cells) == len(numeric) and cells[0] == "#" and any(map(is_number, head[index + 1].cells))
+        counter = (
+            len(cells) == len(numeric)
+            and cells[0] == "#"
+            and any(map(is_number, head[index + 1].cells))
+        )
         if _is_comment(cells, numeric) and not counter:
             continue
         if (
@@ -134,7 +144,9 @@ def _first_table_row(head: list[Row], numeric: list[bool], fullest: int) -> int:
             and any(map(is_number, cells))
         ):
             return index
-        if len(cells) >= len(numeric) - 1 and (2 * row.filled > fullest or row.filled >= max(fullest - 1, 2)):
+        if len(cells) >= len(numeric) - 1 and (
+            2 * row.filled > fullest or row.filled >= max(fullest - 1, 2)
+        ):
             return index
     return len(head) - 1 if head[0].cells[0].startswith("#") else 0
 

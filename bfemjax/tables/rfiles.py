@@ -15,9 +15,14 @@ def read_r(source: Source, options: ReadOptions) -> Sheet:
     """Read a data frame, a matrix or a dgCMatrix, alone or within a list."""
     rdata, content = library("rdata", "R's files"), source.read()
     several = content.startswith(b"RD")
-    constructors = dict(rdata.conversion.DEFAULT_CLASS_MAP) | {"dgCMatrix": _sparse, "AsIs": lambda x, _: x}
+    constructors = dict(rdata.conversion.DEFAULT_CLASS_MAP) | {
+        "dgCMatrix": _sparse,
+        "AsIs": lambda x, _: x,
+    }
     plain_frame = constructors["data.frame"]
-    constructors["data.frame"] = lambda columns, attributes: plain_frame(_widened(columns), attributes)
+    constructors["data.frame"] = lambda columns, attributes: plain_frame(
+        _widened(columns), attributes
+    )
     try:
         with warnings.catch_warnings():
             # An object of an unknown class comes back as what it holds, which will do.
@@ -27,7 +32,9 @@ def read_r(source: Source, options: ReadOptions) -> Sheet:
     except Exception as error:
         raise ValueError(f"{source} is not an R file that can be read: {error!r}.") from error
     variables = dict(flatten(stored if isinstance(stored, dict) else {source.path.stem: stored}))
-    tables = {name: v.shape for name, v in variables.items() if hasattr(v, "columns") or is_matrix(v)}
+    tables = {
+        name: v.shape for name, v in variables.items() if hasattr(v, "columns") or is_matrix(v)
+    }
     notes: list[str] = []
     table = variables[pick(tables, options.sheet, str(source), notes)]
     if hasattr(table, "columns"):
@@ -35,13 +42,17 @@ def read_r(source: Source, options: ReadOptions) -> Sheet:
     else:
         rows, names = _dimnames(table)
         matrix = table if hasattr(table, "tocsr") else _numbers(getattr(table, "values", table))
-        sheet = with_vectors(matrix, names, {} if rows is None else {ROW_NAMES: rows}, variables, options)
+        sheet = with_vectors(
+            matrix, names, {} if rows is None else {ROW_NAMES: rows}, variables, options
+        )
     sheet.notes = notes
     return sheet
 
 
 def _numbers(array: Any) -> Any:
-    return array.astype(float).filled(np.nan) if np.ma.isMaskedArray(array) else np.asarray(array)
+    return (
+        np.ma.filled(array.astype(float), np.nan) if np.ma.is_masked(array) else np.asarray(array)
+    )
 
 
 def _dimnames(matrix: Any) -> list[Any]:
@@ -54,13 +65,15 @@ def _sparse(slots: Any, attributes: Any) -> Any:
     from scipy.sparse import csc_array
 
     matrix = csc_array((slots.x, slots.i, slots.p), tuple(slots.Dim))
-    matrix.dimnames = list(slots.Dimnames.values() if isinstance(slots.Dimnames, dict) else slots.Dimnames)
+    matrix.dimnames = list(
+        slots.Dimnames.values() if isinstance(slots.Dimnames, dict) else slots.Dimnames
+    )
     return matrix
 
 
 def _widened(columns: dict[str, Any]) -> dict[str, Any]:
     """Spread a matrix that is one column of a data frame, as spectra often are, over several."""
-    wide = {}
+    wide: dict[str, Any] = {}
     for name, column in columns.items():
         if getattr(column, "ndim", 1) == 2:
             labels = _dimnames(column)[1]

@@ -56,14 +56,22 @@ def of_matrix(
 ) -> Sheet:
     """Return a sheet of a matrix, with what is known of each row. `what` names it in errors."""
     if matrix.ndim != 2 or matrix.dtype.kind not in "biuf":
-        raise ValueError(f"{what} holds {matrix.dtype} in shape {matrix.shape}, not a table of numbers.")
-    own = [f"V{j + 1}" for j in range(matrix.shape[1])] if names is None else as_text(names).to_pylist()
+        raise ValueError(
+            f"{what} holds {matrix.dtype} in shape {matrix.shape}, not a table of numbers."
+        )
+    own = (
+        [f"V{j + 1}" for j in range(matrix.shape[1])]
+        if names is None
+        else as_text(names).to_pylist()
+    )
     # The matrix's names go first, so that it is an annotation that is renamed if they clash.
     unique = unique_names([*own, *annotations])
     carried = dict(zip(unique[len(own) :], map(as_text, annotations.values()), strict=True))
     aside = {name: "row names" if name == ROW_NAMES else "an annotation" for name in carried}
     columns = carried | {name: j for j, name in enumerate(unique[: len(own)])}
-    return Sheet(columns, names is not None, matrix.tocsr() if hasattr(matrix, "tocsr") else matrix, aside)
+    return Sheet(
+        columns, names is not None, matrix.tocsr() if hasattr(matrix, "tocsr") else matrix, aside
+    )
 
 
 def as_text(cells: Any) -> Any:
@@ -95,9 +103,13 @@ def unique_names(names: list[str]) -> list[str]:
     return list(seen)
 
 
-def pick(shapes: Mapping[str, tuple[int, ...]], wanted: str | None, what: str, notes: list[str]) -> str:
+def pick(
+    shapes: Mapping[str, tuple[int, ...]], wanted: str | None, what: str, notes: list[str]
+) -> str:
     """Return which of a file's tables to read: the one asked for, or the obvious one."""
-    described = listing([f"{name!r} ({' × '.join(map(str, shape))})" for name, shape in shapes.items()], 20)
+    described = listing(
+        [f"{name!r} ({' × '.join(map(str, shape))})" for name, shape in shapes.items()], 20
+    )
     if not shapes:
         raise ValueError(f"{what} holds no table of numbers with rows and columns.")
     if wanted is not None:
@@ -110,7 +122,9 @@ def pick(shapes: Mapping[str, tuple[int, ...]], wanted: str | None, what: str, n
         first = usual[0]
     elif others and np.prod(shapes[first]) < _DOMINANCE * np.prod(shapes[others[0]]):
         raise ValueError(f"{what} holds several tables: {described}. Choose one with --sheet.")
-    notes.append(f"Read {first!r}, of {described}; --sheet picks another." if others else f"Read {first!r}.")
+    notes.append(
+        f"Read {first!r}, of {described}; --sheet picks another." if others else f"Read {first!r}."
+    )
     return first
 
 

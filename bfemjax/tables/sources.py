@@ -15,7 +15,11 @@ from typing import IO, Any
 from bfemjax.inputs import listing
 
 _HEAD = 1024
-_COMPRESSED: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2, rb"\xfd7zXZ": lzma}
+_COMPRESSED: dict[bytes, Any] = {
+    rb"\x1f\x8b": gzip,
+    rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2,
+    rb"\xfd7zXZ": lzma,
+}
 _KINDS = {
     rb"\x93NUMPY": "npy",
     rb"PAR1": "parquet",
@@ -39,7 +43,8 @@ _FOREIGN = {
     rb"CDF[\x01\x02\x05]": "a netCDF file",
     rb"FCS[23]\.\d {4}": "a flow cytometry (FCS) file",
     rb"ORC[\x00-\x1f]|Obj\x01": "an ORC or Avro file",
-    rb"\x28\xb5\x2f\xfd|\x04\x22\x4d\x18|7z\xbc\xaf|Rar!\x1a|.{257}ustar": "an archive that must be unpacked first",
+    rb"\x28\xb5\x2f\xfd|\x04\x22\x4d\x18": "compressed by zstd or LZ4, and must be unpacked first",
+    rb"7z\xbc\xaf|Rar!\x1a|.{257}ustar": "an archive that must be unpacked first",
 }
 FORMATS = "CSV, xlsx, Parquet, Feather, .npy, .npz, .mat, .rds, .rda, FITS, .h5ad or Matrix Market"
 
@@ -109,7 +114,11 @@ def _unzip(source: Source) -> Source:
             tables = [n for n in names if not re.search(r"(?i)(^|/)(readme|licen[cs]e)[^/]*$", n)]
             if len(tables) != 1:
                 held = listing([repr(name) for name in names]) or "nothing"
-                raise ValueError(f"{source} is a zip file that holds {held}, not one table. Unpack it.")
+                raise ValueError(
+                    f"{source} is a zip file that holds {held}, not one table. Unpack it."
+                )
             return _identify(source.path, archive.read(tables[0]))
     except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
-        raise ValueError(f"{source} is not a workbook or zip file that can be read: {error}.") from error
+        raise ValueError(
+            f"{source} is not a workbook or zip file that can be read: {error}."
+        ) from error

@@ -13,7 +13,8 @@ _SURE = (
 SURE_LABEL = re.compile(rf"({_SURE})\.?:?", re.IGNORECASE)
 # These could also name a sample, so they count only beside other evidence.
 SUMMARY_LABEL = re.compile(
-    rf"({_SURE}|min(imum)?|max(imum)?|count|n|var|sem?|cv|rsd|range|mode|iqr|q[1-3])\.?:?", re.IGNORECASE
+    rf"({_SURE}|min(imum)?|max(imum)?|count|n|var|sem?|cv|rsd|range|mode|iqr|q[1-3])\.?:?",
+    re.IGNORECASE,
 )
 
 _MAX_ROWS = 15
@@ -46,14 +47,16 @@ def first_summary_row(values: Floats, labels: list[str]) -> int:
         # With few columns, or few that vary, a row of data could match by chance.
         if told.sum() >= 3 or (told.sum() == 2 and labels[row - n]):
             misses = np.abs(np.array(sure) - values[row])[:, told] / spread[told]
-            if ((misses < _ROUNDING).mean(1) >= 0.8).any() and _is_unusual(values, row, told, spread):
+            if ((misses < _ROUNDING).mean(1) >= 0.8).any() and _is_unusual(
+                values, row, told, spread
+            ):
                 return row
         counts, sums, squares = counts + seen[row], sums + x[row], squares + x[row] ** 2
     return n
 
 
 def _is_unusual(values: Floats, row: int, told: Floats, spread: Floats) -> bool:
-    """Tell whether no row above is like this one. Beside a wild row, all of them are near the mean."""
+    """Tell whether no row above is like this one. Beside a wild row, all are near the mean."""
     body = values[: min(row, 2000)][:, told]
     alike = np.abs(body - values[row, told]) < _ROUNDING * spread[told]
     return bool((alike.mean(1) >= 0.8).sum() == 0)

@@ -40,7 +40,9 @@ def read_text(source: Source, options: ReadOptions) -> Sheet:
 
     rows = islice(split(), bool(declared), None)
     top = list(islice(rows, HEAD_ROWS))
-    while top and not any(row.cells[0][:1] != "#" and any(row.cells) for row in top[-HEAD_ROWS // 2 :]):
+    while top and not any(
+        row.cells[0][:1] != "#" and any(row.cells) for row in top[-HEAD_ROWS // 2 :]
+    ):
         if not (more := list(islice(rows, HEAD_ROWS))):
             break
         top += more

@@ -22,12 +22,16 @@ def read_workbook(source: Source, options: ReadOptions) -> Sheet:
             book = CalamineWorkbook.from_filelike(file)
         names = book.sheet_names
         if options.sheet is not None and options.sheet not in names:
-            raise ValueError(f"{source} has no sheet {options.sheet!r}. It has {', '.join(map(repr, names))}.")
+            raise ValueError(
+                f"{source} has no sheet {options.sheet!r}. It has {', '.join(map(repr, names))}."
+            )
         visible = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
         best: tuple[int, str, list[list[Any]]] = (-1, "", [])
         for name in (visible or names) if options.sheet is None else [options.sheet]:
             cells = _cells(book.get_sheet_by_name(name))
-            numbers = [sum(is_number(_text(cell)) for cell in row[:50]) for row in cells[:HEAD_ROWS]]
+            numbers = [
+                sum(is_number(_text(cell)) for cell in row[:50]) for row in cells[:HEAD_ROWS]
+            ]
             best = max(best, (sum(count > 1 for count in numbers), name, cells), key=lambda b: b[0])
             # A page of notes can hold a few numbers too.
             if best[0] >= 10:
@@ -37,7 +41,14 @@ def read_workbook(source: Source, options: ReadOptions) -> Sheet:
     _, name, cells = best
     notes = [f"Read sheet {name!r} of {len(names)}; --sheet picks another."] * (len(names) > 1)
     # A table need not start in the first column.
-    margin = min((next(j for j, c in enumerate(row) if c != "") for row in cells if any(c != "" for c in row)), default=0)
+    margin = min(
+        (
+            next(j for j, c in enumerate(row) if c != "")
+            for row in cells
+            if any(c != "" for c in row)
+        ),
+        default=0,
+    )
     rows = [Row(line, [_text(cell) for cell in row[margin:]]) for line, row in enumerate(cells, 1)]
     layout = find_layout(rows[:HEAD_ROWS], str(source), options, notes)
     sheet = gather(layout, rows[layout.first :])
@@ -48,7 +59,9 @@ def read_workbook(source: Source, options: ReadOptions) -> Sheet:
         stored = [cells[line - 1][margin + j] for line in np.asarray(sheet.lines)]
         if any(map(_is_stored, stored)):
             if all(_is_stored(cell) or is_missing(_text(cell)) for cell in stored):
-                sheet.columns[column] = np.array([c if _is_stored(c) else np.nan for c in stored], float)
+                sheet.columns[column] = np.array(
+                    [c if _is_stored(c) else np.nan for c in stored], float
+                )
             else:
                 sheet.columns[column] = pa.array([_markless(cell) for cell in stored], pa.string())
     sheet.spelling = lambda name: list(texts[name].to_pylist())

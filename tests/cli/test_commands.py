@@ -3,20 +3,16 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
-import imagecodecs
 import numpy as np
 import pandas as pd
 import pytest
-import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
-from PIL import Image
 
 import bfemjax
 from bfemjax.cli import main
-from bfemjax.denoising.files import read_image
-from tests.support import blobs, python, round_blobs
-from tests.test_denoising import CLEAN, noisy, psnr
+from tests.support import ari, python, round_blobs
 
 Y, LABELS = round_blobs()
 FRAME = pd.DataFrame(Y, columns=["=a", "<script>b</script>", "c", "d", "e", "f"]).assign(
@@ -53,6 +49,8 @@ def test_fit_writes_every_file_in_the_rows_order(result):
         "probability_2",
         "kind",
         "note",
+        "confidence",
+        "outlier",
     ]
     assert_array_equal(labels.cluster, bfemjax.select(Y, range(1, 5)).best.labels)
     assert_array_equal(labels.kind, FRAME.kind)
@@ -62,13 +60,12 @@ def test_fit_writes_every_file_in_the_rows_order(result):
     )
     assert_allclose(pd.read_csv(result / "loadings.csv", index_col=0), fit.subspace)
     assert len(pd.read_csv(result / "criteria.csv")) == 24
+    assert labels.confidence.mean() > 0.9
+    assert list(pd.read_csv(result / "markers.csv")) == ["cluster", "column", "effect_size"]
 
 
-def test_names_and_cells_stay_text_in_the_page_and_in_a_spreadsheet(result):
-    page = (result / "report.html").read_text("utf-8")
-    assert "<script" not in page
-    assert "&lt;script&gt;b" in page
-    assert page.count("src=") == page.count('src="data:image/png') == 5
+def test_names_and_cells_stay_text_in_a_spreadsheet(result):
+    assert "'=a" in set(pd.read_csv(result / "markers.csv").column)
     assert pd.read_csv(result / "labels.csv").note[0] == "'@SUM(A1)"
     assert pd.read_csv(result / "loadings.csv").variable[0] == "'=a"
 
@@ -160,21 +157,96 @@ def test_help_and_version_do_not_load_jax():
 
 
 def test_demo_clusters_the_digits(capsys):
-    assert run("demo") == 0
+    assert run("demo", "--no-assess") == 0
     assert float(capsys.readouterr().out.split("ARI ")[1].split()[0]) > 0.65
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="moves the cache folder with XDG_CACHE_HOME")
-def test_a_second_run_finds_every_program_in_a_private_cache(table, tmp_path):
-    environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
-    environment["XDG_CACHE_HOME"] = str(tmp_path)
-    python("-m", "bfemjax", "fit", table, "-k", 3, env=environment)
-    programs = sorted((tmp_path / "bfemjax").iterdir())
-    pd.DataFrame(blobs(1)[0]).add_prefix("v").to_csv(tmp_path / "other.csv", index=False)
-    python("-m", "bfemjax", "fit", tmp_path / "other.csv", "-k", 3, env=environment)
-    assert any("advance" in path.name for path in programs)
-    assert sorted((tmp_path / "bfemjax").iterdir()) == programs
-    assert (tmp_path / "bfemjax").stat().st_mode & 0o077 == 0
+def test_the_verdict_is_printed_unless_it_is_skipped(table, tmp_path, capsys):
+    assert run("fit", table, "-k", 3) == 0
+    assert "All 3 clusters come back" in capsys.readouterr().out
+    assert run("fit", table, "-k", 3, "--no-assess", "--out", tmp_path) == 0
+    assert "come back" not in capsys.readouterr().out
+    assert "confidence" not in pd.read_csv(tmp_path / "labels.csv")
+    assert len(pd.read_csv(tmp_path / "markers.csv"))
+
+
+def test_wild_rows_are_named_by_their_line_and_marked(tmp_path, capsys):
+    FRAME.assign(c=FRAME.c.where(FRAME.index != 7, 500)).to_csv(tmp_path / "t.csv", index=False)
+    assert run("fit", tmp_path / "t.csv", "-k", "2-4", "--no-assess", "--out", tmp_path) == 0
+    out, err = capsys.readouterr()
+    assert "Wild rows in the file: line 9." in out
+    assert "--scale" not in err
+    assert np.flatnonzero(pd.read_csv(tmp_path / "labels.csv").outlier).tolist() == [7]
+
+
+def test_gaps_are_modelled_when_asked_and_a_saved_model_takes_them(tmp_path, capsys):
+    FRAME.assign(c=FRAME.c.where(FRAME.index % 9 > 0)).to_csv(tmp_path / "t.csv", index=False)
+    assert run("fit", tmp_path / "t.csv", "-k", 3) == 1
+    assert "--missing model" in capsys.readouterr().err
+    flags = tmp_path / "t.csv", "--missing", "model", "--out"
+    assert run("fit", "-k", 3, *flags, tmp_path / "fit") == 0
+    assert run("predict", tmp_path / "fit" / "model.npz", *flags, tmp_path / "new") == 0
+    first, again = (pd.read_csv(tmp_path / name / "labels.csv") for name in ("fit", "new"))
+    assert ari(LABELS, first.cluster) > 0.9
+    assert_allclose(again.probability_0, first.probability_0, atol=1e-12)
+
+
+def test_raw_counts_get_a_hint_and_a_model_remembers_the_logarithm(tmp_path, capsys):
+    rng = np.random.default_rng(0)
+    rates = np.exp(rng.normal(size=80) * 1.5 + rng.normal(size=(3, 80)))
+    counts = rng.poisson(rates[LABELS] * rng.lognormal(size=(120, 1), sigma=0.6) * 3)
+    pd.DataFrame(counts).add_prefix("gene").add_prefix("cell", axis=0).T.to_csv(tmp_path / "t.csv")
+    flags = tmp_path / "t.csv", "--transpose"
+    assert run("fit", *flags, "-k", 3, "--no-assess") == 0
+    assert "--log" in capsys.readouterr().err
+    assert run("fit", *flags, "-k", 3, "--no-assess", "--log", "--out", tmp_path / "fit") == 0
+    assert run("predict", tmp_path / "fit" / "model.npz", *flags, "--out", tmp_path / "new") == 0
+    first, again = (pd.read_csv(tmp_path / name / "labels.csv") for name in ("fit", "new"))
+    assert ari(LABELS, first.cluster) == 1
+    assert first.row_name[5] == "cell5"
+    assert_array_equal(again.cluster, first.cluster)
+    model = bfemjax.load(tmp_path / "fit" / "model.npz")
+    assert_allclose(bfemjax.predict_proba(model, counts)[:, 0], first.probability_0, atol=1e-12)
+
+
+def test_predict_takes_a_header_in_another_case_and_a_row_of_dashes(result, tmp_path):
+    header, *rows = FRAME.rename(columns=str.upper).to_csv(index=False).splitlines()
+    (tmp_path / "t.csv").write_text("\n".join([header, ",".join("-" * 8), *rows]))
+    assert run("predict", result / "model.npz", tmp_path / "t.csv", "--out", tmp_path) == 0
+    first, again = (pd.read_csv(folder / "labels.csv") for folder in (result, tmp_path))
+    assert_array_equal(again.cluster, first.cluster)
+
+
+def test_an_empty_row_keeps_its_place_in_the_output(result, tmp_path):
+    FRAME.where(FRAME.index.to_series() != 50, axis=0).to_csv(tmp_path / "t.csv", index=False)
+    flags = "--missing", "drop", "--out", tmp_path
+    assert run("predict", result / "model.npz", tmp_path / "t.csv", *flags) == 0
+    expected = pd.read_csv(result / "labels.csv").cluster.where(FRAME.index != 50)
+    assert_array_equal(pd.read_csv(tmp_path / "labels.csv").cluster, expected)
+
+
+def test_a_result_that_cannot_be_replaced_loses_neither_old_nor_new(
+    result, table, tmp_path, monkeypatch, capsys
+):
+    def replace(path, target, move=Path.replace):
+        if target.name == "projection.csv":
+            raise PermissionError(13, "Permission denied")
+        return move(path, target)
+
+    for name in ("labels.csv", "projection.csv"):
+        (tmp_path / name).write_text("old")
+    monkeypatch.setattr(Path, "replace", replace)
+    assert run("predict", result / "model.npz", table, "--out", tmp_path, "--overwrite") == 1
+    assert [path.read_text() for path in tmp_path.glob("*.csv")] == ["old", "old"]
+    (kept,) = tmp_path.glob("new-results-*")
+    assert str(kept) in capsys.readouterr().err
+    assert [len(pd.read_csv(path)) for path in kept.iterdir()] == [120, 120]
+
+
+def test_no_cache_keeps_no_program(table, tmp_path, monkeypatch):
+    monkeypatch.setenv("BFEMJAX_CACHE_DIR", str(tmp_path / "programs"))
+    python("-m", "bfemjax", "fit", table, "-k", 3, "--no-assess", "--no-cache")
+    assert not list(tmp_path.rglob("*.program"))
 
 
 @pytest.mark.skipif(os.name == "nt", reason="sends a POSIX signal")
@@ -197,45 +269,3 @@ def test_ctrl_c_stops_an_endless_fit_without_a_traceback(table, tmp_path):
         finally:
             process.kill()
     assert process.returncode == 130
-
-
-@pytest.mark.parametrize("suffix", [".png", ".tif"])
-@pytest.mark.parametrize("dtype", [np.uint8, np.uint16])
-def test_denoise_keeps_depth_and_alpha(suffix, dtype, tmp_path):
-    unit = np.iinfo(dtype).max // 255
-    grey = (noisy(CLEAN).clip(0, 255) * unit).astype(dtype)
-    pixels = np.dstack([grey, grey, grey, grey[::-1]])
-    (tmp_path / "in.png").write_bytes(imagecodecs.png_encode(pixels))
-    assert run("denoise", tmp_path / "in.png", tmp_path / f"out{suffix}", "--sigma", 20 * unit) == 0
-    result = read_image(tmp_path / f"out{suffix}").pixels
-    assert result.dtype == dtype
-    assert_array_equal(result[..., 3], pixels[..., 3])
-    assert psnr(CLEAN, result[..., 0] / unit) > psnr(CLEAN, grey / unit) + 5
-
-
-@pytest.mark.parametrize("orientation", range(1, 9))
-def test_every_format_is_turned_upright_alike(orientation, tmp_path):
-    exif = Image.Exif()
-    exif[0x0112] = orientation
-    pixels = CLEAN.astype(np.uint8)
-    Image.fromarray(pixels).save(tmp_path / "a.jpg", exif=exif, quality=100)
-    Image.fromarray(pixels).save(tmp_path / "a.png", exif=exif)
-    tifffile.imwrite(tmp_path / "a.tif", pixels, extratags=[(0x0112, "H", 1, orientation, True)])
-    jpeg, png, tiff = (
-        read_image(tmp_path / f"a.{kind}").pixels.astype(int) for kind in ("jpg", "png", "tif")
-    )
-    assert jpeg.shape == (pixels.shape if orientation < 5 else pixels.shape[::-1])
-    assert_allclose(png, jpeg, atol=3)
-    assert_array_equal(png, tiff)
-
-
-def test_denoise_refuses_what_would_lose_something(table, tmp_path, capsys):
-    Image.fromarray(CLEAN.astype(np.uint8)).save(tmp_path / "in.png")
-    for source, target, message in (
-        (tmp_path / "in.png", "in.png", "is an input"),
-        (tmp_path / "in.png", "out.jpg", ".png or .tif"),
-        (table, "out.png", "not a PNG, TIFF or JPEG"),
-        (tmp_path / "absent.png", "out.png", "No such file"),
-    ):
-        assert run("denoise", source, tmp_path / target, "--overwrite") == 1
-        assert message in capsys.readouterr().err

@@ -111,3 +111,14 @@ def test_inverse_ignores_padding_and_flags_indefinite_matrices(size):
     )
     np.testing.assert_allclose(log_dets[:2], np.linalg.slogdet(real)[1])
     assert np.isnan(log_dets[2])
+
+
+def test_the_covariance_prior_adds_rows_of_the_pooled_covariance():
+    Y, labels = blobs()
+    data, start = core.prepare(Y), np.eye(3)[labels]
+    plain, drawn = (
+        core.init(data, start, core.Config(covariance_prior=rows)).mixture for rows in (0.0, 7.0)
+    )
+    own, sizes = np.asarray(plain.covariances), np.bincount(labels)[:, None, None]
+    expected = (sizes * own + 7 * (sizes * own).sum(0) / 120) / (sizes + 7)
+    np.testing.assert_allclose(drawn.covariances, expected, rtol=1e-10)

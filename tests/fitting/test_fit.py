@@ -83,11 +83,11 @@ def test_prediction_agrees_with_the_dense_model_in_the_datas_units():
     assert_allclose(bfemjax.score_samples(fit, new), np.log(density))
 
 
-def test_another_table_seed_tolerance_or_submodel_compiles_nothing(fitted):
+def test_another_shape_seed_tolerance_or_submodel_compiles_nothing(fitted):
     with compilations() as seen:
         bfemjax.fit(
-            blobs(1)[0],
-            3,
+            blobs(1, n=180, p=7, k=4)[0],
+            4,
             seed=5,
             tol=1e-3,
             model="AkBk",
@@ -184,7 +184,7 @@ def test_defaults_solve_the_papers_hard_simulations(seed):
 
 
 @pytest.mark.parametrize(
-    ("name", "least"), [("iris", 0.9), ("wine27", 0.94), ("usps358", 0.77), ("satellite", 0.6)]
+    ("name", "least"), [("iris", 0.9), ("wine27", 0.94), ("usps358", 0.79), ("satellite", 0.6)]
 )
 def test_defaults_find_the_published_classes_for_any_seed(name, least):
     Y, labels = shared_table(name)

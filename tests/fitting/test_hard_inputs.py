@@ -78,13 +78,18 @@ def read_only(array):
         pd.DataFrame(Y),
         pd.DataFrame(Y, dtype="Float64"),
         pl.DataFrame(Y),
+        sparse.csr_array(Y),
+        sparse.coo_matrix(Y),
     ],
     ids=lambda table: type(table).__name__,
 )
 def test_every_kind_of_array_fits_as_float64_and_is_not_changed(table):
-    before = np.array(table, dtype=float)
+    def cells():
+        return np.array(table.toarray() if sparse.issparse(table) else table, dtype=float)
+
+    before = cells()
     assert bfemjax.fit(table, 3).elbo == bfemjax.fit(before, 3).elbo
-    assert_array_equal(np.array(table, dtype=float), before)
+    assert_array_equal(cells(), before)
 
 
 @pytest.mark.filterwarnings("ignore:The fit with K = 3 collapsed")
@@ -98,9 +103,10 @@ def test_wide_tables_give_a_finite_fit(shape, f_step):
         assert_allclose(fit.subspace.T @ fit.subspace, np.eye(2), atol=1e-10)
 
 
-def test_ten_copies_of_a_point_are_a_cluster():
-    with pytest.warns(UserWarning, match="lost their variance: 1"):
-        fit = bfemjax.fit(np.r_[normals(100, 4), np.full((10, 4), 10)], 2)
+@pytest.mark.filterwarnings("ignore:The fit with K = 2 collapsed")
+@pytest.mark.parametrize("init", ["auto", "kmeans"])
+def test_ten_copies_of_a_point_are_a_cluster(init):
+    fit = bfemjax.fit(np.r_[normals(100, 4), np.full((10, 4), 10)], 2, init=init)
     assert_allclose(fit.proportions, [10 / 11, 1 / 11])
     assert_finite(fit)
 
@@ -110,13 +116,13 @@ def test_ten_copies_of_a_point_are_a_cluster():
 def test_a_cluster_too_small_for_its_covariance_is_reported(size, max_iter):
     table = blobs(k=2)[0]
     table[:size] += 50
-    with pytest.warns(UserWarning, match="lost their variance: 2"):
-        bfemjax.fit(table, 3, tol=0, max_iter=max_iter)
+    with pytest.warns(UserWarning, match="lost their variance: 2.*too few rows.*: 0"):
+        bfemjax.fit(table, 3, init="kmeans", tol=0, max_iter=max_iter)
 
 
 def test_far_too_many_clusters_are_reported_as_collapsed():
     with pytest.warns(UserWarning, match="K = 40 collapsed"):
-        fit = bfemjax.fit(normals(200, 6), 40)
+        fit = bfemjax.fit(normals(200, 6), 40, init="kmeans", n_init=2)
     assert fit.status == "collapsed"
     assert fit.collapsed.any()
     assert_finite(fit)
@@ -156,7 +162,8 @@ def test_the_winner_of_several_starts_is_reported_and_repeatable():
         (Y.reshape(60, 2, 6), {}, "two axes"),
         ([[1, 2], [3]], {}, "differ in length"),
         (Y + 1j, {}, "complex"),
-        (sparse.csr_array(Y), {}, "sparse"),
+        (Y, {"missing": "drop"}, "Unknown missing"),
+        (changed(3, 4, np.inf), {"missing": "model"}, "infinite .* row 3, column 4"),
         (pd.DataFrame(Y, columns=list("abcdea")), {}, "several columns named 'a'"),
         (Y, {"model": "VVV"}, "Unknown model 'VVV'.*DkBk"),
         (Y, {"f_step": "gs"}, "Unknown f_step 'gs'.*odv"),

@@ -1,17 +1,18 @@
-import mmap
 import os
 import socket
 import subprocess
 import sys
+import tracemalloc
 
 import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
 
 import bfemjax
 from bfemjax.core.rows import WHOLE_TABLE_ENTRIES
-from bfemjax.fitting.problem import _aligned, _readable
+from bfemjax.engine.placement import _aligned
 from tests import paper
 from tests.support import ROOT, ari, blobs, python
 
@@ -30,19 +31,86 @@ def test_a_table_read_in_blocks_has_the_papers_bound(large):
 
 
 @pytest.mark.parametrize("order", ["C", "F"])
-def test_a_mapped_file_is_not_copied_into_memory_and_gives_the_same_fit(
-    large, order, tmp_path, x64
-):
+def test_a_mapped_file_gives_the_same_fit(large, order, tmp_path):
     Y, _, fit = large
     np.save(tmp_path / "Y.npy", np.asarray(Y, order=order))
     mapped = np.load(tmp_path / "Y.npy", mmap_mode="r")
-    readable = _readable(mapped)
-    owner = readable
-    while isinstance(owner, np.ndarray):
-        owner = owner.base
-    assert isinstance(owner, mmap.mmap)
-    assert jax.device_put(readable).unsafe_buffer_pointer() == readable.ctypes.data
     assert_allclose(bfemjax.fit(mapped, 3).responsibilities, fit.responsibilities, atol=1e-10)
+
+
+PEAK_OF_A_MAPPED_FIT = """
+import sys, threading, time, numpy, bfemjax
+
+def own():
+    return 1024 * int(open("/proc/self/status").read().split("RssAnon:")[1].split()[0])
+
+def watch():
+    while True:
+        seen.append(own())
+        time.sleep(0.002)
+
+Y = numpy.load(sys.argv[1], mmap_mode="r")
+bfemjax.fit(Y[:20_000], 2, max_iter=2)
+seen = [own()]
+threading.Thread(target=watch, daemon=True).start()
+bfemjax.fit(Y, 2, max_iter=2)
+print((max(seen) - seen[0]) / Y.nbytes)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc/self/status")
+def test_fit_does_not_copy_a_memory_map(tmp_path):
+    mapped = np.lib.format.open_memmap(tmp_path / "Y.npy", "w+", float, (300_000, 256))
+    for first in range(0, len(mapped), 10_000):
+        mapped[first : first + 10_000] = blobs(n=10_000, p=256, k=2, mixing=0, seed=first)[0]
+    mapped.flush()
+    assert float(python("-c", PEAK_OF_A_MAPPED_FIT, tmp_path / "Y.npy")) < 0.6
+    del mapped
+    (tmp_path / "Y.npy").unlink()
+
+
+def test_a_large_sparse_table_is_never_dense_as_a_whole():
+    rng, (n, p) = np.random.default_rng(0), (100_000, 500)
+    labels = np.arange(n) % 3
+    columns = np.c_[
+        rng.integers(p, size=(n, 8)), rng.integers(10, size=(n, 12)) + 10 * labels[:, None]
+    ]
+    Y = sparse.csr_array(
+        (np.ones(columns.size), (np.arange(n).repeat(20), columns.ravel())), (n, p)
+    )
+    largest, dense = [], sparse.csr_array.toarray
+
+    def toarray(part, *arguments, **options):
+        largest.append(part.shape[0])
+        return dense(part, *arguments, **options)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(sparse.csr_array, "toarray", toarray)
+        fit = bfemjax.fit(Y, 3)
+    assert ari(labels, fit.labels) > 0.99
+    assert 0 < max(largest) < n / 10
+
+
+def test_gaps_in_a_mapped_file_are_filled_by_blocks(large, tmp_path):
+    Y, labels, _ = large
+    np.save(tmp_path / "Y.npy", np.where(np.random.default_rng(0).random(Y.shape) < 0.1, np.nan, Y))
+    mapped = np.load(tmp_path / "Y.npy", mmap_mode="r")
+    fit = bfemjax.fit(mapped, 3, missing="model")
+    assert ari(labels, fit.labels) > 0.9
+    tracemalloc.start()
+    bfemjax.predict(fit, mapped)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2 * Y.nbytes
+
+
+def test_select_compares_on_a_sample_and_finishes_the_winner_on_all_rows(large):
+    Y, labels, _ = large
+    selection = bfemjax.select(Y, [2, 3, 4], models="DkB")
+    fit = selection.best
+    assert ari(labels, fit.labels) > 0.99
+    assert "compared on a sample" in " ".join(selection.notes)
+    assert_allclose(fit.elbo, paper.bound(Y - fit.center, paper.from_fit(fit)), rtol=1e-10)
 
 
 def test_float32_agrees_with_float64(large):
@@ -54,16 +122,13 @@ def test_float32_agrees_with_float64(large):
     assert_allclose(single.elbo, fit.elbo, rtol=1e-6)
 
 
-def test_the_memory_budget_does_not_change_the_result():
-    Y = blobs(gap=3)[0]
-    wide, narrow = (bfemjax.fit(Y, 3, init="kmeans", memory_budget=budget) for budget in (None, 1))
-    assert_allclose(wide.starts.elbo, narrow.starts.elbo, rtol=1e-10)
-
-
-def test_narrowing_a_slow_batch_as_its_lanes_end_does_not_change_the_result(monkeypatch):
+def test_the_width_of_a_batch_does_not_change_the_result(monkeypatch):
     Y = blobs(gap=3)[0]
     expected = bfemjax.fit(Y, 3, init="random")
-    monkeypatch.setattr("bfemjax.engine.lanes._FLOPS_PER_CALL", 1)
+    monkeypatch.setattr("bfemjax.engine.schedule._CACHED_ENTRIES", 0)
+    assert bfemjax.fit(Y, 3, init="random", memory_budget=1).elbo == expected.elbo
+    # Such slow lanes run in a wide batch, which narrows as they end.
+    monkeypatch.setattr("bfemjax.engine.batches._FLOPS_PER_CALL", 1)
     narrowed = bfemjax.fit(Y, 3, init="random")
     assert len(set(expected.starts.n_iter)) > 3
     assert_allclose(narrowed.starts.elbo, expected.starts.elbo, rtol=1e-10)

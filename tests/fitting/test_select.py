@@ -1,17 +1,11 @@
-import os
-import signal
-import subprocess
-import sys
-import time
-
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bfemjax
-from bfemjax.engine.schedule import buckets
-from tests.support import ROOT, ari, compilations, round_blobs
+from bfemjax.engine.placement import buckets
+from tests.support import ari, compilations, round_blobs
 
 COUNTS = range(1, 5)
 
@@ -65,49 +59,25 @@ def test_db_stands_for_ajb_when_only_the_count_of_parameters_differs():
     assert selection.best.model == "DB"
 
 
-def test_a_collapsed_candidate_never_wins():
+@pytest.mark.parametrize("options", [{}, {"criterion": "icl", "init": "kmeans"}])
+def test_a_collapsed_candidate_never_wins(options):
     Y = round_blobs()[0]
     Y[:10] = 30
-    selection = bfemjax.select(Y, COUNTS)
-    table = selection.table
-    assert table.status[table.icl.argmax()] == "collapsed"
+    selection = bfemjax.select(Y, COUNTS, **options)
     assert selection.best.status != "collapsed"
+    if options:
+        assert selection.table.status[selection.table.icl.argmax()] == "collapsed"
+
+
+def test_by_k_holds_a_whole_fit_for_each_k(selection):
+    assert [fit.n_clusters for fit in selection.by_k.values()] == list(selection.by_k) == [*COUNTS]
+    assert selection.by_k[3] is selection.best
+    two = selection.by_k[2]
+    assert_array_equal(bfemjax.predict(two, round_blobs()[0]), two.labels)
+    assert two.icl in selection.table.icl[selection.table.n_clusters == 2]
 
 
 def test_a_wide_range_of_k_needs_few_programs():
     sizes = buckets(range(2, 31))
     assert len(set(sizes.values())) == 4
     assert all(k <= size <= max(5, k / 0.6) for k, size in sizes.items())
-
-
-def test_a_killed_search_resumes_to_the_same_result(selection, tmp_path):
-    options = {"models": "all", "tol": 0, "max_iter": 1500, "checkpoint": str(tmp_path)}
-    script = (
-        "import bfemjax, tests.support as s; bfemjax.select(s.round_blobs()[0], "
-        f"{COUNTS}, **{options})"
-    )
-    with subprocess.Popen([sys.executable, "-c", script], cwd=ROOT) as process:
-        while process.poll() is None and len(list(tmp_path.glob("lane-*"))) < 5:
-            time.sleep(0.005)
-        process.kill()
-    assert process.returncode == (1 if os.name == "nt" else -signal.SIGKILL)
-    damaged, *kept = sorted(tmp_path.glob("lane-*"))
-    damaged.write_bytes(damaged.read_bytes()[:100])
-    stamps = [path.stat().st_mtime_ns for path in kept]
-
-    resumed = bfemjax.select(round_blobs()[0], COUNTS, **options)
-    assert [path.stat().st_mtime_ns for path in kept] == stamps
-    assert len(list(tmp_path.glob("lane-*"))) > len(kept) + 1
-    straight = bfemjax.select(round_blobs()[0], COUNTS, **options | {"checkpoint": None})
-    assert_allclose(resumed.table.icl, straight.table.icl, rtol=1e-10)
-    assert_array_equal(resumed.best.labels, straight.best.labels)
-
-
-def test_a_checkpoint_from_other_data_or_options_is_refused(selection, tmp_path):
-    Y = round_blobs()[0]
-    bfemjax.select(Y, COUNTS, checkpoint=tmp_path)
-    with pytest.raises(ValueError, match="made with other seed"):
-        bfemjax.select(Y, COUNTS, checkpoint=tmp_path, seed=1)
-    Y[-1, -1] += 1e-9
-    with pytest.raises(ValueError, match="made with other data"):
-        bfemjax.select(Y, COUNTS, checkpoint=tmp_path)

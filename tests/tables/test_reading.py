@@ -5,9 +5,6 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from bfemjax.cli.arguments import parser
-from bfemjax.tables.dataset import read_dataset
-
 VALUES = np.array(
     [[5.1, -3.5, 1400], [4.9, 3.25, 20], [4.7, 3.2, 13], [4.6, 3.1, 13], [5.123, 3.6, 7]]
 )
@@ -16,19 +13,6 @@ FRAME = pd.DataFrame(VALUES, columns=["größe", "b", "c"]).assign(
 )
 CLEAN = FRAME.to_csv(index=False, lineterminator="\n")
 HEADER, *ROWS = CLEAN.splitlines(keepends=True)
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, *flags, name="table.csv"):
-        path = tmp_path / name
-        if callable(content):
-            content(path)
-        else:
-            path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_dataset(parser().parse_args(["fit", str(path), *flags]))
-
-    return read
 
 
 SAVED_FORMS = {

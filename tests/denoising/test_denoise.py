@@ -4,7 +4,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from skimage import data
 
 import bfemjax
-from bfemjax.denoising.noise import estimate_sigma
 from bfemjax.denoising.paper import conditional_patches
 from tests import paper
 
@@ -91,11 +90,16 @@ def test_colour_is_denoised_jointly_and_alpha_passes_through(restored):
     assert_array_equal(bfemjax.denoise(np.dstack([noisy(CLEAN)] * 3), 20)[..., 2], restored)
 
 
-@pytest.mark.parametrize("sigma", [10, 25, 50])
-@pytest.mark.parametrize("name", ["camera", "astronaut", "coins"])
-def test_sigma_is_estimated_within_a_tenth(name, sigma):
-    image = np.atleast_3d(noisy(getattr(data, name)(), sigma))
-    assert estimate_sigma(image, np.random.default_rng(0)) == pytest.approx(sigma, rel=0.1)
+@pytest.mark.parametrize("value", [np.nan, np.inf, -3.4e38, 1e30, np.ma.masked])
+def test_pixels_without_a_value_pass_through_and_the_rest_is_denoised(restored, value):
+    image, hole = np.ma.array(noisy(CLEAN)), np.zeros(CLEAN.shape, bool)
+    hole[20, 30] = hole[50:, :9] = True
+    image[hole] = value
+    image = image if value is np.ma.masked else image.data
+    result = bfemjax.denoise(image)
+    assert_array_equal(np.asarray(result)[hole], np.asarray(image)[hole])
+    assert_array_equal(np.ma.getmaskarray(result), np.ma.getmaskarray(image))
+    assert psnr(CLEAN[~hole], result[~hole]) > psnr(CLEAN[~hole], restored[~hole]) - 0.4
 
 
 def test_the_papers_patch_expectation_matches_the_dense_formula(fitted):
@@ -122,7 +126,8 @@ def test_the_papers_method_removes_noise():
         (np.zeros((3, 20, 20)), {}, "one to four channels"),
         (np.zeros(50), {}, "shape"),
         (np.zeros((9, 9), bool), {}, "bool"),
-        (np.where(np.eye(9, k=2), np.nan, 0), {}, "row 0, column 2"),
+        (CLEAN, {"noise": "pink"}, "Unknown noise"),
+        (CLEAN, {"noise": "poisson", "sigma": 3}, "leave it out"),
         (CLEAN, {"sigma": -1}, "sigma"),
         (CLEAN, {"method": "bm3d"}, "Unknown method"),
     ],

@@ -1,0 +1,143 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import bfemjax
+from bfemjax import core
+from bfemjax.engine import cache, programs
+from bfemjax.engine.threads import jax_settings
+from tests.support import ROOT, blobs, compilations, python
+
+posix = pytest.mark.skipif(os.name == "nt", reason="needs POSIX permissions")
+
+FIT = """
+import sys, bfemjax, tests.support as s
+with s.compilations() as seen:
+    fit = bfemjax.fit(s.blobs(n=int(sys.argv[1]), p=int(sys.argv[2]))[0], int(sys.argv[3]))
+print(len(seen), fit.elbo)
+"""
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv(cache.VARIABLE, str(tmp_path / "programs"))
+    return tmp_path / "programs"
+
+
+def spectrum(matrix):
+    return jax.numpy.linalg.eigvalsh(matrix)
+
+
+def compiled_anew():
+    """Run a small program as a new process would, and tell whether it had to be compiled."""
+    with jax_settings(), compilations() as seen:
+        assert programs.Program(spectrum, False, ())(np.diag([1.0, 2.0])).tolist() == [1, 2]
+    return bool(seen)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="moves the cache folder with XDG_CACHE_HOME")
+def test_a_second_process_loads_and_compiles_nothing_even_for_another_table(tmp_path, fitted):
+    environment = {k: v for k, v in os.environ.items() if not k.startswith(("JAX_", "BFEMJAX_"))}
+    environment["XDG_CACHE_HOME"] = str(tmp_path)
+    first, again, other = (
+        python("-c", FIT, *shape, env=environment).split()
+        for shape in ((120, 6, 3), (120, 6, 3), (180, 7, 4))
+    )
+    assert (int(first[0]) > 0, again[0], other[0]) == (True, "0", "0")
+    assert float(first[1]) == float(again[1]) == fitted[2].elbo
+    assert (tmp_path / "bfemjax").stat().st_mode & 0o077 == 0
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda b: b[: len(b) // 2], lambda b: b"", lambda b: b[:-1] + b"?"]
+)
+@pytest.mark.filterwarnings("error")
+def test_a_damaged_entry_is_rebuilt(folder, damage):
+    assert [compiled_anew(), compiled_anew()] == [True, False]
+    (entry,) = folder.iterdir()
+    entry.write_bytes(damage(entry.read_bytes()))
+    assert [compiled_anew(), compiled_anew()] == [True, False]
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda patch: patch.setattr(cache, "_source", lambda package: "edited"),
+        lambda patch: patch.setattr(cache, "_processor", lambda: "another"),
+        lambda patch: patch.setattr(jax, "__version__", "0.0"),
+        lambda patch: patch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=true"),
+    ],
+    ids=["source", "processor", "jax", "flags"],
+)
+def test_the_key_covers_what_a_program_depends_on(folder, change, monkeypatch):
+    before = cache.entry("bfemjax.engine.batches", "signature")
+    assert cache.entry("bfemjax.engine.batches", "signature") == before
+    change(monkeypatch)
+    assert cache.entry("bfemjax.engine.batches", "signature") != before
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("place", ["off", "file/below"])
+def test_a_cache_that_is_off_or_cannot_be_made_does_no_harm(place, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("file").touch()
+    monkeypatch.setenv(cache.VARIABLE, place)
+    assert [compiled_anew(), compiled_anew()] == [True, True]
+    assert [path.name for path in tmp_path.iterdir()] == ["file"]
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_read_only_cache_does_no_harm(folder, monkeypatch):
+    def refuse(*arguments, **options):
+        raise PermissionError(13, "Read-only file system")
+
+    monkeypatch.setattr(cache, "replacing", refuse)
+    assert [compiled_anew(), compiled_anew()] == [True, True]
+
+
+def test_jaxs_own_cache_folder_is_followed(monkeypatch):
+    monkeypatch.delenv(cache.VARIABLE)
+    assert cache.folder() == Path(jax.config.jax_compilation_cache_dir) / "bfemjax"
+
+
+@posix
+def test_what_others_can_write_to_is_never_loaded(folder):
+    compiled_anew()
+    next(folder.iterdir()).chmod(0o666)
+    assert [compiled_anew(), compiled_anew()] == [True, False]
+    folder.chmod(0o777)
+    with pytest.warns(UserWarning, match="others can write"):
+        assert compiled_anew()
+
+
+def test_the_least_recently_used_entries_make_room(folder, monkeypatch):
+    monkeypatch.setattr(cache, "_MAX_BYTES", 2500)
+    paths = [cache.entry("bfemjax.engine", name) for name in "abc"]
+    for age, path in enumerate(paths[:2]):
+        cache.write(path, bytes(1000))
+        os.utime(path, (age, age))
+    cache.read(paths[0])
+    cache.write(paths[2], bytes(1000))
+    assert [path.exists() for path in paths] == [True, False, True]
+
+
+def test_eight_processes_at_once_leave_one_whole_entry(folder):
+    script = (
+        "import numpy; from bfemjax.core.linalg import eigh; from bfemjax.engine import programs;"
+        "assert programs.program(eigh)(numpy.eye(3, dtype='f4'))[0].sum() == 3"
+    )
+    processes = [subprocess.Popen([sys.executable, "-c", script], cwd=ROOT) for _ in range(8)]
+    assert [process.wait(timeout=200) for process in processes] == [0] * 8
+    (entry,) = folder.iterdir()
+    assert cache.read(entry)
+
+
+def test_a_users_f_step_is_never_kept(folder):
+    Y, labels = blobs()
+    bfemjax.fit(Y, 3, init=labels, f_step=lambda *arguments: core.svd_step(*arguments), max_iter=2)
+    assert not list(folder.glob("*"))

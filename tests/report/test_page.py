@@ -1,0 +1,145 @@
+import dataclasses
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from selenium.webdriver import ActionChains
+from selenium.webdriver.support.ui import Select, WebDriverWait
+
+import bfemjax
+from bfemjax.cli import main
+from bfemjax.report.page import Run, write_report
+from bfemjax.tables.dataset import Dataset
+from tests.support import correlated, round_blobs
+
+MARKUP = '</script><img src="x" onerror="window.ran=1"><b>&amp;'
+Y, LABELS = round_blobs()
+
+
+def report(frame, folder, *flags):
+    frame.to_csv(folder / "table.csv", index=False)
+    assert main(["fit", str(folder / "table.csv"), "--out", str(folder), *flags]) == 0
+    return folder / "report.html"
+
+
+@pytest.fixture(scope="module")
+def marked_up(tmp_path_factory):
+    frame = pd.DataFrame(Y, columns=[MARKUP, *"bcdef"]).assign(
+        name=[f"<a href='x'>row {i}</a>" for i in range(120)],
+        batch=np.array([MARKUP, "north", "south"])[LABELS],
+    )
+    return report(frame, tmp_path_factory.mktemp("report"), "-k", "1-4", "--seed", "3")
+
+
+class Page:
+    def __init__(self, browser, path):
+        self.browser, self.address = browser, path.as_uri()
+        browser.get("about:blank")
+        self.faults()
+        browser.get(self.address)
+
+    def __getitem__(self, name):
+        return self.browser.find_element("id", name)
+
+    def drawn(self, name, part="data"):
+        return self.browser.execute_script(f"return document.getElementById('{name}').{part}")
+
+    def faults(self):
+        """Return the errors, the requests and the signs that a cell has run as code."""
+        events = [
+            json.loads(entry["message"])["message"] for entry in self.browser.get_log("performance")
+        ]
+        urls = [
+            e["params"]["request"]["url"]
+            for e in events
+            if e["method"] == "Network.requestWillBeSent"
+        ]
+        return [
+            *(entry for entry in self.browser.get_log("browser") if entry["level"] == "SEVERE"),
+            *(
+                url
+                for url in urls
+                if url != self.address and not url.startswith(("data:", "chrome"))
+            ),
+            *self.browser.find_elements("css selector", "img, svg a"),
+            *filter(None, [self.browser.execute_script("return window.ran")]),
+        ]
+
+
+def test_the_page_opens_with_the_answer_and_ends_with_the_record(browser, marked_up):
+    page = Page(browser, marked_up)
+    assert "3 clusters, all stable" in page["answer"].text
+    assert "-k 1-4 --seed 3" in page["record"].text
+    assert f"bfemjax {bfemjax.__version__}, seed 3" in page["record"].text
+    tops = [page[name].location["y"] for name in ("answer", "points", "tree", "markers", "bound")]
+    assert tops == sorted(tops)
+    assert page.drawn("markers", "data[0].type") == "heatmap"
+    assert MARKUP in page["markers"].text
+    assert not page["spectra"].is_displayed()
+    assert page.faults() == []
+
+
+def test_the_control_and_the_tree_switch_between_the_k_that_were_tried(browser, marked_up):
+    page = Page(browser, marked_up)
+    for k in (1, 2, 4, 3):
+        Select(page["k"]).select_by_value(str(k))
+        sizes = page.drawn("points", "data.map((trace) => trace.x.length)")
+        assert (len(sizes), sum(sizes)) == (k, 120)
+    nodes = page["tree"].find_elements("css selector", ".point")
+    assert len(nodes) == 1 + 2 + 3 + 4
+    browser.execute_script("arguments[0].scrollIntoView({block: 'center'})", nodes[1])
+    ActionChains(browser).move_to_element(nodes[1]).pause(0.3).click().perform()
+    WebDriverWait(browser, 10).until(lambda _: page["k"].get_attribute("value") == "2")
+    assert page.faults() == []
+
+
+def test_a_carried_column_colours_the_points_and_gets_a_cross_table(browser, marked_up):
+    page = Page(browser, marked_up)
+    assert not page["crossing"].is_displayed()
+    Select(page["colour"]).select_by_visible_text("batch")
+    assert MARKUP in page["points"].text
+    rows = [row.text for row in page["cross"].find_elements("css selector", "tr")]
+    assert rows[1].startswith(MARKUP)
+    assert sum(int(count) for row in rows[1:] for count in row.split()[-3:]) == 120
+    assert "V is 0.9" in page["association"].text or "V is 1.0" in page["association"].text
+    Select(page["colour"]).select_by_visible_text("Confidence")
+    assert page.drawn("points", "data[0].marker.color.length") == 120
+    assert page.faults() == []
+
+
+def test_pointing_at_a_point_names_its_row_as_text(browser, marked_up):
+    page = Page(browser, marked_up)
+    point = max(page["points"].find_elements("css selector", ".point"), key=lambda p: p.rect["x"])
+    ActionChains(browser).move_to_element(point).perform()
+    tip = WebDriverWait(browser, 10).until(
+        lambda _: browser.find_element("css selector", ".hovertext")
+    )
+    assert tip.get_attribute("textContent").startswith("<a href='x'>row ")
+    assert page.faults() == []
+
+
+def test_spectra_are_curves_and_noise_is_called_so(browser, tmp_path):
+    waves = 400 + 2.5 * np.arange(30)
+    page = Page(
+        browser, report(pd.DataFrame(correlated(200, 30)[0], columns=waves), tmp_path, "-k", "3")
+    )
+    assert page.drawn("curves", "data[0].x") == waves.tolist()
+    assert "No evidence of clusters" in page["answer"].text
+    assert page.faults() == []
+
+
+def test_the_page_of_300_000_rows_is_under_15_megabytes(tmp_path):
+    small, rows = bfemjax.select(Y, range(2, 5)), np.arange(300_000) % 120
+    by_k = {
+        k: dataclasses.replace(
+            fit, labels=fit.labels[rows], responsibilities=fit.responsibilities[rows]
+        )
+        for k, fit in small.by_k.items()
+    }
+    values = Y[rows] + np.random.default_rng(0).normal(size=(len(rows), 6)) / 10
+    carried = {"name": [f"galaxy {row:019}" for row in range(len(rows))]}
+    dataset = Dataset(values, list("abcdef"), True, rows >= 0, carried, {}, None, [])
+    selection = dataclasses.replace(small, best=by_k[3], by_k=by_k)
+    write_report(tmp_path / "report.html", Run("", "", 0, [], []), selection, None, dataset)
+    assert (tmp_path / "report.html").stat().st_size < 15e6

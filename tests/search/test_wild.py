@@ -1,0 +1,52 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import bfemjax
+from tests.support import ari, blobs, correlated
+
+Y, LABELS = blobs(gap=7)
+
+
+def spoilt(rows, value):
+    frame = pd.DataFrame(Y, columns=list("abcdef"))
+    frame.loc[rows, "c"] = value
+    return frame
+
+
+@pytest.mark.parametrize("scale", [False, True])
+@pytest.mark.parametrize(
+    ("rows", "value", "cause"),
+    [([7], 100, "column 'c' holds 100"), ([3, 50, 90], -999, "column 'c' repeats -999")],
+)
+def test_wild_rows_take_no_cluster_and_are_named(rows, value, cause, scale):
+    selection = bfemjax.select(spoilt(rows, value), range(2, 5), models="DkB", scale=scale)
+    fit, summary = selection.best, " ".join(repr(selection).split())
+    assert np.flatnonzero(fit.outliers).tolist() == rows
+    assert (len(fit.labels), ari(LABELS[~fit.outliers], fit.labels[~fit.outliers])) == (120, 1)
+    assert cause in summary
+    assert ", ".join(map(str, rows)) in summary
+
+
+def test_a_cell_near_overflow_is_wild_too():
+    fit = bfemjax.fit(spoilt([7], 1e300), 3)
+    assert fit.outliers.sum() == 1
+    assert np.isfinite(fit.responsibilities).all()
+
+
+@pytest.mark.parametrize("shape", [(240, 2), (240, 30), (60, 200), (1000, 5)], ids=str)
+def test_clean_gaussian_clusters_have_none(shape):
+    assert not bfemjax.fit(correlated(*shape, 2)[0], 2).outliers.any()
+
+
+def test_a_small_far_cluster_is_still_a_cluster():
+    table = Y.copy()
+    table[:6] = 40 + np.random.default_rng(0).normal(size=(6, 6))
+    fit = bfemjax.select(table, range(2, 6)).best
+    assert not fit.outliers.any()
+    assert ari(np.r_[[3] * 6, LABELS[6:]], fit.labels) == 1
+
+
+@pytest.mark.filterwarnings("ignore:The fit with K")
+def test_a_named_start_sets_no_row_aside():
+    assert not bfemjax.fit(spoilt([7], 100), 3, init="kmeans").outliers.any()
