@@ -1,5 +1,6 @@
 import re
 import shlex
+import shutil
 
 import jax
 import pytest
@@ -8,7 +9,7 @@ from sklearn.datasets import load_wine
 
 import bfemjax
 from bfemjax.cli import main
-from tests.support import ROOT
+from tests.support import ROOT, ari, shared
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -31,6 +32,22 @@ def test_python_examples_run_and_their_assertions_hold(page, tmp_path, monkeypat
         jax.config.update("jax_enable_x64", before)
         pyplot.close("all")
     assert names["bfemjax"] is bfemjax
+
+
+def test_the_tutorials_examples_on_real_files_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page = ROOT / "docs" / "tutorial.md"
+    shutil.copy(shared("formats/fruit.rda"), "fruit.rda")
+    shutil.copytree(shared("formats/10x"), "10x")
+    exec(blocks(page, "python file=fruit.rda")[0], {"bfemjax": bfemjax, "adjusted_rand_score": ari})
+    assert main(shlex.split(blocks(page, "sh file=10x")[0])[1:]) == 0
+    assert (tmp_path / "cells" / "report.html").exists()
+
+
+def test_the_architecture_page_names_every_module():
+    page, package = (ROOT / "docs" / "architecture.md").read_text("utf-8"), ROOT / "bfemjax"
+    names = {path.stem for path in package.rglob("[a-z]*.py")}
+    assert [name for name in sorted(names) if f"`{name}`" not in page] == []
 
 
 def test_command_line_examples_run(tmp_path, monkeypatch):

@@ -27,6 +27,8 @@ class Recipe(NamedTuple):
     f_step: str = "svd"
     latent_dim: int | None = None
     without_means: bool = False
+    floored: bool = True
+    shrinkage: float | None = None
 
 
 _RECIPE = Recipe()
@@ -60,6 +62,7 @@ def restore_globally(
             n_clusters,
             latent_dim=min(recipe.latent_dim or n_clusters - 1, sample.shape[1] - 2),
             f_step=recipe.f_step,
+            shrinkage=recipe.shrinkage,
             init="kmeans",
             n_init=1,
             max_iter=recipe.max_iter,
@@ -73,15 +76,21 @@ def restore_globally(
     for top in range(0, len(grid), height):
         strip = grid[top : top + height]
         patches = strip.reshape(-1, sample.shape[1])
-        clean = conditional_patches(model, patches - levels(patches)) + levels(patches).T
+        clean = conditional_patches(model, patches - levels(patches), recipe.floored)
+        clean += levels(patches).T
         canvas.add(top, 0, clean, np.ones(strip.shape[:2], image.dtype))
         bar.update(len(strip))
     return canvas.image()
 
 
-def conditional_patches(model: Fit, patches: NDArray[Any]) -> NDArray[np.float64]:
-    """Return E[clean patch | noisy patch] for σ = 1, one patch a column."""
-    gains = np.eye(model.latent_dim) - np.linalg.inv(model.latent_covariances)
+def conditional_patches(model: Fit, patches: NDArray[Any], floored: bool) -> NDArray[np.float64]:
+    """Return E[clean patch | noisy patch] for σ = 1, one patch a column.
+
+    The model has Σ = Λ + σ²I, but a sampled Σ has eigenvalues under σ². Unless they are `floored`,
+    they get negative gains, which add noise.
+    """
+    values, vectors = np.linalg.eigh(model.latent_covariances)
+    gains = (vectors * (1 - 1 / np.maximum(values, floored))[:, None]) @ vectors.mT
     gains[model.collapsed] = np.eye(model.latent_dim)
     x, tau = transform(model, patches).T, responsibilities(model, patches).T
     with jax_settings():

@@ -50,12 +50,15 @@ def judge(
         score += _AGREEMENT * float(np.mean([agreement(labels, r, weights) for r in rivals]))
     price = (k - 1) * np.log(n) / n
     gain = max(found.gain, found.own_gain - price * found.dim * (found.dim + 1) / 4) - price
+    smallest = np.bincount(labels, weights, k).min()
     plain = (
         found.gap > _PLAIN_GAP
-        and np.bincount(labels, weights, k).min() >= _PLAIN_ROWS
+        and smallest >= _PLAIN_ROWS
         and is_gaussian(sketch.rows.coordinates[:, :AXES], labels, weights)
     )
-    return Standing(k, sound, score, float(gain), found.gain, bool(plain))
+    # A cluster of one row would let a partition pass for one with a smaller K.
+    sound = sound and smallest > 1.5 * min(weights.min(), 1)
+    return Standing(k, bool(sound), score, float(gain), found.gain, bool(plain))
 
 
 def prefer(standings: Sequence[Standing], n: float) -> int:

@@ -29,6 +29,7 @@ _GRAPHS = {
     "plain": (AXES, 0, False),
 }
 _SOFTNESS = 0.3
+_LEAST_COPIES = 5
 _RUNS = {"kmeans": 8, "whitened": 6}
 _OTHER_RUNS = 4
 # The starts that see the table as a whole, and those that each look along one line.
@@ -46,10 +47,24 @@ def in_own_axes(rows: Reduced) -> Reduced:
     return rows._replace(coordinates=rows.coordinates @ turn, basis=basis)
 
 
+def _pieces(rows: Reduced) -> Labels:
+    """Say how many points each distinct row makes: one, but several for copies far from the rest.
+
+    Those are a cluster, and as one point they would have no neighbour, nor hold when left out.
+    """
+    x, copies = rows.coordinates[:, :AXES], rows.weights / np.median(rows.weights)
+    norms, heavy = np.einsum("ij,ij->i", x, x), np.flatnonzero(copies >= _LEAST_COPIES)[:ALL_AXES]
+    squares = norms[heavy, None] + norms - 2 * x[heavy] @ x.T
+    squares[np.arange(len(heavy)), heavy] = np.inf
+    apart, pieces = heavy[squares.min(1) > 4 * np.median(norms)], np.ones(len(x), int)
+    pieces[apart] = np.minimum(copies[apart], 2 * _LEAST_COPIES)
+    return pieces
+
+
 class Sketch:
     """`rows` are in an order that depends neither on the table's nor on repeats.
 
-    `inverse` gives each sampled row's place among them.
+    `sources` says which sampled row each one is, and `inverse` each sampled row's place among them.
     """
 
     def __init__(
@@ -58,7 +73,7 @@ class Sketch:
         summary: Summary,
         largest: int,
         seed: int,
-        inverse: Labels | None = None,
+        places: tuple[Labels, Labels] | None = None,
     ) -> None:
         """Take distinct rows, in axes that diagonalise their scatter."""
         x, weights = rows.coordinates, rows.weights
@@ -72,7 +87,8 @@ class Sketch:
             None if rows.known is None else rows.known[order],
             None if rows.basis is None else rows.basis * signs,
         )
-        self.inverse = np.argsort(order) if inverse is None else np.argsort(order)[inverse]
+        sources, inverse = places or (np.arange(len(x)),) * 2
+        self.sources, self.inverse = sources[order], np.argsort(order)[inverse]
         self.largest, self.seed = largest, seed
         self.variances = weights @ x**2 / weights.sum()
         # The F-step's default shrinkage: p rows of isotropic noise.
@@ -87,7 +103,13 @@ class Sketch:
         first, inverse = distinct_rows(tagged)
         rows = reduce(taken.take(first), summary, max(ALL_AXES, 2 * largest))
         rows = rows._replace(weights=np.bincount(inverse, taken.weights).astype(float))
-        return cls(rows if sample.complete else in_own_axes(rows), summary, largest, seed, inverse)
+        pieces = _pieces(rows)
+        index = np.repeat(np.arange(len(first)), pieces)
+        known = None if rows.known is None else rows.known[index]
+        weights = (rows.weights / pieces)[index]
+        rows = Reduced(rows.coordinates[index], rows.norms[index], weights, known, rows.basis)
+        places = first[index], np.searchsorted(index, inverse)
+        return cls(rows if sample.complete else in_own_axes(rows), summary, largest, seed, places)
 
     def leading(self, count: int) -> Reduced:
         """Return the rows in the axes that chains run in.
@@ -129,9 +151,7 @@ class Sketch:
 
     def gather(self, labels: Labels) -> Labels:
         """Return labels of the sampled rows as labels of the sketch's."""
-        gathered = np.zeros(len(self.rows.weights), labels.dtype)
-        gathered[self.inverse] = labels
-        return gathered
+        return labels[self.sources]
 
     def cohesion(self, labels: Labels) -> float:
         """Return a partition's mean cohesion over the graphs."""

@@ -59,18 +59,18 @@ def read_mat(source: Source, options: ReadOptions) -> Sheet:
     from scipy.io import loadmat, matlab
 
     with source.open() as file:
-        if file.read(10) == b"MATLAB 7.3":
-            return of_variables(dict(_hdf5_variables(file)), source, options)
+        hdf5 = file.read(10) == b"MATLAB 7.3" and library("h5py", "MATLAB 7.3 files")
         file.seek(0)
         try:
-            stored = loadmat(file, simplify_cells=True)
+            stored = (
+                dict(_hdf5_variables(file, hdf5)) if hdf5 else loadmat(file, simplify_cells=True)
+            )
         except (matlab.MatReadError, OSError, ValueError, TypeError, IndexError) as error:
             raise ValueError(f"{source} is not a MATLAB file that can be read: {error}.") from error
     return of_variables(dict(flatten(stored)), source, options)
 
 
-def _hdf5_variables(file: Any) -> Iterator[tuple[str, Any]]:
-    h5py = library("h5py", "MATLAB 7.3 files")
+def _hdf5_variables(file: Any, h5py: Any) -> Iterator[tuple[str, Any]]:
     with h5py.File(file) as root:
         # MATLAB stores columns first.
         yield from ((name, np.squeeze(array.T)) for name, array in hdf5_arrays(root, h5py))

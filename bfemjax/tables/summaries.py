@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bfemjax.results import Floats
 
@@ -55,7 +56,7 @@ def first_summary_row(values: Floats, labels: list[str]) -> int:
     return n
 
 
-def _is_unusual(values: Floats, row: int, told: Floats, spread: Floats) -> bool:
+def _is_unusual(values: Floats, row: int, told: NDArray[np.bool_], spread: Floats) -> bool:
     """Tell whether no row above is like this one. Beside a wild row, all are near the mean."""
     body = values[: min(row, 2000)][:, told]
     alike = np.abs(body - values[row, told]) < _ROUNDING * spread[told]

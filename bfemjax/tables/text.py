@@ -104,7 +104,8 @@ def _fitness(lines: list[str], delimiter: str) -> float:
     numbers = sum(map(is_number, cells))
     # Decimal commas split evenly too, but leave the true delimiter inside the cells.
     leftovers = sum(
-        not is_number(cell) and bool(re.search(r'[\t;|]|\d +[-\d]|^"|"$', cell)) for cell in cells
+        not is_number(cell) and bool(re.search(r'[\t;|]|\d +[-\d]|^"[^"]*$|^[^"]+"$', cell))
+        for cell in cells
     )
     score = count / len(lines) * (1 + 2 * (numbers > 0) - 2 * leftovers / len(cells))
     # Splitting on spaces also splits on tabs, so it must do better than they do, not just as well.

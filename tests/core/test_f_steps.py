@@ -12,7 +12,7 @@ import bfemjax
 from bfemjax import core
 from bfemjax.core.loop import resolve, unstarted
 from bfemjax.core.statistics import between_factor
-from bfemjax.engine.devices import program
+from bfemjax.engine.programs import jit
 from tests import paper
 from tests.support import ari, blobs, shared, shared_table, soft_start
 
@@ -27,7 +27,7 @@ def _subspace(Y, tau, config):
 
 
 def subspace(Y, tau, f_step, **options):
-    return np.asarray(program(_subspace)(Y, tau, core.Config(f_step=f_step, **options)))
+    return np.asarray(jit(_subspace)(Y, tau, core.Config(f_step=f_step, **options)))
 
 
 def assert_same_axes(U, V, tolerance=1e-9):

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from bfemjax import core
-from bfemjax.engine.devices import program
+from bfemjax.engine.devices import jit
 from tests.support import blobs, soft_start
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -28,7 +28,7 @@ def _value_and_gradient(inputs, mix, model, f_step):
     return jax.value_and_grad(lambda x: mix @ outputs(x, model, f_step))(inputs)
 
 
-value_and_gradient = program(_value_and_gradient, static_argnums=3)
+value_and_gradient = jit(_value_and_gradient, static_argnums=3)
 
 
 def problem(n=120, p=6, padding=1):
@@ -110,7 +110,7 @@ def test_forward_mode_under_vmap_agrees_with_reverse_mode():
     forward = jax.vmap(
         lambda model: jax.jvp(lambda x: outputs(x, model, "svd"), (inputs,), (tangents,))[1]
     )
-    for model, change in enumerate(program(forward)(np.arange(12))):
+    for model, change in enumerate(jit(forward)(np.arange(12))):
         gradient = value_and_gradient(inputs, np.ones(3), model, "svd")[1]
         assert_allclose(
             change.sum(), sum((gradient[name] * tangents[name]).sum() for name in inputs), rtol=1e-8

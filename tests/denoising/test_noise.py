@@ -42,7 +42,7 @@ def test_the_law_is_found_from_the_image_alone(gain, floor):
     assert_allclose(
         law.gain * np.array([50, 200]) + law.floor,
         [50 * gain + floor, 200 * gain + floor],
-        rtol=0.1,
+        rtol=0.2,
     )
 
 

@@ -139,5 +139,7 @@ def test_eight_processes_at_once_leave_one_whole_entry(folder):
 
 def test_a_users_f_step_is_never_kept(folder):
     Y, labels = blobs()
-    bfemjax.fit(Y, 3, init=labels, f_step=lambda *arguments: core.svd_step(*arguments), max_iter=2)
+    bfemjax.fit(
+        Y, 3, init=labels, f_step=lambda *arguments: core.F_STEPS["svd"](*arguments), max_iter=2
+    )
     assert not list(folder.glob("*"))

@@ -57,7 +57,7 @@ def test_a_checkpoint_from_other_data_or_options_is_refused(tmp_path):
 
 def test_a_checkpoint_from_another_lambda_is_refused(tmp_path):
     def step(sign):
-        return lambda *arguments: sign * core.svd_step(*arguments)
+        return lambda *arguments: sign * core.F_STEPS["svd"](*arguments)
 
     Y, labels = round_blobs()
     options = {"models": "DB", "init": labels, "max_iter": 2, "checkpoint": tmp_path}

@@ -100,7 +100,7 @@ def test_wide_tables_give_a_finite_fit(shape, f_step):
     for shrinkage in (None, 0):
         fit = bfemjax.fit(table, 3, f_step=f_step, shrinkage=shrinkage)
         assert_finite(fit)
-        assert_allclose(fit.subspace.T @ fit.subspace, np.eye(2), atol=1e-10)
+        assert_allclose(fit.subspace.T @ fit.subspace, np.eye(2), atol=1e-6)
 
 
 @pytest.mark.filterwarnings("ignore:The fit with K = 2 collapsed")

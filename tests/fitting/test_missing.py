@@ -12,6 +12,7 @@ from tests.support import ari, blobs, correlated
 def factors(seed=0, n=240, p=30):
     """Return three clusters in columns that are strongly correlated."""
     rng, (latent, labels) = np.random.default_rng(seed), blobs(seed, n, 5, gap=6)
+    latent[:, 3:] *= 5
     return latent @ rng.normal(size=(5, p)) + 0.3 * rng.normal(size=(n, p)), labels
 
 

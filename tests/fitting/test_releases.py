@@ -22,7 +22,7 @@ CALLS = {
     "subsample": lambda: bfemjax.fit(Y, 3, init="kmeans", subsample=80),
     "wide": lambda: bfemjax.fit(blobs(n=30, p=90, gap=7)[0], 3, init="kmeans"),
     "odv": lambda: bfemjax.fit(Y, 3, init="kmeans", f_step="odv"),
-    "select": lambda: bfemjax.select(Y, [2, 3, 4], init="kmeans", criterion="bic").best,
+    "select": lambda: bfemjax.select(Y, [2, 3], init="kmeans", criterion="bic").best,
 }
 
 

@@ -9,7 +9,7 @@ Y, LABELS = blobs(gap=7)
 
 
 def spoilt(rows, value):
-    frame = pd.DataFrame(Y, columns=list("abcdef"))
+    frame = pd.DataFrame(Y.copy(), columns=list("abcdef"))
     frame.loc[rows, "c"] = value
     return frame
 

@@ -51,7 +51,7 @@ def test_a_file_as_people_save_it_reads_as_the_clean_one(read, form):
     dataset = read(SAVED_FORMS[form], name="table.xlsx" if form == "xlsx" else "table.csv")
     assert_array_equal(dataset.values, VALUES)
     assert dataset.names == ["größe", "b", "c"]
-    assert dataset.carried["note"] == FRAME.note.tolist()
+    assert dataset.cells("note") == FRAME.note.tolist()
 
 
 def test_files_without_a_header_keep_their_first_row(read):
