@@ -20,14 +20,15 @@ from bfemjax.progress import progress_bar
 from experiments import common
 
 PEER = "BM3D" if find_spec("bm3d") else "non-local means"
+_SAMPLED = Recipe(last_iter=0)
 RECIPES = {
-    "d = 39, as stated": Recipe(latent_dim=39),
-    "d = 39, all patches": Recipe(latent_dim=39, n_patches=10**6),
-    "d = 39, 60 iterations": Recipe(latent_dim=39, max_iter=60),
-    "d = 39, ODV": Recipe(latent_dim=39, f_step="odv"),
-    "d = 39, without patch means": Recipe(latent_dim=39, without_means=True),
-    "d = K − 1": Recipe(without_means=False),
-    "d = K − 1, without patch means": Recipe(without_means=True),
+    "d = 39": _SAMPLED._replace(latent_dim=39),
+    "d = 39, all patches": _SAMPLED._replace(latent_dim=39, n_patches=10**6),
+    "d = 39, 60 iterations": _SAMPLED._replace(latent_dim=39, max_iter=60),
+    "d = 39, ODV": _SAMPLED._replace(latent_dim=39, f_step="odv"),
+    "d = 39, without patch means": _SAMPLED._replace(latent_dim=39, without_means=True),
+    "d = K − 1": _SAMPLED,
+    "d = K − 1, without patch means": _SAMPLED._replace(without_means=True),
 }
 
 

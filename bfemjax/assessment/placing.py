@@ -70,7 +70,7 @@ class LeftOut:
         regression, x = self.regression, self.fitted(fit)
         if len(np.unique(labels[self.first])) < 2 or fit.latent_dim >= regression.x.shape[1]:
             return x
-        targets = regression.contrasts(np.eye(fit.n_clusters)[labels[self.first]])
+        targets = regression.contrasts(np.eye(fit.n_clusters)[labels[self.first]])[0]
         seen = (regression.x @ regression.coefficients(targets))[self.inverse]
         mixing = np.linalg.lstsq(seen, x - x.mean(0))[0]
         rest = x - seen @ mixing

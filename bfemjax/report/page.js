@@ -71,7 +71,7 @@ function drawPoints(view) {
   const column = data.carried[mode];
   const codes = column ? bytes(column.codes) : labels;
   const confidence = assessed(view) && bytes(data.assessment.confidence);
-  const size = Math.max(3.5, Math.min(9, 160 / Math.sqrt(labels.length)));
+  const size = Math.max(4, Math.min(9, 220 / Math.sqrt(labels.length)));
   const tip = (row) =>
     [
       `<b>${plain(data.names[row])}</b>`,
@@ -231,7 +231,7 @@ function drawMarkers(view) {
   const heat = { type: "heatmap", z: view.effects, text, hoverinfo: "text", zmin: -limit, zmax: limit };
   draw("markers", [{ ...heat, colorscale, xgap: 1, ygap: 1, colorbar: { thickness: 12 } }], {
     height: 200 + Math.min(28 * view.k, 700),
-    xaxis: { tickvals: range(view.markers.length), ticktext: view.markers.map(plain), tickangle: -60, showgrid: false },
+    xaxis: { tickvals: range(view.markers.length), ticktext: view.markers.map(plain), tickangle: -90, ticklabeloverflow: "allow", showgrid: false },
     yaxis: { tickvals: range(view.k), autorange: "reversed", title: { text: "Cluster" }, showgrid: false },
   });
 }
@@ -271,8 +271,8 @@ function showK() {
   const carried = data.carried.map((column, index) => [index, column.name]);
   fillSelect("colour", [...colours, ...carried], byId("colour").value || "cluster");
   byId("marking").hidden = view.k === 1;
-  showColours();
   drawClusters(view);
+  showColours();
   if (data.views.length > 1) drawTree(view);
   if (data.places) drawCurves(view);
   if (view.k > 1) drawMarkers(view);

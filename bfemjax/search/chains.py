@@ -19,7 +19,7 @@ from bfemjax.search.kmeans import Labels
 from bfemjax.search.problem import NO_START, Cell, Problem, Request
 from bfemjax.search.sketch import AXES, BROAD, MOVES, STARTS, Sketch
 
-_ITERATIONS = 40
+_ITERATIONS = 20
 
 
 class Trial(NamedTuple):

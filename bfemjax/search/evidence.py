@@ -39,7 +39,7 @@ def weigh(regression: Regression, labels: Labels, total: float) -> Evidence:
     dim = min(len(present) - 1, regression.x.shape[1])
     # With as many directions as the rows have, there is no subspace to be chosen.
     everything = dim == regression.x.shape[1]
-    z = regression.x if everything else regression.left_out(regression.contrasts(members))
+    z = regression.x if everything else regression.contrasts(members)[1]
     z = whiten(z, shares)
     d = z.shape[1]
     means = (members.T * shares) @ z / proportions[:, None]

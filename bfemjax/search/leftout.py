@@ -58,16 +58,18 @@ class Regression(NamedTuple):
             errors[folds == fold] = own
         return np.asarray(targets - errors / roots)
 
-    def contrasts(self, members: Floats) -> Floats:
-        """Return canonical contrasts between clusters as targets, the best predicted first.
+    def contrasts(self, members: Floats) -> tuple[Floats, Floats]:
+        """Return canonical contrasts between clusters as targets, and their left-out values.
 
         One that the rows cannot predict at all is dropped: all that its left-out values would
         hold is the term −hT, which gives the cluster away.
         """
         targets = whiten(members, self.shares)
-        overlap = (targets.T * self.shares) @ self.left_out(targets)
+        predicted = self.left_out(targets)
+        overlap = (targets.T * self.shares) @ predicted
         values, vectors = np.linalg.eigh(overlap + overlap.T)
-        return np.asarray(targets @ vectors[:, ::-1][:, : max((values > 0).sum(), 1)])
+        turn = vectors[:, ::-1][:, : max((values > 0).sum(), 1)]
+        return targets @ turn, predicted @ turn
 
 
 def whiten(z: Floats, shares: Floats) -> Floats:

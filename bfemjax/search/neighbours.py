@@ -13,7 +13,7 @@ _NEIGHBOURS = 10
 _UNIFORM = 0.01
 # Up to this many points, a dense eigensolver is quicker than loading a sparse one.
 _DENSE_POINTS = 300
-_BLOCK_POINTS = 128
+_BLOCK_ENTRIES = 2**17
 
 
 class Graph(NamedTuple):
@@ -80,14 +80,24 @@ def neighbours(x: Floats, weights: Floats) -> Graph:
     """Join each point to its ten nearest, and to any that tie with the tenth."""
     n, norms = len(x), np.einsum("ij,ij->i", x, x)
     count = min(_NEIGHBOURS, max(n // 5, 2), n - 1)
-    left, right = np.c_[x, norms, np.ones(n)], np.vstack([-2 * x.T, np.ones(n), norms])
+    # The least of each fold of a row bounds its tenth nearest, at a fraction of a partition's cost.
+    folds = max(int((n * count) ** 0.5), count + 1)
+    width = -(-n // folds) * folds
+    left, right = np.c_[x, norms, np.ones(n)], np.zeros((x.shape[1] + 2, width))
+    right[:, :n], right[-1, n:] = np.vstack([-2 * x.T, np.ones(n), norms]), 1e300
     # Without a margin, rounding would choose among tied points, and so would the columns' order.
-    margin, found = 1e-11 * norms.mean(), []
-    for first in range(0, n, _BLOCK_POINTS):
-        squares = left[first : first + _BLOCK_POINTS] @ right
+    margin, found, lengths, size = 1e-11 * norms.mean(), [], [], max(_BLOCK_ENTRIES // width, 16)
+    for first in range(0, n, size):
+        squares = left[first : first + size] @ right
         np.fill_diagonal(squares[:, first:], np.inf)
-        reach = np.partition(squares, count - 1, axis=1)[:, [count - 1]]
-        found.append(first * n + np.flatnonzero(squares <= reach + margin))
-    sources, targets = np.divmod(np.concatenate(found), n)
+        least = squares.reshape(len(squares), -1, folds).min(1)
+        near = np.flatnonzero(squares <= np.partition(least, count - 1)[:, [count - 1]] + margin)
+        found.append(first * width + near)
+        lengths.append(squares.ravel()[near])
+    (sources, targets), squares = np.divmod(np.concatenate(found), width), np.concatenate(lengths)
+    order = np.argsort(squares)
+    ranked = squares[order[np.argsort(sources[order].astype(np.min_scalar_type(n)), kind="stable")]]
+    kept = squares <= ranked[np.searchsorted(sources, np.arange(n)) + count - 1][sources] + margin
+    sources, targets = sources[kept], targets[kept]
     shares = weights[sources] / np.bincount(sources)[sources]
     return Graph(sources, targets, shares / shares.sum())

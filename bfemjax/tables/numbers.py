@@ -41,7 +41,9 @@ def _pattern(mark: str) -> str:
     whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{group}{_SPACES}][0-9]{{3}})+)"
     number = rf"(?:{whole}(?:{point}[0-9]*)?|{point}[0-9]+)(?:[eE][-+−]?[0-9]+)?"
     unit = rf"(?:[{_SPACES}]?[{_UNITS}][{_SPACES}]?)?"
-    return rf"^(?:[-+−]?{unit}|{unit}[-+−]){number}{unit}$"
+    amount = f"{unit}{number}{unit}"
+    # Accountants write −5 as (5) or 5-.
+    return rf"^(?:[-+−]?{amount}|{unit}[-+−]{number}{unit}|\({amount}\)|{amount}-)$"
 
 
 _PATTERNS = {mark: _pattern(mark) for mark in ".,"}
@@ -95,6 +97,7 @@ class Survey(NamedTuple):
             cells, f"[{_SPACES}{_UNITS}+{',' if mark == '.' else '.'}]", ""
         )
         cells = pc.replace_substring(pc.replace_substring(cells, ",", "."), "−", "-")
+        cells = pc.replace_substring_regex(cells, r"^\(?(.*)[-)]$", r"-\1")
         return np.array(pc.cast(cells, pa.float64()).to_numpy(zero_copy_only=False))
 
 

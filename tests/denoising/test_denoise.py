@@ -111,7 +111,7 @@ def test_the_papers_patch_expectation_matches_the_dense_formula(fitted):
         expected = expected + s.tau[:, [k]] * (
             mean + (centred - mean) @ ((S - np.eye(6)) @ np.linalg.inv(S)).T
         )
-    assert_allclose(conditional_patches(fit, Y, False).T, expected, atol=1e-10)
+    assert_allclose(conditional_patches(fit, Y).T, expected, atol=1e-10)
 
 
 def test_the_papers_method_removes_noise():

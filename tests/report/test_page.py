@@ -74,6 +74,8 @@ def test_the_page_opens_with_the_answer_and_ends_with_the_record(browser, marked
     assert f"bfemjax {bfemjax.__version__}, seed 3" in page["record"].text
     tops = [page[name].location["y"] for name in ("answer", "points", "tree", "markers", "bound")]
     assert tops == sorted(tops)
+    picture = page["points"].find_element("css selector", "svg").rect
+    assert picture["x"] + picture["width"] <= page["clusters"].rect["x"]
     assert page.drawn("markers", "data[0].type") == "heatmap"
     assert MARKUP in page["markers"].text
     assert not page["spectra"].is_displayed()

@@ -29,6 +29,8 @@ SAVED_FORMS = {
     "declared delimiter": "sep=|\n" + FRAME.to_csv(index=False, sep="|"),
     "spaces": FRAME.to_csv(index=False, sep=" "),
     "thousands": CLEAN.replace("1400.0", '"1,400.0"').replace("-3", "−3"),
+    "brackets": CLEAN.replace("-3.5", "(3.5)"),
+    "trailing minus": CLEAN.replace("-3.5", "3.5-"),
     "title": "Survey, spring\n\nExported 2020,,,\n" + CLEAN,
     "empty rows": HEADER + "\n,,,\n".join(ROWS) + "\n\n",
     "trailing delimiters": CLEAN.replace("\n", ",\n"),
