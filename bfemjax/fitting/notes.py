@@ -20,8 +20,8 @@ _REASONS = {
     "Gaussian clusters that are well apart.",
 }
 _NO_CLUSTERS = (
-    "The table shows no clusters: the best partition parts the rows no better than a cut through "
-    "one Gaussian cloud."
+    "The table shows no clusters: the best partition parts the rows hardly better than a cut "
+    "through one Gaussian cloud."
 )
 
 
@@ -47,7 +47,7 @@ def on_choice(found: Found, table: np.recarray, problem: Problem) -> tuple[str, 
         said = [f"{name} chose K = {k}."]
     elif k == 1:
         return (_NO_CLUSTERS,)
-    elif found.standings[ranking.best].gain <= 0:
+    elif not found.standings[ranking.best].clustered:
         return (f"{_NO_CLUSTERS} K = {k} is only the best of those tried; add K = 1 to the range.",)
     else:
         said = [_REASONS[ranking.criterion].format(k)]

@@ -24,9 +24,10 @@ class Standing(NamedTuple):
 
     Attributes:
         score: Cohesion in the neighbour graphs, gain for each axis, and agreement with rivals.
-        gain: Left-out nats a row over one Gaussian, less a penalty. Above 0, there are clusters.
+        gain: Left-out nats a row over one Gaussian, less a penalty.
         pooled_gain: The same with one shared covariance, and no penalty.
         plain: Whether the clusters are Gaussian and well apart, so that gains can be believed.
+        clustered: Whether the gain exceeds its sampling error, so that there are clusters.
     """
 
     n_clusters: int
@@ -35,6 +36,7 @@ class Standing(NamedTuple):
     gain: float
     pooled_gain: float
     plain: bool
+    clustered: bool
 
 
 def judge(
@@ -43,7 +45,7 @@ def judge(
     """Return the standing of a partition of the sketch. `rivals` came from other starts."""
     weights = sketch.rows.weights
     if labels.min() == labels.max():
-        return Standing(k, sound and k == 1, 0.0, 0.0, 0.0, False)
+        return Standing(k, sound and k == 1, 0.0, 0.0, 0.0, False, False)
     n, found = weights.sum(), weigh(sketch.regression, labels, weights.sum())
     score = sketch.cohesion(labels) + _GAIN * min(found.gain / found.dim, 1)
     if rivals:
@@ -58,7 +60,7 @@ def judge(
     )
     # A cluster of one row would let a partition pass for one with a smaller K.
     sound = sound and smallest > 1.5 * min(weights.min(), 1)
-    return Standing(k, bool(sound), score, float(gain), found.gain, bool(plain))
+    return Standing(k, bool(sound), score, float(gain), found.gain, bool(plain), gain > n**-0.5)
 
 
 def prefer(standings: Sequence[Standing], n: float) -> int:

@@ -52,7 +52,7 @@ def automatically(
         # ICL's price for an axis, p log n / 2, can still outweigh a small, plain cluster.
         if not found.plain or candidates[ranking.best].cell.n_clusters == found.n_clusters:
             return ranking
-    if 1 in by_k and (found.gain <= 0 or not found.sound):
+    if 1 in by_k and not (found.clustered and found.sound):
         return Ranking("gain", by_k[1], by_k)
     if not found.sound:
         return Ranking("score", next(iter(by_k.values())), by_k)
