@@ -9,15 +9,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from bfemjax.inputs import row_blocks
+
 Floats = NDArray[np.float64]
 
 _MAX_RANK = 24
 _ROWS_PER_FACTOR = 4
-_ITERATIONS = 8
+# With more columns than rows, z is known well from the start, and EM needs fewer steps.
+_ITERATIONS, _WIDE_ITERATIONS = 8, 3
 # Priors, in rows: loadings are drawn to zero, and each column's noise to the mean of all.
 _LOADING_PRIOR = 2
 _NOISE_PRIOR = 10
 _LEAST_NOISE = 1e-6
+_CACHED_ENTRIES = 2**16
 
 
 class Gaps(NamedTuple):
@@ -96,15 +100,21 @@ def _sums(masks: Floats, left: Floats, right: Floats) -> Floats:
     return np.asarray((masks @ outer).reshape(shape))
 
 
-def _symmetric_sums(masks: Floats, vectors: Floats, extra: Floats | None = None) -> Floats:
-    """Return the sum of v vᵀ + extra over each mask's vectors, from one triangle."""
+def _symmetric_sums(masks: Floats, vectors: Floats) -> Floats:
+    """Return the sum of v vᵀ over each mask's vectors, from one triangle."""
     first, second = np.triu_indices(size := vectors.shape[1])
-    products = vectors[:, first] * vectors[:, second]
-    if extra is not None:
-        products += extra[:, first, second]
+    sums = np.zeros((len(masks), len(first)))
+    for block in row_blocks(len(vectors), len(first), _CACHED_ENTRIES):
+        columns = np.ascontiguousarray(vectors[block].T)
+        sums += masks[:, block] @ (columns[first] * columns[second]).T
+    return _unpacked(sums, size)
+
+
+def _unpacked(triangles: Floats, size: int) -> Floats:
+    first, second = np.triu_indices(size)
     position = np.empty((size, size), int)
     position[first, second] = position[second, first] = np.arange(len(first))
-    return np.asarray((masks @ products)[:, position])
+    return np.asarray(triangles.take(position, axis=1))
 
 
 def estimate(values: NDArray[Any], weights: Floats, means: Floats) -> Gaps:
@@ -132,7 +142,8 @@ def _factor_analysis(
     n, p = weights.sum(), x.shape[1]
     q = max(min(_MAX_RANK, p - 1, int(n) // _ROWS_PER_FACTOR), 1)
     weighted, counts, squares = x.T * weights, weights @ seen, weights @ x**2
-    (row_masks, of_row), (column_masks, of_column) = _patterns(seen), _patterns(seen.T)
+    (row_masks, of_row), column_masks = _patterns(seen), seen.T.astype(float, "C")
+    first, second = np.triu_indices(q + 1)
 
     # Start from the leading principal axes, by subspace iteration. Its first vectors are
     # functions of the rows, so that neither the rows' order nor the columns' matters.
@@ -147,21 +158,26 @@ def _factor_analysis(
         basis @ turn * np.sqrt(np.maximum(spectrum - noise[0], 1e-3 * noise[0])),
     )
 
-    for _ in range(_ITERATIONS):
+    for _ in range(_ITERATIONS if len(x) >= p else _WIDE_ITERATIONS):
         precisions = _symmetric_sums(row_masks, loadings / np.sqrt(noise)[:, None]) + np.eye(q)
         doubts = np.linalg.inv(precisions)[of_row]
         z = (doubts @ ((x - mean * seen) @ (loadings / noise[:, None]))[..., None])[..., 0]
         # Regress each column on (z, 1), over the rows that have it.
         terms, padded = np.c_[z, np.ones(len(z))], np.pad(doubts, ((0, 0), (0, 1), (0, 1)))
-        moments = _symmetric_sums(np.vstack([column_masks * weights, weights]), terms, padded)
-        systems, targets = moments[of_column], weighted @ terms
-        systems[:, np.arange(q + 1), np.arange(q + 1)] += _LOADING_PRIOR * q * noise[:, None]
-        solved = np.linalg.solve(systems, targets[..., None])[..., 0]
+        moments = (terms[:, first] * terms[:, second] + padded[:, first, second]) * weights[:, None]
+        targets, solved = weighted @ terms, np.empty((p, q + 1))
+        for block in row_blocks(p, (q + 1) ** 2, _CACHED_ENTRIES):
+            systems = _unpacked(column_masks[block] @ moments, q + 1)
+            systems[:, np.arange(q + 1), np.arange(q + 1)] += (
+                _LOADING_PRIOR * q * noise[block, None]
+            )
+            solved[block] = np.linalg.solve(systems, targets[block, :, None])[..., 0]
         residuals = squares - (solved * targets).sum(1)
         pooled = _NOISE_PRIOR * residuals.sum() / counts.sum()
         noise = np.maximum((residuals + pooled) / (counts + _NOISE_PRIOR), _LEAST_NOISE)
         # Making z standard again spares EM its slowest steps.
-        center, spread = moments[-1, :q, q] / n, moments[-1, :q, :q] / n
+        (overall,) = _unpacked(moments.sum(0, keepdims=True) / n, q + 1)
+        center, spread = overall[:q, q], overall[:q, :q]
         mean = solved[:, q] + solved[:, :q] @ center
         loadings = solved[:, :q] @ np.linalg.cholesky(spread - np.outer(center, center))
     return mean, loadings, noise

@@ -98,7 +98,7 @@ def first(flags: Namespace, folder: Path) -> None:
         code = f"import numpy, bfemjax; bfemjax.fit(numpy.load('{name}.npy'), {k})"
         return python(["-c", code], folder, source)["wall"]
 
-    for _ in range(7):
+    for _ in range(5):
         shutil.rmtree(cache, ignore_errors=True)
         times = {"iris, empty cache": script("iris", 3)}
         times["import jax"] = python(["-c", "import jax"], folder)["wall"]
@@ -213,11 +213,11 @@ def scale(flags: Namespace, folder: Path) -> None:
 
 
 def images(flags: Namespace, folder: Path) -> None:
-    """Denoising a grey image of 1.2 megapixels, and one of 12."""
+    """Denoising a grey image of 1.2 megapixels, and one of 4.8."""
     from skimage import data
 
     rows = {}
-    for height, width in ((1000, 1200), (3000, 4000)):
+    for height, width in ((1000, 1200), (2000, 2400)):
         np.save(folder / "image.npy", np.tile(data.camera(), (6, 8))[:height, :width])
         result, megapixels = in_new_process("denoise", folder / "image.npy"), height * width / 1e6
         rows[megapixels] = {

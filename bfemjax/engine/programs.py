@@ -24,6 +24,9 @@ _CPU_OPTIONS: dict[str, Any] = {
 # This one also slows long loops, so it is for tables that are quicker to fit than to compile.
 _HASTY_OPTIONS = {"xla_backend_optimization_level": 1}
 
+# Each executable takes hundreds of the 65,530 memory maps that Linux allows a process.
+_MAX_LOADED = 32
+
 _lock = threading.Lock()
 _loading: set[int] = set()
 
@@ -72,10 +75,14 @@ class Program:
         leaves, structure = jax.tree.flatten(arguments)
         key = structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves), default_device()
         with self.locks.setdefault(key, threading.Lock()):
-            if key not in self.compiled:
+            executable = self.compiled.pop(key, None)
+            if executable is None:
                 path = self._entry(*key)
-                self.compiled[key] = _load(path, key[2]) or self._compile(path, arguments)
-        return self.compiled[key]
+                executable = _load(path, key[2]) or self._compile(path, arguments)
+            self.compiled[key] = executable
+            for stale in list(self.compiled)[:-_MAX_LOADED]:
+                self.compiled.pop(stale, None)
+        return executable
 
     def _entry(self, structure: Any, shapes: Any, device: Any) -> Path | None:
         # The key cannot see inside a user's function, such as an F-step.

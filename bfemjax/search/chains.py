@@ -23,13 +23,17 @@ _ITERATIONS = 20
 
 
 class Trial(NamedTuple):
-    """One K's chains on the sketch. `rivals` are the partitions that the others' starts led to."""
+    """One K's chains on the sketch. `rivals` are the partitions that the others' starts led to.
+
+    `reserves` are the other sound chains, the best first.
+    """
 
     names: list[str]
     outcomes: list[Outcome]
     chosen: int
     standing: Standing
     rivals: Sequence[Labels]
+    reserves: list[int]
 
 
 def run_trials(problem: Request, sketch: Sketch, later: list[Lane]) -> dict[int, Trial]:
@@ -89,7 +93,10 @@ def run_trials(problem: Request, sketch: Sketch, later: list[Lane]) -> dict[int,
     for k, found in chains.items():
         outcomes, chosen = [outcome for outcome, _ in found], leader(k)
         rivals = [o.labels for i, o in enumerate(outcomes) if i != chosen and names[i] in BROAD]
-        trials[k] = Trial(names, outcomes, chosen, found[chosen][1], rivals)
+        scores = {own.score: i for i, (_, own) in enumerate(found) if own.sound}
+        scores.pop(found[chosen][1].score, None)
+        reserves = [scores[score] for score in sorted(scores, reverse=True)]
+        trials[k] = Trial(names, outcomes, chosen, found[chosen][1], rivals, reserves)
     return trials
 
 

@@ -22,6 +22,7 @@ _COMPARED_ROWS = 4096, 100
 _SKETCH_WORK = 8192
 # Candidates start where the sketch's chain ended, so a few iterations tell them apart.
 _TRIAL_ITERATIONS = 10
+_RESERVES = 3
 
 
 class Found(NamedTuple):
@@ -122,6 +123,14 @@ def _from_the_sketch(problem: Problem, scored: bool) -> Found:
         ended = leader in done or candidates[leader].outcome.n_iter < brief
         limits = {} if ended or table is not problem.table else {leader: full}
     best = candidates[ranking.best]
+    if len(cells) == 1 and not best.outcome.sound:
+        # A cluster that barely held on the sketch can empty on the table.
+        (trial,) = trials.values()
+        for index in trial.reserves[:_RESERVES]:
+            (start,) = spread(problem, [trial.outcomes[index]], rows, sample, sketch)
+            if (outcome := engine.run([problem.lane(table, best.cell, start)])[0]).sound:
+                candidates[0] = best = best._replace(chosen=index).continued(outcome)
+                break
     if table is not problem.table:
         whole = problem.table
         if whole.sizes:

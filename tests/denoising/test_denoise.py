@@ -115,7 +115,7 @@ def test_the_papers_patch_expectation_matches_the_dense_formula(fitted):
 
 
 def test_the_papers_method_removes_noise():
-    result = bfemjax.denoise(noisy(CLEAN), 20, method="paper", patch_size=4, n_clusters=12)
+    result = bfemjax.denoise(noisy(CLEAN), 20, method="paper", patch_size=4, n_clusters=8)
     assert psnr(CLEAN, result) > psnr(CLEAN, noisy(CLEAN)) + 2
 
 

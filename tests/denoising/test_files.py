@@ -114,7 +114,7 @@ def test_pixels_with_the_no_data_value_and_the_place_on_the_map_are_kept(through
     assert (file.pages[0].nodata, file.pages[0].tags.valueof(33550)) == (-9999, scale[3])
 
 
-@pytest.mark.parametrize("name", ["palette-16-bit", "imagej-stack", "two-channels", "hot-pixel"])
+@pytest.mark.parametrize("name", ["palette-16-bit", "imagej-stack", "two-channels"])
 def test_the_shared_files_keep_their_shape_and_get_smoother(through, name):
     source = shared(f"inputs/{name}.tif")
     before, (after, _) = (

@@ -1,5 +1,8 @@
+import warnings
+
 import numpy as np
 import pytest
+import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage
 from skimage import data
@@ -9,6 +12,7 @@ from bfemjax.denoising.api import restore
 from bfemjax.denoising.laws import Law
 from bfemjax.denoising.noise import coarser_sigma, estimate_law, estimate_sigma
 from tests.denoising.test_denoise import noisy, psnr
+from tests.support import shared
 
 CAMERA = data.camera()[60:188, 150:278].astype(float)
 
@@ -32,6 +36,11 @@ def test_a_hot_pixel_does_not_raise_sigma(side, value):
     expected = estimate_sigma(image, rng())
     image[20, 20] = value
     assert estimate_sigma(image, rng()) == pytest.approx(expected, rel=0.04)
+
+
+def test_the_shared_hot_pixel_leaves_sigma_near_15():
+    image = tifffile.imread(shared("inputs/hot-pixel.tif"))[..., None]
+    assert estimate_sigma(image, rng()) == pytest.approx(15, rel=0.1)
 
 
 @pytest.mark.parametrize(("gain", "floor"), [(4, 0), (2, 60), (8, -80)])
@@ -85,5 +94,5 @@ def demosaiced(image):
     ids=["nearest", "bilinear", "bicubic", "demosaiced"],
 )
 def test_noise_that_neighbours_share_gets_a_warning_to_give_sigma(spread):
-    with pytest.warns(UserWarning, match="give sigma"):
+    with warnings.catch_warnings(action="error"), pytest.raises(UserWarning, match="give sigma"):
         bfemjax.denoise(spread(noisy(CAMERA)).round())

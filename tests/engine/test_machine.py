@@ -44,14 +44,15 @@ def test_a_full_temporary_folder_is_named(tmp_path, monkeypatch):
 @pytest.mark.parametrize("meshed", [False, True])
 def test_the_users_own_jax_settings_change_nothing(fitted, meshed):
     Y, _, expected = fitted
-    mesh = jax.make_mesh((1,), ("devices",))
+    mesh, options = jax.make_mesh((1,), ("devices",)), {"init": expected.labels, "max_iter": 3}
+    expected = bfemjax.fit(Y, 3, **options)
     with (
         jax.set_mesh(mesh),
         jax.numpy_rank_promotion("raise"),
         jax.numpy_dtype_promotion("strict"),
         jax.debug_nans(True),
     ):
-        fit = bfemjax.fit(Y, 3, mesh=mesh if meshed else None)
+        fit = bfemjax.fit(Y, 3, mesh=mesh if meshed else None, **options)
     assert_allclose(fit.responsibilities, expected.responsibilities, atol=1e-9)
 
 

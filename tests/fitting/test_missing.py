@@ -32,8 +32,12 @@ def fit():
 
 
 def test_the_model_finds_the_clusters_that_column_means_lose(fit):
-    means = bfemjax.fit(np.where(np.isnan(HOLED), np.nanmean(HOLED, 0), HOLED), 3)
-    assert ari(LABELS, fit.labels) > max(0.95, ari(LABELS, means.labels) + 0.1)
+    holed = HOLED.copy()
+    holed[np.random.default_rng(1).random(holed.shape) < 0.6] = np.nan
+    means = bfemjax.fit(np.where(np.isnan(holed), np.nanmean(holed, 0), holed), 3)
+    model = bfemjax.fit(holed, 3, missing="model")
+    assert ari(LABELS, model.labels) > ari(LABELS, means.labels) + 0.1
+    assert ari(LABELS, fit.labels) > 0.95
     assert bfemjax.select(HOLED, range(2, 5), missing="model").best.n_clusters == 3
 
 

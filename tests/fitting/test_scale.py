@@ -50,19 +50,18 @@ def watch():
         time.sleep(0.002)
 
 Y = numpy.load(sys.argv[1], mmap_mode="r")
-bfemjax.fit(Y[:20_000], 2, max_iter=2)
+bfemjax.fit(Y[:100, :6], 2)
 seen = [own()]
 threading.Thread(target=watch, daemon=True).start()
-bfemjax.fit(Y, 2, max_iter=2)
+bfemjax.fit(Y, 2, max_iter=2, n_init=1)
 print((max(seen) - seen[0]) / Y.nbytes)
 """
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc/self/status")
 def test_fit_does_not_copy_a_memory_map(tmp_path):
-    mapped = np.lib.format.open_memmap(tmp_path / "Y.npy", "w+", float, (300_000, 256))
-    for first in range(0, len(mapped), 10_000):
-        mapped[first : first + 10_000] = blobs(n=10_000, p=256, k=2, mixing=0, seed=first)[0]
+    mapped = np.lib.format.open_memmap(tmp_path / "Y.npy", "w+", float, (400_000, 256))
+    mapped.reshape(40, 10_000, 256)[:] = blobs(n=10_000, p=256, k=2)[0]
     mapped.flush()
     assert float(python("-c", PEAK_OF_A_MAPPED_FIT, tmp_path / "Y.npy")) < 0.6
     del mapped

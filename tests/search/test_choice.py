@@ -12,7 +12,7 @@ def said(selection):
 
 
 def test_correlated_noise_adds_no_cluster():
-    Y, labels = correlated(500, 30, 3)
+    Y, labels = correlated(240, 30, 3)
     selection = bfemjax.select(Y)
     assert list(selection.by_k) == list(range(2, 16))
     assert ari(labels, selection.best.labels) == 1

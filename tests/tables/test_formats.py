@@ -19,7 +19,7 @@ from tests.support import shared
 COUNTS = np.random.default_rng(0).poisson(2, (30, 12)).astype(float)
 CELLS, GENES = [f"cell{i}" for i in range(30)], [f"gene{j}" for j in range(12)]
 KINDS, WAVES = ["a", "b", "c"] * 10, 4000 + 2.5 * np.arange(12)
-FRAME = pd.DataFrame(COUNTS, CELLS, GENES)
+FRAME = pd.DataFrame(COUNTS, pd.Index(CELLS, object), GENES)
 
 
 def h5ad(path):
