@@ -28,6 +28,7 @@ from bfemjax.results import Floats
 
 # The axes that stand for a large table which cannot be read in place, such as a sparse one.
 REDUCED_AXES = 256
+_REDUCED_WIDTH = 2048
 
 
 class Reduced(NamedTuple):
@@ -112,7 +113,8 @@ def reduce(rows: Rows, summary: Summary, n_axes: int) -> Reduced:
         values = weighted_only(summary.standardize(rows.values[block]), rows.weights[block])
         coordinates[block], norms[block] = values @ basis, np.einsum("ij,ij->i", values, values)
 
-    list(in_parallel(visit, row_blocks(*rows.values.shape)))
+    # A few hundred rows make an efficient product, and share even a small table among the cores.
+    list(in_parallel(visit, row_blocks(len(norms), max(len(basis), _REDUCED_WIDTH))))
     return Reduced(coordinates, norms, rows.weights, rows.known, basis)
 
 

@@ -48,6 +48,8 @@ def run_trials(problem: Request, sketch: Sketch, later: list[Lane]) -> dict[int,
             max_iter=min(config.max_iter, _ITERATIONS),
         ),
     )
+    engine.warm(later)
+    sketch.prepare()
     widths = {k: max(AXES, -(-2 * k // AXES) * AXES) for k in problem.counts}
     tables = {
         width: engine.place_reduced("sketch", sketch.leading(width), problem.summary)
@@ -57,7 +59,7 @@ def run_trials(problem: Request, sketch: Sketch, later: list[Lane]) -> dict[int,
     def lane(k: int, partition: Labels) -> Lane:
         return searching.lane(tables[widths[k]], Cell(k, Config.model, 0.0), partition)
 
-    engine.warm([lane(k, NO_START) for k in problem.counts] + later)
+    engine.warm([lane(k, NO_START) for k in problem.counts])
     n_starts = problem.n_init or len(STARTS + MOVES)
     plan, moves = _plan(n_starts, problem.seed), MOVES[: max(n_starts - len(STARTS), 0)]
     known: dict[tuple[int, bytes], Outcome] = {}
@@ -81,7 +83,6 @@ def run_trials(problem: Request, sketch: Sketch, later: list[Lane]) -> dict[int,
     def leader(k: int) -> int:
         return prefer([standing for _, standing in chains[k]], sketch.rows.weights.sum())
 
-    sketch.prepare()
     run([(k, *start) for k in chains for start in plan], lambda job: sketch.start(*job))
     leaders = {k: chains[k][leader(k)][0].labels for k in chains}
     run(

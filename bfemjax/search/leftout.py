@@ -26,19 +26,19 @@ class Regression(NamedTuple):
     def of(cls, x: Floats, weights: Floats, ridge: float) -> "Regression":
         """Prepare centred rows whose scatter is diagonal. `ridge` is added to each variance."""
         shares = weights / weights.sum()
-        precisions = 1 / (shares @ x**2 + ridge)
-        return cls(
-            x, shares, precisions, np.minimum(shares * (x**2 @ precisions + 1), _MAX_LEVERAGE)
-        )
+        precisions = 1 / (shares @ (squares := x * x) + ridge)
+        leverages = np.minimum(shares * (squares @ precisions + 1), _MAX_LEVERAGE)
+        return cls(x, shares, precisions, leverages)
 
     def coefficients(self, targets: Floats) -> Floats:
         """Return the regression of centred targets on the rows."""
-        return np.asarray(self.precisions[:, None] * (self.x.T @ (self.shares[:, None] * targets)))
+        # BLAS is twice as fast with the thin matrix on the left.
+        return np.asarray(((targets.T * self.shares) @ self.x * self.precisions).T)
 
     def left_out(self, targets: Floats) -> Floats:
         """Return each row's values of centred targets, as predicted without that row."""
         shares, leverages = self.shares[:, None], self.leverages[:, None]
-        fitted = self.x @ self.coefficients(targets)
+        fitted = (self.coefficients(targets).T @ self.x.T).T
         # Leaving a row out also moves the targets' mean away from it, which would mark its cluster.
         return np.asarray(
             (fitted - leverages * targets) / (1 - leverages) + targets * shares / (1 - shares)

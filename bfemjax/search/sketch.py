@@ -78,10 +78,12 @@ class Sketch:
         """Take distinct rows, in axes that diagonalise their scatter."""
         x, weights = rows.coordinates, rows.weights
         # Signs that follow the data make the starts independent of the order of the columns.
-        signs = np.where(weights @ (x * x * x) < 0, -1, 1)
+        powers = x * x
+        self.variances = weights @ powers / weights.sum()
+        signs = np.where(weights @ np.multiply(powers, x, out=powers) < 0, -1.0, 1.0)
         order = np.argsort(x[:, 0] * signs[0], kind="stable")
         self.rows = Reduced(
-            x[order] * signs,
+            np.multiply(x[order], signs, out=powers),
             rows.norms[order],
             weights[order],
             None if rows.known is None else rows.known[order],
@@ -90,7 +92,6 @@ class Sketch:
         sources, inverse = places or (np.arange(len(x)),) * 2
         self.sources, self.inverse = sources[order], np.argsort(order)[inverse]
         self.largest, self.seed = largest, seed
-        self.variances = weights @ x**2 / weights.sum()
         # The F-step's default shrinkage: p rows of isotropic noise.
         ridge = summary.variances.sum() / weights.sum()
         self.regression = Regression.of(self.rows.coordinates, self.rows.weights, ridge)
@@ -146,8 +147,8 @@ class Sketch:
         return lines(self.regression, self.variances, self.rows.weights.sum())
 
     def prepare(self) -> None:
-        """Build the graphs now, so that threads which need them do not each do so."""
-        _ = self._spectral, self._lines
+        """Build the lines and the graphs side by side, before several threads need them."""
+        list(in_parallel(lambda part: part(), (lambda: self._lines, lambda: self._spectral)))
 
     def gather(self, labels: Labels) -> Labels:
         """Return labels of the sampled rows as labels of the sketch's."""
