@@ -15,7 +15,7 @@ from bfemjax.denoising.patches import Canvas, Image, windows
 from bfemjax.engine.threads import in_parallel
 
 _GROUP = 40
-_STRIDE = 4
+_STRIDE = 5
 # Pixels along the side of a block of groups, and how far beyond it they look for members.
 _BLOCK, _REACH = 32, 16
 # Each round's patch size, and the share of the noise that is left in for it.
@@ -76,14 +76,15 @@ def _round(noisy: Image, guide: Image, size: int, level: float) -> Image:
         return top, left, clean.T, weights.reshape(height, width)
 
     canvas = Canvas(noisy, np.kaiser(size, 2))
-    for part in in_parallel(visit, product(*map(_blocks, windows(noisy, size).shape[:2]))):
+    sides = (_blocks(length, min(_STRIDE, size)) for length in windows(noisy, size).shape[:2])
+    for part in in_parallel(visit, product(*sides)):
         canvas.add(*part)
     return canvas.image()
 
 
-def _blocks(length: int) -> list[NDArray[np.int64]]:
-    places = np.unique(np.r_[np.arange(0, length, _STRIDE), length - 1])
-    return np.array_split(places, -(-len(places) * _STRIDE // _BLOCK))
+def _blocks(length: int, stride: int) -> list[NDArray[np.int64]]:
+    places = np.unique(np.r_[np.arange(0, length, stride), length - 1])
+    return np.array_split(places, -(-len(places) * stride // _BLOCK))
 
 
 def _nearest(guides: NDArray[Any], leaders: NDArray[np.int64]) -> NDArray[np.int32]:

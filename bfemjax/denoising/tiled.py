@@ -52,7 +52,7 @@ class _Pass:
 _PASSES = (
     _Pass(patches_per_cluster=192, latent_dim=20, iterations=6, step=2, extra=1),
     # The first result has about a third of the noise left, and the mixture expects noise of 1.
-    _Pass(patches_per_cluster=192, latent_dim=40, iterations=3, thin=3, amplify=3.0),
+    _Pass(patches_per_cluster=192, latent_dim=40, iterations=2, thin=4, amplify=3.0),
 )
 
 
