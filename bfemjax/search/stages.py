@@ -85,6 +85,9 @@ def _from_the_sketch(problem: Problem, scored: bool) -> Found:
     engine, cells, (table, rows) = problem.engine, problem.cells, _arena(problem)
     later = [problem.lane(table, cell, NO_START) for cell in cells]
     sample, sketch = _sketch(problem)
+    if rows is problem.rows:
+        # Only the sample's places are needed from here, and a copy of wide rows is large.
+        sample = replace(sample, rows=sample.rows.take(sample.index[:0]))
     trials = run_trials(problem, sketch, later)
     winners = [trial.outcomes[trial.chosen] for trial in trials.values()]
     starts = dict(zip(trials, spread(problem, winners, rows, sample, sketch), strict=True))
