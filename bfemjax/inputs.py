@@ -103,7 +103,7 @@ def count_distinct(values: Any, weights: NDArray[np.float64], enough: int) -> in
     seen: set[bytes] = set()
     rows = np.flatnonzero(weights)
     for first in range(0, len(rows), enough + 256):
-        seen.update(map(_identity, values[rows[first : first + enough + 256]]))
+        seen.update(_identities(values[rows[first : first + enough + 256]]))
         if len(seen) >= enough:
             return enough
     return len(seen)
@@ -112,13 +112,14 @@ def count_distinct(values: Any, weights: NDArray[np.float64], enough: int) -> in
 def distinct_rows(values: NDArray[Any]) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
     """Return where each distinct row first stands, and each row's place among those."""
     seen: dict[bytes, int] = {}
-    inverse = np.array([seen.setdefault(_identity(row), len(seen)) for row in values], int)
+    inverse = np.array([seen.setdefault(row, len(seen)) for row in _identities(values)], int)
     return np.unique(inverse, return_index=True)[1], inverse
 
 
-def _identity(row: NDArray[Any]) -> bytes:
-    # Adding zero turns −0.0 into 0.0.
-    return (row + 0.0).tobytes()
+def _identities(values: NDArray[Any]) -> Iterator[bytes]:
+    for block in row_blocks(*values.shape):
+        # Adding zero turns −0.0 into 0.0.
+        yield from map(np.ndarray.tobytes, values[block] + 0.0)
 
 
 def _per_row(value: Any, name: str, n_rows: int, masked: float) -> NDArray[np.float64]:

@@ -2,8 +2,8 @@
 
 import threading
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from concurrent.futures import FIRST_EXCEPTION, wait
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import FIRST_EXCEPTION, Future, wait
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -17,11 +17,11 @@ from bfemjax.engine.batches import Batch
 from bfemjax.engine.checkpoint import Checkpoint, fingerprint
 from bfemjax.engine.devices import Layout
 from bfemjax.engine.lanes import Lane, Outcome
-from bfemjax.engine.limits import available_bytes, cores
+from bfemjax.engine.limits import available_bytes
 from bfemjax.engine.placement import Placed, Reduced
 from bfemjax.engine.rows import Rows, Sample, draw, sample_rows
 from bfemjax.engine.summary import Summary, summarize
-from bfemjax.engine.threads import Workers, jax_settings, serial_blas
+from bfemjax.engine.threads import Workers, jax_settings, recent_cores, serial_blas
 from bfemjax.progress import progress_bar
 
 # A table of up to this many entries stays in a core's cache, so lanes gain nothing from sharing
@@ -56,7 +56,8 @@ class Engine:
         with ExitStack() as stack:
             stack.enter_context(jax_settings())
             stack.enter_context(serial_blas)
-            self._cores = cores()
+            recent_cores.cache_clear()
+            self._cores = recent_cores()
             self._pool = stack.enter_context(Workers(self._cores))
             self._bar = stack.enter_context(progress_bar(self._progress, self._task))
             stack.callback(self._cancelled.set)
@@ -119,11 +120,31 @@ class Engine:
 
     def run(self, lanes: Sequence[Lane]) -> list[Outcome]:
         """Return each lane's outcome. A lane that is listed twice runs once."""
-        serial_blas.cover_lapack()
         outcomes: dict[Lane, Outcome] = {}
+        _finish(self._launch(lanes, outcomes))
+        return [outcomes[lane] for lane in lanes]
+
+    def run_as_made(self, lanes: Iterable[Lane]) -> Iterator[tuple[Lane, Outcome]]:
+        """Run distinct lanes, and yield them in order while the later ones still run.
+
+        One that needs no batch starts while the next is being made.
+        """
+        outcomes: dict[Lane, Outcome] = {}
+        started = {
+            lane: self._launch([lane], outcomes) if _runs_alone(lane.table) else None
+            for lane in lanes
+        }
+        _finish(self._launch([lane for lane, own in started.items() if own is None], outcomes))
+        for lane, futures in started.items():
+            _finish(futures or [])
+            yield lane, outcomes[lane]
+
+    def _launch(self, lanes: Sequence[Lane], outcomes: dict[Lane, Outcome]) -> list[Future[None]]:
+        """Start the lanes. `outcomes` has them all once the returned futures are done."""
+        serial_blas.cover_lapack()
         if self._checkpoint:
             stored = {lane: self._checkpoint.read(lane) for lane in lanes}
-            outcomes = {lane: found for lane, found in stored.items() if found}
+            outcomes.update({lane: found for lane, found in stored.items() if found})
         waiting = [lane for lane in dict.fromkeys(lanes) if lane not in outcomes]
         self._bar.total += sum(lane.config.max_iter + 1 for lane in waiting)
 
@@ -144,9 +165,7 @@ class Engine:
                 count = len(members) if batch.width == 1 else self._workers(batch.table)
                 shares = filter(None, (members[first::count] for first in range(count)))
                 futures += [self._pool.submit(batch.run, share, *arguments) for share in shares]
-        for future in wait(futures, return_when=FIRST_EXCEPTION).done:
-            future.result()
-        return [outcomes[lane] for lane in lanes]
+        return futures
 
     def _workers(self, table: Placed) -> int:
         return self._cores if table.layout.lone_cpu and not table.large else 1
@@ -165,9 +184,9 @@ class Engine:
             lanes[0].table.layout,
             self._workers(lanes[0].table),
         )
-        shape = table.n_padded // layout.row_devices, len(table.data.center)
-        if layout.lone_cpu and shape[0] * shape[1] <= _CACHED_ENTRIES:
+        if _runs_alone(table):
             return 1
+        shape = table.n_padded // layout.row_devices, len(table.data.center)
         budget = self._budget or self._default_budget
         if layout.mesh is None:
             # Processes that share a mesh must agree on widths, so only a lone one may look.
@@ -181,3 +200,12 @@ class Engine:
         count = -(-len(lanes) // (workers * layout.lane_devices))
         # The narrowest batch that needs no more rounds.
         return -(-count // -(-count // room)) * layout.lane_devices
+
+
+def _runs_alone(table: Placed) -> bool:
+    return table.layout.lone_cpu and table.n_padded * len(table.data.center) <= _CACHED_ENTRIES
+
+
+def _finish(futures: list[Future[None]]) -> None:
+    for future in wait(futures, return_when=FIRST_EXCEPTION).done:
+        future.result()

@@ -19,6 +19,8 @@ from bfemjax.engine.programs import default_device
 Result = TypeVar("Result")
 
 _first_process: list[int] = []
+# Reading the limits takes a millisecond, so each `Engine` does it once for all its work.
+recent_cores = functools.cache(cores)
 
 
 @contextmanager
@@ -117,8 +119,8 @@ class Workers(ThreadPoolExecutor):
 
 def in_parallel(function: Callable[[Any], Result], items: Iterable[Any]) -> Iterator[Result]:
     """Yield `function` of each item in order, working a few items ahead on every core."""
-    items, count = list(items), cores()
-    if len(items) < 2 or count < 2:
+    items = list(items)
+    if len(items) < 2 or (count := recent_cores()) < 2:
         yield from map(function, items)
         return
     pending: deque[Future[Result]] = deque()

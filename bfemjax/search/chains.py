@@ -1,6 +1,6 @@
 """The search of `init="auto"`: many short chains on the sketch, and the best of each K goes on."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import count, islice
 from typing import Any, NamedTuple
@@ -15,11 +15,13 @@ from bfemjax.engine.threads import in_parallel
 from bfemjax.inputs import row_blocks
 from bfemjax.prediction import memberships
 from bfemjax.search.choice import Standing, judge, prefer
-from bfemjax.search.kmeans import Labels
+from bfemjax.search.kmeans import Labels, renumber
 from bfemjax.search.problem import NO_START, Cell, Problem, Request
 from bfemjax.search.sketch import AXES, BROAD, MOVES, STARTS, Sketch
 
 _ITERATIONS = 20
+# Under this many rows times clusters, threads spend longer passing Python's lock than working.
+_THREADED_WORK = 2**14
 
 
 class Trial(NamedTuple):
@@ -62,23 +64,34 @@ def run_trials(problem: Request, sketch: Sketch, later: list[Lane]) -> dict[int,
     engine.warm([lane(k, NO_START) for k in problem.counts])
     n_starts = problem.n_init or len(STARTS + MOVES)
     plan, moves = _plan(n_starts, problem.seed), MOVES[: max(n_starts - len(STARTS), 0)]
-    known: dict[tuple[int, bytes], Outcome] = {}
+    each = in_parallel if len(sketch.sources) * sum(problem.counts) > _THREADED_WORK else map
+    lanes: dict[tuple[int, bytes], Lane] = {}
+    standings: dict[tuple[int, bool, bytes], Standing] = {}
+    ended: dict[Lane, tuple[Outcome, Standing]] = {}
     chains: dict[int, list[tuple[Outcome, Standing]]] = {k: [] for k in problem.counts}
+
+    def record(chain: tuple[Lane, Outcome]) -> tuple[Lane, tuple[Outcome, Standing]]:
+        """Judge a chain. Those that reach one partition get exactly one standing."""
+        own, outcome = chain
+        labels = renumber(outcome.labels)
+        if (key := (own.n_clusters, outcome.sound, labels.tobytes())) not in standings:
+            standings[key] = judge(sketch, labels, own.n_clusters, outcome.sound, [])
+        return own, (outcome, standings[key])
 
     def run(jobs: list[Any], start: Callable[[Any], Labels]) -> None:
         """Add a chain for each job, whose first item is its K. Equal starts run once."""
-        starts = [
-            (job[0], labels) for job, labels in zip(jobs, in_parallel(start, jobs), strict=True)
-        ]
-        keys = [(k, labels.tobytes()) for k, labels in starts]
-        fresh = {
-            key: lane(*start) for key, start in zip(keys, starts, strict=True) if key not in known
-        }
-        known.update(zip(fresh, engine.run(list(fresh.values())), strict=True))
-        outcomes = [(key[0], known[key]) for key in keys]
-        judged = in_parallel(lambda o: judge(sketch, o[1].labels, o[0], o[1].sound, []), outcomes)
-        for (k, outcome), standing in zip(outcomes, judged, strict=True):
-            chains[k].append((outcome, standing))
+        listed = []
+
+        def fresh() -> Iterator[Lane]:
+            for job, labels in zip(jobs, each(start, jobs), strict=True):
+                if (key := (job[0], labels.tobytes())) not in lanes:
+                    lanes[key] = lane(job[0], labels)
+                    yield lanes[key]
+                listed.append(lanes[key])
+
+        ended.update(each(record, engine.run_as_made(fresh())))
+        for own in listed:
+            chains[own.n_clusters].append(ended[own])
 
     def leader(k: int) -> int:
         return prefer([standing for _, standing in chains[k]], sketch.rows.weights.sum())

@@ -30,6 +30,12 @@ class Regression(NamedTuple):
         leverages = np.minimum(shares * (squares @ precisions + 1), _MAX_LEVERAGE)
         return cls(x, shares, precisions, leverages)
 
+    def in_float32(self) -> "Regression":
+        """Return the same regression at half the cost, on axes scaled to be safe in float32."""
+        x = np.multiply(self.x, np.sqrt(self.precisions), out=np.empty(self.x.shape, np.float32))
+        rest = self.shares, np.ones_like(self.precisions), self.leverages
+        return Regression(x, *(part.astype(np.float32) for part in rest))
+
     def coefficients(self, targets: Floats) -> Floats:
         """Return the regression of centred targets on the rows."""
         # BLAS is twice as fast with the thin matrix on the left.

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from bfemjax.inputs import row_blocks
 from bfemjax.results import Floats
 from bfemjax.search.kmeans import Labels
 
@@ -13,7 +14,10 @@ _NEIGHBOURS = 10
 _UNIFORM = 0.01
 # Up to this many points, a dense eigensolver is quicker than loading a sparse one.
 _DENSE_POINTS = 300
-_BLOCK_ENTRIES = 2**17
+_BLOCK_ENTRIES = 2**19
+# Without a margin, rounding would choose among tied points, and so would the columns' order.
+_TIE = 1e-11
+_MOST_CANDIDATES = 4
 
 
 class Graph(NamedTuple):
@@ -78,26 +82,42 @@ def _cohesion(inside: Any, chance: Any) -> Floats:
 
 def neighbours(x: Floats, weights: Floats) -> Graph:
     """Join each point to its ten nearest, and to any that tie with the tenth."""
-    n, norms = len(x), np.einsum("ij,ij->i", x, x)
+    n, x = len(x), x / (np.sqrt(np.einsum("ij,ij->", x, x) / len(x)) or 1)
     count = min(_NEIGHBOURS, max(n // 5, 2), n - 1)
-    # The least of each fold of a row bounds its tenth nearest, at a fraction of a partition's cost.
-    folds = max(int((n * count) ** 0.5), count + 1)
-    width = -(-n // folds) * folds
-    left, right = np.c_[x, norms, np.ones(n)], np.zeros((x.shape[1] + 2, width))
-    right[:, :n], right[-1, n:] = np.vstack([-2 * x.T, np.ones(n), norms]), 1e300
-    # Without a margin, rounding would choose among tied points, and so would the columns' order.
-    margin, found, lengths, size = 1e-11 * norms.mean(), [], [], max(_BLOCK_ENTRIES // width, 16)
-    for first in range(0, n, size):
-        squares = left[first : first + size] @ right
-        np.fill_diagonal(squares[:, first:], np.inf)
-        least = squares.reshape(len(squares), -1, folds).min(1)
-        near = np.flatnonzero(squares <= np.partition(least, count - 1)[:, [count - 1]] + margin)
-        found.append(first * width + near)
-        lengths.append(squares.ravel()[near])
-    (sources, targets), squares = np.divmod(np.concatenate(found), width), np.concatenate(lengths)
+    # float32 is quicker, but blurs the points of a cluster that is tight and far from the centre.
+    pairs = _candidates(x, count, np.float32, _MOST_CANDIDATES * count)
+    sources, targets = pairs if pairs.size else _candidates(x, count, np.float64, n)
+    squares = np.empty(len(sources))
+    for part in row_blocks(len(sources), 16 * x.shape[1]):
+        steps = x.take(sources[part], 0) - x.take(targets[part], 0)
+        squares[part] = np.einsum("ij,ij->i", steps, steps)
     order = np.argsort(squares)
     ranked = squares[order[np.argsort(sources[order].astype(np.min_scalar_type(n)), kind="stable")]]
-    kept = squares <= ranked[np.searchsorted(sources, np.arange(n)) + count - 1][sources] + margin
+    kept = squares <= ranked[np.searchsorted(sources, np.arange(n)) + count - 1][sources] + _TIE
     sources, targets = sources[kept], targets[kept]
     shares = weights[sources] / np.bincount(sources)[sources]
     return Graph(sources, targets, shares / shares.sum())
+
+
+def _candidates(x: Floats, count: int, dtype: Any, most: int) -> NDArray[np.int64]:
+    """Return pairs that include each point's nearest, or none if there are over `most` a point."""
+    n, norms = len(x), np.einsum("ij,ij->i", x, x)
+    # The least of each fold of a row bounds its tenth nearest, at a fraction of a partition's cost.
+    folds = max(int((n * count) ** 0.5), count + 1)
+    width = -(-n // folds) * folds
+    left = np.c_[x, norms, np.ones(n)].astype(dtype)
+    right = np.zeros((left.shape[1], width), dtype)
+    right[:, :n], right[-1, n:] = np.vstack([-2 * x.T, np.ones(n), norms]), 1e30
+    # A square errs by at most this times both norms, and a point's norm bounds its neighbour's.
+    rounding, found = 2 * len(right) * np.finfo(dtype).eps, []
+    for block in row_blocks(n, width, _BLOCK_ENTRIES):
+        squares = left[block] @ right
+        np.fill_diagonal(squares[:, block], np.inf)
+        least = squares.reshape(len(squares), -1, folds).min(1)
+        bounds = np.partition(least, count - 1)[:, count - 1]
+        bounds += rounding * (3 * norms[block] + 2 * np.abs(bounds)) + _TIE
+        near = np.flatnonzero(squares <= bounds[:, None])
+        if len(near) > most * len(squares):
+            return np.zeros((2, 0), int)
+        found.append(block.start * width + near)
+    return np.array(np.divmod(np.concatenate(found), width))

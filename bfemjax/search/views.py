@@ -22,7 +22,8 @@ def lines(regression: Regression, variances: Floats, total: float) -> dict[str, 
     used = min(_PURSUIT_AXES, max(int(total / _ROWS_PER_AXIS), 1))
     white = regression.x[:, :used] / np.sqrt(variances[:used])
     skewed, flat = _pursue(white, regression.shares) @ white.T
-    return {"skewed": skewed[:, None], "flat": _sharpen(regression, np.c_[flat, white[:, 0]])}
+    flat = _sharpen(regression.in_float32(), np.c_[flat, white[:, 0]].astype(np.float32))
+    return {"skewed": skewed[:, None], "flat": flat.astype(float)}
 
 
 def _pursue(white: Floats, shares: Floats) -> Floats:
@@ -55,16 +56,17 @@ def _sharpen(regression: Regression, trials: Floats) -> Floats:
     shares = regression.shares
 
     def standard(x: Floats) -> Floats:
-        return np.asarray(x / np.sqrt(shares @ x**2)).T[:, None]
+        return np.ascontiguousarray((x / np.sqrt(shares @ x**2)).T)[:, None]
 
     def softmax(logits: Floats) -> Floats:
-        odds = np.exp(logits - logits.max(1, keepdims=True))
+        # The floor keeps out subnormal numbers, which are slow.
+        odds = np.exp(np.maximum(logits - logits.max(1, keepdims=True), -50))
         return np.asarray(odds / odds.sum(1, keepdims=True))
 
     # Each direction is tried with each number of levels.
-    counts = np.tile(_LEVELS, trials.shape[1])[:, None, None]
-    levels = np.arange(_LEVELS.max())[:, None]
-    unused = np.where(levels < counts, 0, -np.inf)
+    counts = np.tile(_LEVELS, trials.shape[1])[:, None, None].astype(trials.dtype)
+    levels = np.arange(_LEVELS.max(), dtype=trials.dtype)[:, None]
+    unused = np.where(levels < counts, 0, -np.inf).astype(trials.dtype)
     with np.errstate(all="ignore"):
         x = standard(trials.repeat(len(_LEVELS), axis=1))
         memberships = softmax(unused - 20 * (x - 1.2 * (2 * levels / (counts - 1) - 1)) ** 2)
