@@ -4,7 +4,7 @@ Fisher's directions are a ridge regression of the clusters' indicators on the ro
 row out costs one product: with fitted values F and leverage h, its values are (F − hT) / (1 − h).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,7 +33,7 @@ class Regression(NamedTuple):
     def in_float32(self) -> "Regression":
         """Return the same regression at half the cost, on axes scaled to be safe in float32."""
         x = np.multiply(self.x, np.sqrt(self.precisions), out=np.empty(self.x.shape, np.float32))
-        rest = self.shares, np.ones_like(self.precisions), self.leverages
+        rest: tuple[Any, ...] = self.shares, np.ones_like(self.precisions), self.leverages
         return Regression(x, *(part.astype(np.float32) for part in rest))
 
     def coefficients(self, targets: Floats) -> Floats:

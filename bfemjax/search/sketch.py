@@ -26,12 +26,12 @@ _GRAPHS = {
     "angles": (AXES, 0.5, True),
     "graph": (AXES, 0.5, False),
     "white_graph": (12, 1, True),
+    # This one gives no start. In the score, it keeps minor axes from outvoting the leading ones.
     "plain": (AXES, 0, False),
 }
 _SOFTNESS = 0.3
 _LEAST_COPIES = 5
-_RUNS = {"kmeans": 8, "whitened": 6}
-_OTHER_RUNS = 4
+_KMEANS_RUNS = 4
 # The starts that see the table as a whole, and those that each look along one line.
 BROAD = ("angles", "kmeans", "whitened", "graph", "white_graph")
 STARTS = (*BROAD, "flat", "skewed")
@@ -167,7 +167,7 @@ class Sketch:
         if n_clusters < 2 or len(members) < 2:
             return labels
         points = Points(self.view(*_GRAPHS["graph"])[members], weights[members])
-        moved[members[best_kmeans(points, 2, self.seed, _OTHER_RUNS) > 0]] = n_clusters
+        moved[members[best_kmeans(points, 2, self.seed, _KMEANS_RUNS) > 0]] = n_clusters
         if moved.max() < n_clusters:
             return labels
         merits = sum(graph.cohesion_after_merging(moved) for graph, _ in self._spectral.values())
@@ -193,7 +193,7 @@ class Sketch:
             x = self.view(n_clusters + 2, 1)
         else:
             x = self._lines[name]
-        runs = _RUNS.get(name, _OTHER_RUNS) if seed is None else 1
+        runs = _KMEANS_RUNS if seed is None else 1
         points = Points(x, self.rows.weights, self.rows.known)
         labels = best_kmeans(points, n_clusters, self.seed if seed is None else seed, runs)
         return renumber(labels) if points.known is None else labels.astype(np.int16)

@@ -9,7 +9,8 @@ _PURSUIT_AXES = 24
 # With fewer rows than this for each axis, pursuit finds structure in pure noise.
 _ROWS_PER_AXIS = 12
 _PURSUIT_STARTS = 8
-_STEPS = 20
+_PURSUIT_STEPS = 10
+_SHARPENING_STEPS = 20
 _LEVELS = np.array([2, 3, 4])
 
 
@@ -35,7 +36,7 @@ def _pursue(white: Floats, shares: Floats) -> Floats:
     weighted, columns = shares[:, None] * white, np.ascontiguousarray(white.T)
     flat = np.eye(min(_PURSUIT_STARTS, white.shape[1]), white.shape[1])
     skewed = unit(np.vstack([flat, (white**2).sum(1) @ weighted]))
-    for _ in range(_STEPS):
+    for _ in range(_PURSUIT_STEPS):
         skewed = unit((skewed @ columns) ** 2 @ weighted)
         slope = np.tanh(2 * flat @ columns)
         # Four fifths of Newton's correction: the whole of it also settles on peaked directions.
@@ -70,7 +71,7 @@ def _sharpen(regression: Regression, trials: Floats) -> Floats:
     with np.errstate(all="ignore"):
         x = standard(trials.repeat(len(_LEVELS), axis=1))
         memberships = softmax(unused - 20 * (x - 1.2 * (2 * levels / (counts - 1) - 1)) ** 2)
-        for _ in range(_STEPS):
+        for _ in range(_SHARPENING_STEPS):
             sizes = (memberships @ shares + 1e-9)[..., None]
             means = ((memberships * x) @ shares)[..., None] / sizes
             variances = np.maximum(1 - (sizes * means**2).sum(1, keepdims=True), 1e-6)
