@@ -45,47 +45,43 @@ def speed(flags: Namespace, folder: Path) -> None:
     grid, iris = datasets.make_noisy_subspace(snr=3)[0], load_iris().data
     fit, holed = bfemjax.fit(usps, 3), missing.hide(usps, "cells", 0)
 
-    def mixture(form: str) -> float:
-        return seconds(
-            lambda: GaussianMixture(
-                3, covariance_type=form, max_iter=100, tol=0, random_state=0
-            ).fit(usps),
-            1,
-            False,
-        )
+    def mixture(form: str) -> Callable[[], Any]:
+        peer = GaussianMixture(3, covariance_type=form, max_iter=100, tol=0, random_state=0)
+        return lambda: peer.fit(usps)
 
-    times = {
-        "GaussianMixture, full, 100 iterations": mixture("full"),
-        "GaussianMixture, tied, 100 iterations": mixture("tied"),
+    # Each work, and how often it runs in a round.
+    works: dict[str, tuple[Callable[[], Any], int]] = {
+        "GaussianMixture, full, 100 iterations": (mixture("full"), 1),
+        "fit(usps358, 3)": (lambda: bfemjax.fit(usps, 3), 5),
+        "the same with a quarter hidden": (lambda: bfemjax.fit(holed, 3, missing="model"), 3),
+        "assess on usps358": (lambda: bfemjax.assess(fit, usps, progress=False), 1),
+        "select(usps358)": (lambda: bfemjax.select(usps, progress=False), 1),
+        "one chain, 100 iterations": (lambda: bfemjax.fit(usps, 3, init=classes, tol=0), 5),
+        "fit(satellite, 6)": (lambda: bfemjax.fit(satellite, 6), 1),
+        "fit(iris, 3)": (lambda: bfemjax.fit(iris, 3), 5),
+        "the paper's grid": (lambda: bfemjax.select(grid, range(2, 8), progress=False), 1),
+        "GaussianMixture, tied, 100 iterations": (mixture("tied"), 1),
     }
+    # They take turns, so that a slow minute weighs on all alike. The first round compiles.
+    rounds = pd.DataFrame(
+        [{name: seconds(*work, warm=False) for name, work in works.items()} for _ in range(6)][1:]
+    )
+    ratios = rounds.div(rounds.iloc[:, 0], axis=0)
+    frame = pd.DataFrame(
+        {
+            "seconds": rounds.median(),
+            "Y": ratios.median(),
+            "least": ratios.min(),
+            "most": ratios.max(),
+        }
+    )
     if find_spec("gmmx"):
-        np.save(folder / "table.npy", usps)
+        np.save(path := folder / "table.npy", usps)
         # With only two threads in XLA's pool, gmmx's batched LAPACK calls can hang.
-        result = in_new_process(
-            "gmmx", folder / "table.npy", NPROC=str(max(os.cpu_count() or 1, 4))
-        )
-        times["gmmx, full, float32, 100 iterations, compiled"] = result["fit"]
-    times |= {
-        "one chain, 100 iterations, compiled": seconds(
-            lambda: bfemjax.fit(usps, 3, init=classes, tol=0)
-        ),
-        "fit(usps358, 3), compiled": seconds(lambda: bfemjax.fit(usps, 3)),
-        "fit(satellite, 6), compiled": seconds(lambda: bfemjax.fit(satellite, 6)),
-        "fit(iris, 3), compiled": seconds(lambda: bfemjax.fit(iris, 3)),
-        "select on the paper's grid, compiled": seconds(
-            lambda: bfemjax.select(grid, range(2, 8), progress=False), 3
-        ),
-        "select(usps358), compiled": seconds(lambda: bfemjax.select(usps, progress=False), 1),
-        "assess on usps358, compiled": seconds(
-            lambda: bfemjax.assess(fit, usps, progress=False), 3
-        ),
-        "fit(usps358, 3) with a quarter hidden, compiled": seconds(
-            lambda: bfemjax.fit(holed, 3, missing="model")
-        ),
-    }
-    frame = pd.Series(times, name="seconds").to_frame()
-    frame["Y"] = frame.seconds / frame.seconds.iloc[0]
-    common.report(frame, "Speed", flags.out, "speed", 4)
+        taken = in_new_process("gmmx", path, NPROC=str(max(os.cpu_count() or 1, 4)))["fit"]
+        name = "gmmx, full, float32, 100 iterations"
+        frame.loc[name, ["seconds", "Y"]] = taken, taken / frame.seconds.iloc[0]
+    common.report(frame, "Speed, compiled", flags.out, "speed", 4)
 
 
 def first(flags: Namespace, folder: Path) -> None:
