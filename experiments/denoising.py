@@ -106,11 +106,15 @@ def photons(flags: Namespace) -> None:
     common.report(pd.DataFrame(rows).T, "PSNR in dB", flags.out, "denoising-photons", 2)
 
 
+def paper_images(flags: Namespace) -> list[tuple[str, np.ndarray]]:
+    """The images that the paper's table has, or camera without them."""
+    return [pair for pair in images(flags) if pair[0] in ("barbara", "simpson", "camera")]
+
+
 def paper(flags: Namespace) -> None:
-    """The paper's method on its images, and its variants on the first of them at σ = 30."""
-    chosen = [pair for pair in images(flags) if pair[0] in ("barbara", "simpson", "camera")]
+    """The paper's method on its images."""
     rows = {}
-    for (name, clean), sigma in product(chosen, (20, 30)):
+    for (name, clean), sigma in product(paper_images(flags), (20, 30)):
         restored = bfemjax.denoise(add_noise(clean, sigma), sigma, method="paper", progress=False)
         rows[f"{name}, σ = {sigma}"] = psnr(clean, restored)
     common.report(
@@ -119,17 +123,14 @@ def paper(flags: Namespace) -> None:
 
 
 def variants(flags: Namespace) -> None:
-    """What each choice in the paper's method is worth, on barbara at σ = 30."""
-    clean, rows = next(image for name, image in images(flags) if name in ("barbara", "camera")), {}
-    units = (add_noise(clean, 30)[..., None] / 30).astype(np.float32)
-    for name, recipe in RECIPES.items():
+    """What each choice in the paper's method is worth, at σ = 30."""
+    frame = pd.DataFrame()
+    for (name, clean), (variant, recipe) in product(paper_images(flags), RECIPES.items()):
+        units = (add_noise(clean, 30)[..., None] / 30).astype(np.float32)
         rng, bar = np.random.default_rng(0), progress_bar(False, "")
-        rows[name] = psnr(
-            clean, 30 * restore_globally(units, PATCH_SIZE, None, rng, bar, recipe)[..., 0]
-        )
-        common.report(
-            pd.Series(rows, name="PSNR").to_frame(), "Variants", flags.out, "paper-variants", 2
-        )
+        restored = restore_globally(units, PATCH_SIZE, None, rng, bar, recipe)
+        frame.loc[variant, name] = psnr(clean, 30 * restored[..., 0])
+        common.report(frame, "PSNR of the variants", flags.out, "paper-variants", 2)
 
 
 def draw_crops(clean: np.ndarray, out: Path) -> None:
