@@ -60,7 +60,7 @@ def _iteration(Y: np.ndarray) -> dict[str, Any]:
     from bfemjax.engine.batches import Batch
     from bfemjax.engine.lanes import Lane
     from bfemjax.engine.limits import cores
-    from bfemjax.engine.rows import Rows
+    from bfemjax.engine.sampling import Rows
     from bfemjax.engine.schedule import Engine
 
     tau, U = np.ones((N_CLUSTERS, len(Y)), Y.dtype), np.ones((N_FEATURES, N_CLUSTERS - 1), Y.dtype)

@@ -9,10 +9,9 @@ from bfemjax.assessment import gaussian, refits
 from bfemjax.assessment.markers import markers, profiles
 from bfemjax.assessment.placing import LeftOut, cluster_means, same_rows
 from bfemjax.assessment.result import Assessment
-from bfemjax.core import Config
 from bfemjax.engine.lanes import Outcome
 from bfemjax.engine.placement import reduce
-from bfemjax.engine.rows import Rows
+from bfemjax.engine.sampling import Rows
 from bfemjax.engine.schedule import Engine
 from bfemjax.engine.summary import Summary
 from bfemjax.engine.threads import in_parallel
@@ -21,7 +20,7 @@ from bfemjax.inputs import as_weights, distinct_rows
 from bfemjax.prediction import blocks_of, coordinates, matching_matrix, memberships, standardize
 from bfemjax.progress import progress_bar
 from bfemjax.results import Fit, Floats
-from bfemjax.search.problem import Request
+from bfemjax.search.problem import Problem
 from bfemjax.search.sketch import ALL_AXES
 
 # The least rows to draw the refits from, and the least for each cluster.
@@ -62,7 +61,7 @@ def assess(
             _filled(fit, distinct), None, np.bincount(inverse, sample.rows.weights).astype(float)
         )
         summary = engine.summarize(rows, False)
-        request = Request(engine=engine, summary=summary, config=Config(), counts=(k,), seed=seed)
+        problem = Problem(engine=engine, rows=rows, summary=summary, counts=(k,), seed=seed)
         reduced = reduce(rows, summary, max(ALL_AXES, 2 * k))
         bar.update()
 
@@ -73,13 +72,13 @@ def assess(
             else Rows(standardize(fit, fit.gaps.draw(distinct, rng)), None, rows.weights)
         )
         tested = drawn.take(rng.permutation(len(first))[: gaussian.ROWS])
-        p_value = gaussian.p_value(request, reduce(tested, summary, ALL_AXES).coordinates, rng)
+        p_value = gaussian.p_value(problem, reduce(tested, summary, ALL_AXES).coordinates, rng)
         bar.update(4)
 
         stability, confidence = np.ones(k), np.ones(len(labels))
         if k > 1:
             chains = []
-            for chain in refits.refit(request, reduced, rng):
+            for chain in refits.refit(problem, reduced, rng):
                 chains += [chain] if chain.usable else []
                 bar.update()
             standard = summary.standardize(rows.values)

@@ -8,13 +8,13 @@ there are more columns than rows.
 
 import numpy as np
 
-from bfemjax.core import Config
 from bfemjax.engine.placement import Reduced
 from bfemjax.engine.threads import in_parallel
 from bfemjax.search.evidence import weigh
 from bfemjax.search.kmeans import Labels
-from bfemjax.search.problem import Cell, Request
+from bfemjax.search.problem import Cell, Problem
 from bfemjax.search.sketch import AXES, Sketch, in_own_axes
+from bfemjax.search.starts import STARTS
 
 SIMULATIONS = 39
 ROWS = 1024
@@ -27,15 +27,15 @@ _MAX_CLUSTERS = 8
 _AT_ONCE = 8
 
 
-def p_value(request: Request, x: np.ndarray, rng: np.random.Generator) -> float:
+def p_value(problem: Problem, x: np.ndarray, rng: np.random.Generator) -> float:
     """Return how often the search gains as much on a Gaussian table as on these distinct rows."""
     x = x - x.mean(0)
     norms, ones = np.einsum("ij,ij->i", x, x), np.ones(len(x))
     x = in_own_axes(Reduced(x, norms, ones, None, None)).coordinates[:, :_ALL_AXES]
-    k = min(max(request.counts[0], 2), _MAX_CLUSTERS, len(x))
+    k = min(max(problem.counts[0], 2), _MAX_CLUSTERS, len(x))
     lengths = np.linalg.norm(x, axis=0)
     # What lies outside these axes is shared out evenly, in the table as in its likenesses.
-    outside = max(request.summary.variances.sum() - lengths @ lengths / len(x), 0)
+    outside = max(problem.summary.variances.sum() - lengths @ lengths / len(x), 0)
 
     def prepare(seed: int | None) -> tuple[Sketch, list[Labels]]:
         table = x
@@ -43,18 +43,18 @@ def p_value(request: Request, x: np.ndarray, rng: np.random.Generator) -> float:
             noise = np.random.default_rng(seed).normal(size=x.shape)
             table = np.linalg.qr(noise - noise.mean(0))[0] * lengths
         rows = Reduced(table, np.einsum("ij,ij->i", table, table) + outside, ones, None, None)
-        sketch = Sketch(rows, request.summary, k, request.seed)
-        return sketch, [sketch.start(k, name, request.seed) for name in _STARTS]
+        sketch = Sketch(rows, problem.summary, k, problem.seed)
+        return sketch, [STARTS[name](sketch, k, problem.seed) for name in _STARTS]
 
     seeds, gains = [None, *rng.integers(2**62, size=SIMULATIONS)], []
     for first in range(0, len(seeds), _AT_ONCE):
         sketches, lanes = [], []
         for sketch, starts in in_parallel(prepare, seeds[first : first + _AT_ONCE]):
-            table = request.engine.place_reduced("null", sketch.leading(AXES), request.summary)
-            cell = Cell(k, Config.model, 0.0)
-            lanes += [request.lane(table, cell, start, max_iter=_ITERATIONS) for start in starts]
+            table = problem.engine.place_reduced("null", sketch.leading(AXES), problem.summary)
+            cell = Cell(k)
+            lanes += [problem.lane(table, cell, start, max_iter=_ITERATIONS) for start in starts]
             sketches += [sketch] * len(starts)
-        for sketch, chain in zip(sketches, request.engine.run(lanes), strict=True):
+        for sketch, chain in zip(sketches, problem.engine.run(lanes), strict=True):
             split = chain.sound and chain.labels.any()
             gains.append(weigh(sketch.regression, chain.labels, len(x)).gain if split else -np.inf)
     best = np.reshape(gains, (len(seeds), -1)).max(1)

@@ -9,9 +9,10 @@ from numpy.typing import NDArray
 from bfemjax.engine.lanes import Outcome
 from bfemjax.engine.placement import Reduced
 from bfemjax.results import Floats
-from bfemjax.search.chains import run_trials
-from bfemjax.search.problem import Request
+from bfemjax.search.chains import leader, refine
+from bfemjax.search.problem import Problem
 from bfemjax.search.sketch import Sketch, in_own_axes
+from bfemjax.search.starts import propose
 
 REFITS = 12
 
@@ -25,9 +26,9 @@ class Likeness(NamedTuple):
     partners: NDArray[np.int64]
 
 
-def refit(request: Request, rows: Reduced, rng: np.random.Generator) -> Iterator[Outcome]:
+def refit(problem: Problem, rows: Reduced, rng: np.random.Generator) -> Iterator[Outcome]:
     """Search afresh on two thirds of some distinct rows, leaving each row out equally often."""
-    (k,), n = request.counts, len(rows.weights)
+    (k,), n = problem.counts, len(rows.weights)
     for _ in range(REFITS // _FOLDS):
         order = rng.permutation(n)
         # A refit needs at least two rows for each cluster.
@@ -38,9 +39,9 @@ def refit(request: Request, rows: Reduced, rng: np.random.Generator) -> Iterator
                 norms=rows.norms[kept],
                 weights=rows.weights[kept],
             )
-            sketch = Sketch(in_own_axes(part), request.summary, k, int(rng.integers(2**31)))
-            trial = run_trials(request, sketch, [])[k]
-            yield trial.outcomes[trial.chosen]
+            sketch = Sketch(in_own_axes(part), problem.summary, k, int(rng.integers(2**31)))
+            chains = refine(problem, sketch, propose(problem, sketch))[k]
+            yield chains[leader(chains)].outcome
 
 
 def likeness(labels: Any, others: Any, weights: Floats, n_clusters: int) -> Likeness:

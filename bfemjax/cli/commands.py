@@ -20,8 +20,8 @@ from bfemjax.containers import Named
 from bfemjax.inputs import listing
 from bfemjax.results import Fit, paragraphs
 from bfemjax.tables.dataset import Dataset, read_dataset
+from bfemjax.tables.flags import ReadOptions
 from bfemjax.tables.numbers import is_missing
-from bfemjax.tables.options import ReadOptions
 
 
 def fit(arguments: Namespace) -> None:

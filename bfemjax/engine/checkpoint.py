@@ -14,7 +14,7 @@ import numpy as np
 from bfemjax.core.loop import resolve, unstarted
 from bfemjax.engine.batches import traced_config
 from bfemjax.engine.lanes import Lane, Outcome
-from bfemjax.engine.rows import Rows
+from bfemjax.engine.sampling import Rows
 from bfemjax.files import replacing
 from bfemjax.inputs import row_blocks
 

@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 from bfemjax.core.data import Data, Scatter
 from bfemjax.core.rows import WHOLE_TABLE_ENTRIES, Table
 from bfemjax.engine.devices import Layout
-from bfemjax.engine.rows import Rows
+from bfemjax.engine.sampling import Rows
 from bfemjax.engine.summary import Summary, factor, weighted_only
 from bfemjax.engine.threads import in_parallel
 from bfemjax.inputs import row_blocks

@@ -2,7 +2,7 @@
 
 import threading
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, Future, wait
 from contextlib import ExitStack
 from pathlib import Path
@@ -19,7 +19,7 @@ from bfemjax.engine.devices import Layout
 from bfemjax.engine.lanes import Lane, Outcome
 from bfemjax.engine.limits import available_bytes
 from bfemjax.engine.placement import Placed, Reduced
-from bfemjax.engine.rows import Rows, Sample, draw, sample_rows
+from bfemjax.engine.sampling import Rows, Sample, draw, sample_rows
 from bfemjax.engine.summary import Summary, summarize
 from bfemjax.engine.threads import Workers, jax_settings, recent_cores, serial_blas
 from bfemjax.progress import progress_bar
@@ -123,21 +123,6 @@ class Engine:
         outcomes: dict[Lane, Outcome] = {}
         _finish(self._launch(lanes, outcomes))
         return [outcomes[lane] for lane in lanes]
-
-    def run_as_made(self, lanes: Iterable[Lane]) -> Iterator[tuple[Lane, Outcome]]:
-        """Run distinct lanes, and yield them in order while the later ones still run.
-
-        One that needs no batch starts while the next is being made.
-        """
-        outcomes: dict[Lane, Outcome] = {}
-        started = {
-            lane: self._launch([lane], outcomes) if _runs_alone(lane.table) else None
-            for lane in lanes
-        }
-        _finish(self._launch([lane for lane, own in started.items() if own is None], outcomes))
-        for lane, futures in started.items():
-            _finish(futures or [])
-            yield lane, outcomes[lane]
 
     def _launch(self, lanes: Sequence[Lane], outcomes: dict[Lane, Outcome]) -> list[Future[None]]:
         """Start the lanes. `outcomes` has them all once the returned futures are done."""

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from bfemjax.core.rows import WHOLE_TABLE_ENTRIES
 from bfemjax.engine.devices import Layout
-from bfemjax.engine.rows import Rows
+from bfemjax.engine.sampling import Rows
 from bfemjax.engine.threads import in_parallel
 from bfemjax.inputs import row_blocks
 from bfemjax.results import Floats

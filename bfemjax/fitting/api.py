@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 
 from bfemjax.core import MODELS, Config
 from bfemjax.engine.schedule import Engine
+from bfemjax.fitting.admission import admit, prepare
 from bfemjax.fitting.assembly import assemble, model_of
 from bfemjax.fitting.filling import fill, without_dark_rows
 from bfemjax.fitting.options import COMMON_NOISE_MODELS, Options, one_of, whole
-from bfemjax.fitting.problem import admit, prepare
 from bfemjax.results import Fit, Selection
-from bfemjax.search.stages import search
+from bfemjax.search.plan import search
 
 
 def fit(

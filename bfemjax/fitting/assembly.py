@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from bfemjax.engine.lanes import Outcome
-from bfemjax.engine.rows import Rows
+from bfemjax.engine.sampling import Rows
 from bfemjax.engine.threads import in_parallel
 from bfemjax.fitting import notes
+from bfemjax.fitting.admission import Table, warn
 from bfemjax.fitting.options import Options
-from bfemjax.fitting.problem import Table, warn
 from bfemjax.prediction import block_responsibilities, blocks_of
 from bfemjax.results import Fit, Floats, Selection, as_records
-from bfemjax.search.problem import Candidate, Problem
-from bfemjax.search.stages import Found
+from bfemjax.search.problem import Problem
+from bfemjax.search.records import Candidate, Choice
 
 _PER_CLUSTER = (
     "proportions",
@@ -26,20 +26,21 @@ _PER_CLUSTER = (
 )
 
 
-def assemble(found: Found, problem: Problem, table: Table, options: Options) -> Selection:
+def assemble(found: Choice, problem: Problem, table: Table, options: Options) -> Selection:
     """Label all the rows with each K's best candidate."""
-    ranking, k = found.ranking, found.best.cell.n_clusters
+    k = found.best.cell.n_clusters
     rows = [
         candidate.cell._asdict()
         | _summary(candidate.outcome, "icl", "bic", "aic", "elbo", "n_parameters")
-        | {"chosen": index == ranking.best}
-        for index, candidate in enumerate(found.candidates)
+        | {"chosen": candidate.cell == found.best.cell}
+        for candidate in found.candidates
     ]
-    for row, standing in zip(rows, found.standings or (), strict=False):
-        row |= {"score": standing.score, "gain": standing.gain}
+    if problem.scored:
+        for row, candidate in zip(rows, found.candidates, strict=True):
+            row |= {"score": candidate.standing.score, "gain": candidate.standing.gain}
     records = as_records(rows)
     records.flags.writeable = False
-    winners = {count: found.candidates[index] for count, index in ranking.by_k.items()}
+    winners = {count: found.candidates[index] for count, index in found.by_k.items()}
     models = [model_of(c, problem, table, options) for c in (winners | {k: found.best}).values()]
     remarks = notes.on_rows(table)
     by_k = {
@@ -51,7 +52,7 @@ def assemble(found: Found, problem: Problem, table: Table, options: Options) -> 
     return Selection(
         best=by_k[k],
         table=records,
-        criterion=ranking.criterion,
+        criterion=found.criterion,
         by_k=by_k,
         notes=notes.on_choice(found, records, problem),
     )
@@ -72,9 +73,7 @@ def model_of(candidate: Candidate, problem: Problem, table: Table, options: Opti
         {"name": name}
         | _summary(outcome, "elbo", "icl", "separation", "kurtosis")
         | {"chosen": index == candidate.chosen}
-        for index, (name, outcome) in enumerate(
-            zip(candidate.names, candidate.outcomes, strict=True)
-        )
+        for index, (name, outcome, _) in enumerate(candidate.chains)
     ]
     return Fit(
         labels=np.zeros(0, int),

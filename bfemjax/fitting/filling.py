@@ -10,7 +10,7 @@ from bfemjax import gaps
 from bfemjax.engine.placement import blank_like
 from bfemjax.engine.schedule import Engine
 from bfemjax.engine.threads import in_parallel
-from bfemjax.fitting.problem import Table
+from bfemjax.fitting.admission import Table
 from bfemjax.inputs import row_blocks
 from bfemjax.prediction import blocks_of, infer, responsibilities
 from bfemjax.results import Fit, Floats

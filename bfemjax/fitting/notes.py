@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from bfemjax.fitting.problem import Table
+from bfemjax.fitting.admission import Table
 from bfemjax.inputs import listing
 from bfemjax.results import Fit, criterion_name
 from bfemjax.search.problem import Problem
-from bfemjax.search.stages import Found
+from bfemjax.search.records import Choice
 
 # A runner-up is close within this much of each criterion. Five nats are odds of 150 to 1.
 _CLOSE = {"score": 0.05, "gain": 0.05, "icl": 5.0, "bic": 5.0, "aic": 5.0}
@@ -37,31 +37,29 @@ def on_rows(table: Table) -> tuple[str, ...]:
     )
 
 
-def on_choice(found: Found, table: np.recarray, problem: Problem) -> tuple[str, ...]:
+def on_choice(found: Choice, table: np.recarray, problem: Problem) -> tuple[str, ...]:
     """Say what decided K, and what should give the reader pause."""
-    ranking, k = found.ranking, found.best.cell.n_clusters
+    k = found.best.cell.n_clusters
     if len(problem.counts) == 1:
         return ()
-    name = criterion_name(ranking.criterion)
-    if found.standings is None:
+    name = criterion_name(found.criterion)
+    if not problem.scored:
         said = [f"{name} chose K = {k}."]
     elif k == 1:
         return (_NO_CLUSTERS,)
-    elif not found.standings[ranking.best].clustered:
+    elif not found.best.standing.clustered:
         return (f"{_NO_CLUSTERS} K = {k} is only the best of those tried; add K = 1 to the range.",)
     else:
-        said = [_REASONS[ranking.criterion].format(k)]
-    values = table[ranking.criterion]
-    others = [
-        i for count, i in ranking.by_k.items() if count != k and table.status[i] != "collapsed"
-    ]
+        said = [_REASONS[found.criterion].format(k)]
+    values = table[found.criterion]
+    others = [i for count, i in found.by_k.items() if count != k and table.status[i] != "collapsed"]
     if others:
         second = max(others, key=values.__getitem__)
-        if values[ranking.best] - values[second] < _CLOSE[ranking.criterion]:
+        if values[table.chosen][0] - values[second] < _CLOSE[found.criterion]:
             said.append(f"K = {table.n_clusters[second]} is a close runner-up; look at it too.")
     if k == problem.counts[-1]:
         said.append(f"Warning: K = {k} is the largest K tried, so there may be more clusters.")
-    if found.n_compared < problem.summary.total:
+    if found.sampled:
         said.append("The candidates were compared on a sample, and the best finished on all rows.")
     return tuple(said)
 

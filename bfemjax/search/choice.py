@@ -1,91 +1,93 @@
-"""Which partition to keep, within one K or among several. docs/search.md gives the reasons."""
+"""Which chain, which submodel and which K. Every rule that prefers one to another is here."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
+from bfemjax.engine.lanes import Outcome
 from bfemjax.engine.summary import Summary
-from bfemjax.search.evidence import agreement, is_gaussian, weigh
-from bfemjax.search.kmeans import Labels
-from bfemjax.search.sketch import AXES, Sketch
+from bfemjax.search.problem import Problem
+from bfemjax.search.records import Candidate, Choice, Standing
 
-# The weights of the gain and of the agreement, beside a cohesion of weight one.
-_GAIN, _AGREEMENT = 0.7, 0.5
-# Clusters this many deviations apart overlap by about one row in a hundred.
-_PLAIN_GAP = 4.5
-_PLAIN_ROWS = 5
+# Nats by which two chains that found the same clusters can differ.
+_TIE = 1.0
+# Scores this close belong to one partition but for a few rows, and ICL tells its submodels apart.
+_SAME_SCORE = 0.01
 # How far past the Marchenko–Pastur edge the largest eigenvalue of isotropic noise may stray.
 _EDGE_MARGIN = 1.15
 
 
-class Standing(NamedTuple):
-    """How one partition compares with others of the same table, whatever their K.
-
-    Attributes:
-        score: Cohesion in the neighbour graphs, gain for each axis, and agreement with rivals.
-        gain: Left-out nats a row over one Gaussian, less a penalty.
-        pooled_gain: The same with one shared covariance, and no penalty.
-        plain: Whether the clusters are Gaussian and well apart, so that gains can be believed.
-        clustered: Whether the gain exceeds its sampling error, so that there are clusters.
-    """
-
-    n_clusters: int
-    sound: bool
-    score: float
-    gain: float
-    pooled_gain: float
-    plain: bool
-    clustered: bool
-
-
-def judge(
-    sketch: Sketch, labels: Labels, k: int, sound: bool, rivals: Sequence[Labels]
-) -> Standing:
-    """Return the standing of a partition of the sketch. `rivals` came from other starts."""
-    weights = sketch.rows.weights
-    if labels.min() == labels.max():
-        return Standing(k, sound and k == 1, 0.0, 0.0, 0.0, False, False)
-    n, found = weights.sum(), weigh(sketch.regression, labels, weights.sum())
-    score = sketch.cohesion(labels) + _GAIN * min(found.gain / found.dim, 1)
-    if rivals:
-        score += _AGREEMENT * float(np.mean([agreement(labels, r, weights) for r in rivals]))
-    price = (k - 1) * np.log(n) / n
-    gain = max(found.gain, found.own_gain - price * found.dim * (found.dim + 1) / 4) - price
-    smallest = np.bincount(labels, weights, k).min()
-    plain = (
-        found.gap > _PLAIN_GAP
-        and smallest >= _PLAIN_ROWS
-        and is_gaussian(sketch.rows.coordinates[:, :AXES], labels, weights)
-    )
-    # A cluster of one row would let a partition pass for one with a smaller K.
-    sound = sound and smallest > 1.5 * min(weights.min(), 1)
-    return Standing(k, bool(sound), score, float(gain), found.gain, bool(plain), gain > n**-0.5)
+def choose(problem: Problem, candidates: list[Candidate], n: float) -> Choice:
+    """Pick each K's best candidate, and the best of all. They were fitted on `n` rows."""
+    if not problem.scored:
+        criterion = "icl" if problem.criterion == "auto" else problem.criterion
+        return _by_criterion(candidates, criterion, n)
+    by_score = _by_score(candidates, n)
+    if _noise_is_isotropic(problem.summary, candidates):
+        by_icl, found = _by_criterion(candidates, "icl", n), by_score.best
+        # ICL's price for an axis, p log n / 2, can still outweigh a small, plain cluster.
+        if not found.standing.plain or by_icl.best.cell.n_clusters == found.cell.n_clusters:
+            return by_icl
+    standing, by_k = by_score.best.standing, by_score.by_k
+    if 1 in by_k and not (standing.clustered and standing.sound):
+        return by_score._replace(criterion="gain", best=candidates[by_k[1]])
+    if not standing.sound:
+        return by_score._replace(criterion="score", best=candidates[by_k[min(by_k)]])
+    return by_score
 
 
-def prefer(standings: Sequence[Standing], n: float) -> int:
+def prefer(standings: Sequence[Standing]) -> int:
     """Return the highest score, unless plain clusters have a higher gain.
 
     The score cannot see clusters that differ along a direction of little variance, and it merges
     neighbours when all are far apart. They must win by twice the gain's sampling error.
     """
     best = max(range(len(standings)), key=lambda i: (standings[i].sound, standings[i].score))
-    top = standings[best]
+    needed = standings[best].pooled_gain
     better = [
         index
         for index, other in enumerate(standings)
-        if other.sound and other.plain and other.pooled_gain > top.pooled_gain + 2 / n**0.5
+        if other.sound and other.plain and other.pooled_gain > needed + 2 * other.error
     ]
     return max(better, key=lambda index: standings[index].pooled_gain, default=best)
 
 
-def icl_holds(summary: Summary, standings: Sequence[Standing]) -> bool:
+def highest_bound(outcomes: Sequence[Outcome]) -> int:
+    """Follow the paper among named starts. A collapsed chain's bound means nothing."""
+    merits = [(o.sound, o.usable, o.elbo if o.sound else o.separation) for o in outcomes]
+    return max(range(len(merits)), key=merits.__getitem__)
+
+
+def _by_criterion(candidates: list[Candidate], criterion: str, n: float) -> Choice:
+    """Choose by ICL, BIC or AIC."""
+    groups = _groups(candidates)
+    by_k = {k: _highest(candidates, group, criterion, n) for k, group in groups.items()}
+    everyone = [index for group in groups.values() for index in group]
+    best = _highest(candidates, everyone, criterion, n)
+    return Choice(candidates, criterion, by_k, candidates[best])
+
+
+def _by_score(candidates: list[Candidate], n: float) -> Choice:
+    """Choose two or more clusters by their standings, and among like partitions by ICL."""
+    standings, by_k = [candidate.standing for candidate in candidates], {}
+    for k, group in _groups(candidates).items():
+        lead = standings[group[prefer([standings[index] for index in group])]]
+        alike = [i for i in group if abs(standings[i].score - lead.score) < _SAME_SCORE]
+        by_k[k] = _highest(candidates, alike, "icl", n)
+    several = [index for k, index in by_k.items() if k > 1] or [by_k[1]]
+    best = candidates[several[prefer([standings[index] for index in several])]]
+    scores = [standings[index].score for index in several if standings[index].sound]
+    outscored = any(score > best.standing.score for score in scores)
+    return Choice(candidates, "gain" if outscored else "score", by_k, best)
+
+
+def _noise_is_isotropic(summary: Summary, candidates: Sequence[Candidate]) -> bool:
     """Tell whether the noise is isotropic beside the axes that the clusters of most gain need.
 
     Otherwise each further cluster brings an axis that absorbs correlated noise, and ICL runs away.
     """
-    gaining = [standing for standing in standings if standing.sound and standing.gain > 0]
-    d = max(gaining, key=lambda standing: standing.gain).n_clusters - 1 if gaining else 0
+    gaining = [c for c in candidates if c.standing.sound and c.standing.gain > 0]
+    d = max(gaining, key=lambda c: c.standing.gain).cell.n_clusters - 1 if gaining else 0
     rest, noise_dim = summary.spectrum[d:], summary.n_features - d
     # Too few directions of noise look isotropic whatever they hold.
     # With more of them than rows, ICL's price for an axis outweighs what any cluster can gain.
@@ -93,3 +95,40 @@ def icl_holds(summary: Summary, standings: Sequence[Standing]) -> bool:
         return False
     edge = rest.sum() / noise_dim * (1 + (noise_dim / max(summary.total - d, 1)) ** 0.5) ** 2
     return bool(rest[0] < _EDGE_MARGIN * edge)
+
+
+def _groups(candidates: Sequence[Candidate]) -> dict[int, list[int]]:
+    """Return, for each K, the candidates that reached a finite state."""
+    groups: dict[int, list[int]] = {}
+    for index, candidate in enumerate(candidates):
+        if candidate.outcome.usable:
+            groups.setdefault(candidate.cell.n_clusters, []).append(index)
+    if not groups:
+        raise ValueError(
+            "No start gave a finite fit. Try scale=True, more shrinkage or a smaller K."
+        )
+    return groups
+
+
+def _highest(candidates: Sequence[Candidate], among: list[int], criterion: str, n: float) -> int:
+    """Return the sound candidate of highest criterion, with DB for AjB and DBk for AjBk.
+
+    Turning U within its span makes a shared Σ diagonal, so each pair is one family of densities.
+    The paper counts that turn twice for D. The SVD step's axes often leave Σ nearly diagonal, and
+    Aj would then win by the double count alone.
+    """
+    values = {
+        i: getattr(candidates[i].outcome, criterion) for i in among if candidates[i].outcome.sound
+    }
+    # If all collapsed, their criteria mean nothing, and the smallest K is the least harmed.
+    if not values:
+        return among[0]
+    best = max(values, key=values.__getitem__)
+    top = candidates[best]
+    twin = top.cell._replace(model={"AjB": "DB", "AjBk": "DBk"}.get(top.cell.model, ""))
+    for index in (index for index in values if candidates[index].cell == twin):
+        surplus = candidates[index].outcome.n_parameters - top.outcome.n_parameters
+        refund = surplus * (1 if criterion == "aic" else np.log(n) / 2)
+        if values[index] + refund + _TIE >= values[best]:
+            return index
+    return best

@@ -1,6 +1,7 @@
-"""What a search is given, and what it returns."""
+"""What a search is given."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -8,76 +9,65 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bfemjax.core import Config
-from bfemjax.engine.lanes import Lane, Outcome
+from bfemjax.engine.lanes import Lane
 from bfemjax.engine.placement import Placed
-from bfemjax.engine.rows import Rows
+from bfemjax.engine.sampling import Rows
 from bfemjax.engine.schedule import Engine
 from bfemjax.engine.summary import Summary
+
+# The partition of a lane that only stands for its program.
+NO_START = np.zeros(0, np.int16)
 
 
 class Cell(NamedTuple):
     """One K, submodel and sparsity."""
 
     n_clusters: int
-    model: str
-    sparsity: float
+    model: str = Config.model
+    sparsity: float = 0.0
 
 
 @dataclass(frozen=True, kw_only=True)
-class Request:
-    """What chains need, whichever rows they run on. `init` is "given" for the user's partition."""
+class Problem:
+    """Checked rows, and what to try on them. `init` is "given" for the user's partition."""
 
     engine: Engine
+    rows: Rows
     summary: Summary
-    config: Config
     counts: tuple[int, ...]
+    seed: int
+    config: Config = field(default_factory=Config)
+    models: tuple[str, ...] = (Config.model,)
+    sparsities: tuple[float, ...] = (0.0,)
     init: str = "auto"
     n_init: int | None = None
-    seed: int
+    criterion: str = "auto"
+
+    @property
+    def cells(self) -> list[Cell]:
+        """Everything to fit, by rising K."""
+        return [Cell(*cell) for cell in product(self.counts, self.models, self.sparsities)]
+
+    @property
+    def scored(self) -> bool:
+        """Whether candidates are compared by their standings."""
+        return self.criterion == "auto" and len(self.cells) > 1
+
+    @property
+    def exact(self) -> bool:
+        """Whether the fit looks at the columns or the axes' signs, which a rotation changes."""
+        f_step = self.config.f_step
+        return callable(f_step) or f_step == "sparse" or self.config.prior_mean is not None
+
+    @cached_property
+    def table(self) -> Placed:
+        """All the rows, on the devices."""
+        return self.engine.place(self.rows, self.summary, self.counts, self.exact)
 
     def lane(self, table: Placed, cell: Cell, partition: NDArray[Any], **changes: Any) -> Lane:
-        """Return a chain for a candidate. `changes` replace options of the core."""
+        """Return a lane that fits a cell. `changes` replace options of the core."""
         if self.init == "auto":
             d = min(self.config.latent_dim or cell.n_clusters - 1, self.summary.max_dim)
             changes["covariance_prior"] = d + 2
         config = replace(self.config, model=cell.model, sparsity=cell.sparsity, **changes)
         return Lane(table, config, cell.n_clusters, partition)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Problem(Request):
-    """A prepared table, and what to try on it. `exact` says that its columns cannot be rotated."""
-
-    rows: Rows
-    table: Placed
-    exact: bool
-    models: tuple[str, ...]
-    sparsities: tuple[float, ...]
-    criterion: str
-
-    @property
-    def cells(self) -> list[Cell]:
-        """Every candidate, by rising K."""
-        return [Cell(*cell) for cell in product(self.counts, self.models, self.sparsities)]
-
-
-class Candidate(NamedTuple):
-    """A cell, with the name and outcome of each of its starts."""
-
-    cell: Cell
-    names: list[str]
-    outcomes: list[Outcome]
-    chosen: int
-
-    @property
-    def outcome(self) -> Outcome:
-        """The chain that stands for this candidate."""
-        return self.outcomes[self.chosen]
-
-    def continued(self, outcome: Outcome) -> "Candidate":
-        """Return the candidate with its chosen chain replaced by one that went on from it."""
-        outcomes = [outcome if i == self.chosen else old for i, old in enumerate(self.outcomes)]
-        return self._replace(outcomes=outcomes)
-
-
-NO_START = np.zeros(0, np.int16)

@@ -1,19 +1,21 @@
 """The sketch: a sample's distinct rows in the leading principal axes, where the search runs."""
 
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from bfemjax.engine.placement import Reduced, reduce
-from bfemjax.engine.rows import Sample
+from bfemjax.engine.sampling import Sample
 from bfemjax.engine.summary import Summary, factor
 from bfemjax.engine.threads import in_parallel
 from bfemjax.inputs import distinct_rows
 from bfemjax.results import Floats
-from bfemjax.search.kmeans import Labels, Points, best_kmeans, match_known, renumber
+from bfemjax.search.kmeans import Labels
 from bfemjax.search.leftout import Regression
 from bfemjax.search.neighbours import Graph, neighbours
+from bfemjax.search.problem import Problem
 from bfemjax.search.views import lines
 
 # The axes in which chains and neighbours run, and those that the regression sees.
@@ -31,12 +33,36 @@ _GRAPHS = {
 }
 _SOFTNESS = 0.3
 _LEAST_COPIES = 5
-_KMEANS_RUNS = 4
-# The starts that see the table as a whole, and those that each look along one line.
-BROAD = ("angles", "kmeans", "whitened", "graph", "white_graph")
-STARTS = (*BROAD, "flat", "skewed")
-# These rearrange the best chain so far, by splitting its largest cluster and its second.
-MOVES = ("split_first", "split_second")
+# The least rows to sample, and the least for each cluster.
+_ROWS, _ROWS_PER_CLUSTER = 2048, 40
+# The rows times the number of K. Few K leave time for a larger, steadier sample.
+_WORK = 8192
+# Under this many rows times clusters, threads spend longer passing Python's lock than working.
+_THREADED_WORK = 2**14
+
+Result = TypeVar("Result")
+
+
+def draw_sketch(problem: Problem) -> "Sketch":
+    """Sample the rows, and turn the distinct ones to their principal axes."""
+    largest, summary = problem.counts[-1], problem.summary
+    size = max(_ROWS, _ROWS_PER_CLUSTER * largest, _WORK // len(problem.counts))
+    sample = problem.engine.draw(problem.rows, size, problem.seed)
+    taken = sample.rows
+    tagged = taken.values if taken.known is None else np.c_[taken.values, taken.known]
+    first, inverse = distinct_rows(tagged)
+    rows = reduce(taken.take(first), summary, max(ALL_AXES, 2 * largest))
+    rows = rows._replace(weights=np.bincount(inverse, taken.weights).astype(float))
+    pieces = _pieces(rows)
+    index = np.repeat(np.arange(len(first)), pieces)
+    known = None if rows.known is None else rows.known[index]
+    weights = (rows.weights / pieces)[index]
+    rows = Reduced(rows.coordinates[index], rows.norms[index], weights, known, rows.basis)
+    places = first[index], np.searchsorted(index, inverse)
+    rows = rows if sample.complete else in_own_axes(rows)
+    sketch = Sketch(rows, summary, largest, problem.seed, places)
+    sketch.sample = sample
+    return sketch
 
 
 def in_own_axes(rows: Reduced) -> Reduced:
@@ -67,6 +93,8 @@ class Sketch:
     `sources` says which sampled row each one is, and `inverse` each sampled row's place among them.
     """
 
+    sample: Sample
+
     def __init__(
         self,
         rows: Reduced,
@@ -96,22 +124,6 @@ class Sketch:
         ridge = summary.variances.sum() / weights.sum()
         self.regression = Regression.of(self.rows.coordinates, self.rows.weights, ridge)
 
-    @classmethod
-    def of(cls, sample: Sample, summary: Summary, largest: int, seed: int) -> "Sketch":
-        """Sketch a sample, for up to `largest` clusters."""
-        taken = sample.rows
-        tagged = taken.values if taken.known is None else np.c_[taken.values, taken.known]
-        first, inverse = distinct_rows(tagged)
-        rows = reduce(taken.take(first), summary, max(ALL_AXES, 2 * largest))
-        rows = rows._replace(weights=np.bincount(inverse, taken.weights).astype(float))
-        pieces = _pieces(rows)
-        index = np.repeat(np.arange(len(first)), pieces)
-        known = None if rows.known is None else rows.known[index]
-        weights = (rows.weights / pieces)[index]
-        rows = Reduced(rows.coordinates[index], rows.norms[index], weights, known, rows.basis)
-        places = first[index], np.searchsorted(index, inverse)
-        return cls(rows if sample.complete else in_own_axes(rows), summary, largest, seed, places)
-
     def leading(self, count: int) -> Reduced:
         """Return the rows in the axes that chains run in.
 
@@ -120,7 +132,7 @@ class Sketch:
         x, *_, basis = self.rows
         turn = np.eye(x.shape[1], min(count, x.shape[1]))
         if count < x.shape[1]:
-            tail = self.regression.coefficients(self._lines["flat"])[count - 1 :, 0]
+            tail = self.regression.coefficients(self.lines["flat"])[count - 1 :, 0]
             turn[count - 1 :, -1] = tail / (np.linalg.norm(tail) or 1)
         return self.rows._replace(
             coordinates=x @ turn, basis=None if basis is None else basis @ turn
@@ -135,20 +147,34 @@ class Sketch:
         return np.asarray(x)
 
     @cached_property
-    def _spectral(self) -> dict[str, tuple[Graph, Any]]:
-        def build(name: str) -> tuple[Graph, Any]:
-            graph = neighbours(self.view(*_GRAPHS[name]), self.rows.weights)
-            return graph, graph.embedding(self.largest) if name in STARTS else None
+    def graphs(self) -> dict[str, Graph]:
+        """The graph of nearest neighbours in each view."""
+
+        def build(name: str) -> Graph:
+            return neighbours(self.view(*_GRAPHS[name]), self.rows.weights)
 
         return dict(zip(_GRAPHS, in_parallel(build, _GRAPHS), strict=True))
 
     @cached_property
-    def _lines(self) -> dict[str, Floats]:
+    def embeddings(self) -> dict[str, Floats]:
+        """The leading eigenvectors of each graph that gives a start."""
+        graphs = {name: graph for name, graph in self.graphs.items() if name != "plain"}
+        found = in_parallel(lambda graph: graph.embedding(self.largest), graphs.values())
+        return dict(zip(graphs, found, strict=True))
+
+    @cached_property
+    def lines(self) -> dict[str, Floats]:
+        """The rows along the flattest direction and the most skewed."""
         return lines(self.regression, self.variances, self.rows.weights.sum())
 
     def prepare(self) -> None:
         """Build the lines and the graphs side by side, before several threads need them."""
-        list(in_parallel(lambda part: part(), (lambda: self._lines, lambda: self._spectral)))
+        list(in_parallel(lambda name: getattr(self, name), ("lines", "embeddings")))
+
+    def each(self, function: Callable[[Any], Result], jobs: list[Any]) -> list[Result]:
+        """Do jobs on the sketch, in threads if it is large enough for them to help."""
+        threaded = len(self.sources) * self.largest > _THREADED_WORK
+        return list((in_parallel if threaded else map)(function, jobs))
 
     def gather(self, labels: Labels) -> Labels:
         """Return labels of the sampled rows as labels of the sketch's."""
@@ -156,44 +182,4 @@ class Sketch:
 
     def cohesion(self, labels: Labels) -> float:
         """Return a partition's mean cohesion over the graphs."""
-        return float(np.mean([graph.cohesion(labels) for graph, _ in self._spectral.values()]))
-
-    def move(self, labels: Labels, n_clusters: int, name: str) -> Labels:
-        """Split one cluster in two, then merge the other pair whose loss costs least cohesion."""
-        weights, known = self.rows.weights, self.rows.known
-        sizes = np.bincount(labels, weights, n_clusters)
-        split = np.argsort(-sizes, kind="stable")[min(MOVES.index(name), n_clusters - 1)]
-        members, moved = np.flatnonzero(labels == split), labels.copy()
-        if n_clusters < 2 or len(members) < 2:
-            return labels
-        points = Points(self.view(*_GRAPHS["graph"])[members], weights[members])
-        moved[members[best_kmeans(points, 2, self.seed, _KMEANS_RUNS) > 0]] = n_clusters
-        if moved.max() < n_clusters:
-            return labels
-        merits = sum(graph.cohesion_after_merging(moved) for graph, _ in self._spectral.values())
-        merits = np.where(np.tri(n_clusters + 1, k=-1, dtype=bool), merits, -np.inf)
-        merits[n_clusters, split] = -np.inf
-        gone, kept = np.unravel_index(merits.argmax(), merits.shape)
-        # A cluster that had emptied makes room without a merge.
-        moved = renumber(np.where((moved == gone) & sizes.all(), kept, moved))
-        return (
-            moved
-            if known is None
-            else match_known(moved, Points(weights, weights, known), n_clusters)
-        )
-
-    def start(self, n_clusters: int, name: str, seed: int | None = None) -> Labels:
-        """Return the partition of one of `STARTS`."""
-        if name in _GRAPHS:
-            x = self._spectral[name][1][:, :n_clusters]
-            x = x / np.maximum(np.linalg.norm(x, axis=1, keepdims=True), 1e-300)
-        elif name == "kmeans":
-            x = self.view(max(AXES, 2 * n_clusters), 0)
-        elif name == "whitened":
-            x = self.view(n_clusters + 2, 1)
-        else:
-            x = self._lines[name]
-        runs = _KMEANS_RUNS if seed is None else 1
-        points = Points(x, self.rows.weights, self.rows.known)
-        labels = best_kmeans(points, n_clusters, self.seed if seed is None else seed, runs)
-        return renumber(labels) if points.known is None else labels.astype(np.int16)
+        return float(np.mean([graph.cohesion(labels) for graph in self.graphs.values()]))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bfemjax.tables.options import ReadOptions
+from bfemjax.tables.flags import ReadOptions
 from bfemjax.tables.sheets import ROW_NAMES, Sheet, library, of_matrix, pick
 from bfemjax.tables.sources import Source
 

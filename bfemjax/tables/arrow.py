@@ -6,7 +6,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import types
 
-from bfemjax.tables.options import ReadOptions
+from bfemjax.tables.flags import ReadOptions
 from bfemjax.tables.sheets import ROW_NAMES, Sheet, as_text, unique_names
 from bfemjax.tables.sources import Source
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from bfemjax.tables.arrays import hdf5_arrays, of_variables
-from bfemjax.tables.options import ReadOptions
+from bfemjax.tables.flags import ReadOptions
 from bfemjax.tables.sheets import ROW_NAMES, Sheet, as_text, library, of_matrix, pick
 from bfemjax.tables.sources import Source, open_source
 

@@ -13,7 +13,7 @@ from bfemjax.inputs import listing, match_names, row_blocks
 from bfemjax.results import Fit
 from bfemjax.tables import arrays, arrow, cells, fits, rfiles, text, workbooks
 from bfemjax.tables.columns import Columns
-from bfemjax.tables.options import ReadOptions
+from bfemjax.tables.flags import ReadOptions
 from bfemjax.tables.sheets import ROW_NAMES, Sheet, of_matrix
 from bfemjax.tables.sources import Source, open_source
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bfemjax.tables.options import ReadOptions
+from bfemjax.tables.flags import ReadOptions
 from bfemjax.tables.sheets import Sheet, as_text, library, of_matrix, pick
 from bfemjax.tables.sources import Source
 

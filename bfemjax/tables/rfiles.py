@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bfemjax.tables.arrays import flatten, is_matrix, with_vectors
-from bfemjax.tables.options import ReadOptions
+from bfemjax.tables.flags import ReadOptions
 from bfemjax.tables.sheets import ROW_NAMES, Sheet, as_text, library, pick, unique_names
 from bfemjax.tables.sources import Source
 

@@ -9,9 +9,9 @@ from itertools import chain, islice
 
 from bfemjax.tables.bulk import read_bulk
 from bfemjax.tables.encodings import to_utf8
+from bfemjax.tables.flags import ReadOptions
 from bfemjax.tables.layout import HEAD_ROWS, Row, find_layout, gather
 from bfemjax.tables.numbers import is_number
-from bfemjax.tables.options import ReadOptions
 from bfemjax.tables.sheets import Sheet
 from bfemjax.tables.sources import Source
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from bfemjax.tables.flags import ReadOptions
 from bfemjax.tables.layout import HEAD_ROWS, Row, find_layout, gather
 from bfemjax.tables.numbers import is_missing, is_number
-from bfemjax.tables.options import ReadOptions
 from bfemjax.tables.sheets import Sheet
 from bfemjax.tables.sources import Source
 

@@ -9,13 +9,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.engine.lanes import Outcome
-from bfemjax.engine.rows import Sample
+from bfemjax.engine.sampling import Sample
 from bfemjax.engine.threads import in_parallel
 from bfemjax.inputs import row_blocks
 from bfemjax.results import Floats
+from bfemjax.search.choice import highest_bound
 from bfemjax.search.kmeans import Labels, Partition, Points, kmeans, match_known, renumber
-from bfemjax.search.problem import Candidate, Problem
+from bfemjax.search.problem import Problem
+from bfemjax.search.records import Candidate, Chain
+from bfemjax.search.sketch import draw_sketch
+from bfemjax.search.standing import judge
 
 _STARTS = 10
 _SAMPLE_ROWS = {"kmeans": 8192, "ward": 4096}
@@ -32,17 +35,23 @@ def from_named_starts(problem: Problem) -> list[Candidate]:
         lanes = {id(s): problem.lane(problem.table, cell, s) for s in starts[cell.n_clusters]}
         plan.append([lanes[id(start)] for start in starts[cell.n_clusters]])
     finished = iter(problem.engine.run([lane for lanes in plan for lane in lanes]))
-    results = [[next(finished) for _ in lanes] for lanes in plan]
-    return [
-        Candidate(cell, [problem.init] * len(outcomes), outcomes, _highest(outcomes))
-        for cell, outcomes in zip(problem.cells, results, strict=True)
-    ]
+    candidates = []
+    for cell, own in zip(problem.cells, plan, strict=True):
+        outcomes = [next(finished) for _ in own]
+        chains = [Chain(problem.init, outcome) for outcome in outcomes]
+        candidates.append(Candidate(cell, chains, highest_bound(outcomes)))
+    return _judged(problem, candidates) if problem.scored else candidates
 
 
-def _highest(outcomes: list[Outcome]) -> int:
-    """Follow the paper: the highest bound. A collapsed chain's bound means nothing."""
-    merits = [(o.sound, o.usable, o.elbo if o.sound else o.separation) for o in outcomes]
-    return max(range(len(merits)), key=merits.__getitem__)
+def _judged(problem: Problem, candidates: list[Candidate]) -> list[Candidate]:
+    """Give each candidate its standing on a sketch, with its other starts as rivals."""
+    sketch, judged = draw_sketch(problem), []
+    for candidate in candidates:
+        found = [sketch.gather(sketch.sample.pick(c.outcome.labels)) for c in candidate.chains]
+        labels, outcome = found.pop(candidate.chosen), candidate.outcome
+        standing = judge(sketch, labels, candidate.cell.n_clusters, outcome.sound, found)
+        judged.append(candidate.continued(outcome, standing))
+    return judged
 
 
 class _Starter:

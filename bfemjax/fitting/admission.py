@@ -12,7 +12,7 @@ import numpy as np
 
 from bfemjax import inputs
 from bfemjax.core.loop import latent_size
-from bfemjax.engine.rows import Rows
+from bfemjax.engine.sampling import Rows
 from bfemjax.engine.schedule import Engine
 from bfemjax.engine.summary import Summary
 from bfemjax.fitting.options import Options
@@ -119,7 +119,7 @@ def _check_room(rows: Rows, options: Options, engine: Engine) -> None:
 
 
 def prepare(table: Table, options: Options, engine: Engine, again: bool = False) -> Problem:
-    """Centre the rows, factor their scatter and place them on the devices.
+    """Centre the rows, and factor their scatter.
 
     `again` is for a second search of one table, with other weights.
     """
@@ -128,14 +128,10 @@ def prepare(table: Table, options: Options, engine: Engine, again: bool = False)
     summary = engine.summarize(rows, options.scale)
     if not again:
         _review(summary, table, options)
-    # These look at the columns themselves, or at the axes' signs, which a rotation would change.
-    exact = callable(options.f_step) or options.f_step == "sparse" or options.prior_mean is not None
     problem = Problem(
         engine=engine,
         rows=rows,
         summary=summary,
-        table=engine.place(rows, summary, options.n_clusters, exact),
-        exact=exact,
         config=options.config,
         counts=options.n_clusters,
         models=options.models,
