@@ -30,7 +30,8 @@ class BayesianFisherEM(
 
     The parameters are those of `bfemjax.fit`, with `random_state` for `seed`. When `n_clusters`
     or `model` is a list, or `model` is "all", the best by `criterion` is kept. `n_clusters=None`
-    tries the range of `bfemjax.select`.
+    tries the range of `bfemjax.select`. `criterion="distinct"` finds K itself, so with it a single
+    `n_clusters` is not used, while a list is still obeyed.
 
     Attributes:
         result_: The `Fit`, which `bfemjax.save` and `bfemjax.plot` take.
@@ -104,6 +105,8 @@ class BayesianFisherEM(
         X = self._checked(X, reset=True, ensure_min_samples=2, ensure_min_features=2)
         options = self.get_params(deep=False)
         seed = options.pop("random_state")
+        if self.criterion == "distinct" and isinstance(self.n_clusters, Integral):
+            options["n_clusters"] = None
         self.selection_ = select(
             X,
             models=options.pop("model"),

@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 from bfemjax.containers import Names, column_names, parse_cells, unwrap
 
 _BLOCK_ENTRIES = 2**20
+# The rows that a group needs to show in a sample, and to hold together in a graph.
+GROUP_ROWS = 20
 
 
 def row_blocks(n_rows: int, width: int, entries: int = _BLOCK_ENTRIES) -> Iterator[slice]:
@@ -114,6 +116,14 @@ def distinct_rows(values: NDArray[Any]) -> tuple[NDArray[np.int64], NDArray[np.i
     seen: dict[bytes, int] = {}
     inverse = np.array([seen.setdefault(row, len(seen)) for row in _identities(values)], int)
     return np.unique(inverse, return_index=True)[1], inverse
+
+
+def some_of_each(labels: NDArray[Any], size: int, seed: int) -> NDArray[np.int64]:
+    """Draw `size` rows, and more of any group that would have too few. Label −1 is never drawn."""
+    shuffled = np.random.default_rng(seed).permutation(np.flatnonzero(labels >= 0))
+    by_group = shuffled[np.argsort(labels[shuffled], kind="stable")]
+    ranks = np.arange(len(by_group)) - np.searchsorted(labels[by_group], labels[by_group])
+    return np.union1d(shuffled[:size], by_group[ranks < GROUP_ROWS])
 
 
 def _identities(values: NDArray[Any]) -> Iterator[bytes]:

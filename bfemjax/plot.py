@@ -1,7 +1,6 @@
 """Pictures of a fit. Each function draws on the axes given, or new ones, and returns them.
 
-Colours are Okabe and Ito's, which colour-blind readers can tell apart. Past seven clusters they
-repeat with other markers, and every cluster carries its number.
+`palette` gives each cluster its colour and symbol.
 """
 
 from typing import Any, NamedTuple
@@ -11,14 +10,16 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Ellipse
 from matplotlib.ticker import MaxNLocator
 
+from bfemjax import palette
 from bfemjax.assessment import placing
+from bfemjax.inputs import some_of_each
 from bfemjax.prediction import completed, coordinates, matching_matrix
-from bfemjax.results import Fit, Floats, Selection, criterion_name
+from bfemjax.results import Fit, Floats, Selection, criterion_name, drawn_criterion
 
 __all__ = ["bound", "criteria", "loadings", "profiles", "subspace"]
 
-_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#333333")
-_MARKERS = "os^Dv"
+_MARKERS = "oDs^P"
+_DASHES = ("-", "--", ":", "-.", (0, (8, 2)))
 _MAX_POINTS = 20_000
 _MAX_NAMES = 40
 _MAX_OVERLAID = 4
@@ -26,6 +27,9 @@ _MAX_OVERLAID = 4
 _CROWD = 12
 # With this many rows for each column, no one row has a say in the subspace.
 _TALL = 50
+_LEFT_OUT = ", rows left out"
+# The share of a picture that a number covers, each way.
+_NUMBER_SIZE = 0.045
 
 
 class _View(NamedTuple):
@@ -46,6 +50,7 @@ def subspace(
     n_axes: int = 4,
     left_out: bool | None = None,
     canonical: bool = False,
+    cluster: int | None = None,
 ) -> Any:
     """Draw the rows in the subspace, with each cluster's 95% ellipse (50% above 12 clusters).
 
@@ -58,22 +63,25 @@ def subspace(
             wherever the fitted coordinates would make the clusters look tighter than they are.
         canonical: Whether to turn to axes on which the rows are uncorrelated and the clusters have
             unit variance. The fit's own axes are orthogonal, but can be strongly correlated.
+        cluster: Draw only this cluster and its four nearest, on the two axes that best part it
+            from them. With many clusters, no one picture can show them all apart.
     """
     if fit.latent_dim == 0:
         raise ValueError("A fit with K = 1 has no subspace to draw.")
     view = _view(fit, Y, left_out, canonical)
+    if cluster is not None:
+        view = _close_up(fit, view, cluster)
+    d = view.x.shape[1]
     if ax is None:
-        side = max(min(fit.latent_dim, n_axes) - 1, 1)
+        side = max(min(d, n_axes) - 1, 1)
         inches = 6 if side == 1 else 5 if fit.n_clusters > _CROWD else 3.6
         ax = _new_axes(side, side, (inches * side, 0.88 * inches * side))
-    if fit.latent_dim == 1:
+    if d == 1:
         _histograms(fit, view, np.ravel(ax)[0])
         return ax
     grid = np.atleast_2d(ax)
-    if grid.shape[0] != grid.shape[1] or len(grid) >= fit.latent_dim:
-        raise ValueError(
-            f"ax must be one Axes, or a square array of side below d = {fit.latent_dim}."
-        )
+    if grid.shape[0] != grid.shape[1] or len(grid) >= d:
+        raise ValueError(f"ax must be one Axes, or a square array of side below d = {d}.")
     for (row, column), panel in np.ndenumerate(grid):
         if column > row:
             panel.set_axis_off()
@@ -85,7 +93,7 @@ def subspace(
 def bound(fit: Fit, ax: Axes | None = None) -> Axes:
     """Draw the variational bound after each iteration."""
     ax = ax or _new_axes()
-    ax.plot(np.arange(fit.n_iter) + 1, fit.elbo_history, ".-", color=_COLOURS[0])
+    ax.plot(np.arange(fit.n_iter) + 1, fit.elbo_history, ".-", color=_colour(0))
     ax.set(xlabel="Iteration", ylabel="Variational bound" if fit.bayesian else "Log-likelihood")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.ticklabel_format(axis="y", useOffset=False)
@@ -95,7 +103,7 @@ def bound(fit: Fit, ax: Axes | None = None) -> Axes:
 def criteria(selection: Selection, ax: Axes | None = None) -> Axes:
     """Draw the criterion against K for each submodel, and ring the choice. Collapses leave gaps."""
     ax = ax or _new_axes()
-    table, name = selection.table, selection.criterion
+    table, name = selection.table, drawn_criterion(selection)
     values = np.where(table.status == "collapsed", np.nan, table[name])
     counts, label = np.unique(table.n_clusters), criterion_name(name)
     for index, model in enumerate(dict.fromkeys(table.model)):
@@ -136,7 +144,7 @@ def profiles(fit: Fit, Y: Any, ax: Any = None, *, band: tuple[float, float] = (0
     Columns are in standard units if the fit scaled them.
     """
     values, labels, usable = _rows(fit, Y)
-    index = _sample(usable)
+    index = _sample(labels, usable)
     values, labels = completed(fit, values[index]), labels[index]
     scaled = bool((fit.scale != 1).any())
     values = (values - fit.center) / fit.scale if scaled else values.astype(float)
@@ -151,19 +159,21 @@ def profiles(fit: Fit, Y: Any, ax: Any = None, *, band: tuple[float, float] = (0
     if 1 < len(panels) < fit.n_clusters:
         raise ValueError(f"ax must be one Axes, or at least K = {fit.n_clusters} of them.")
     alone, places = len(panels) == 1, np.arange(values.shape[1])
-    for k in range(fit.n_clusters):
+    for k, (colour, symbol) in enumerate(palette.styles(fit)):
         panel, members = panels[0 if alone else k], values[labels == k]
-        label = f"Cluster {k} ({fit.proportions[k]:.0%})"
+        label = f"Cluster {k} ({fit.proportions[k]:.{0 if fit.proportions[k] >= 0.01 else 2}%})"
         if len(members):
             panel.fill_between(
                 places,
                 *np.quantile(members, band, axis=0),
-                color=_colour(k),
+                color=colour,
                 alpha=0.2,
                 linewidth=0,
             )
-            style = ("-", "--", ":", "-.")[k // len(_COLOURS) % 4 if alone else 0]
-            panel.plot(places, members.mean(0), style, color=_colour(k), label=label, linewidth=1.3)
+            style = _DASHES[symbol if alone else 0]
+            panel.plot(
+                places, members.mean(0), linestyle=style, color=colour, label=label, linewidth=1.3
+            )
         if not alone:
             panel.set_title(label, fontsize="medium")
     ticks = places[:: -(-len(places) // (_MAX_NAMES if alone else _MAX_NAMES // 3))]
@@ -191,7 +201,7 @@ def _new_axes(
 
 
 def _colour(index: int) -> str:
-    return _COLOURS[index % len(_COLOURS)]
+    return palette.COLOURS[index % len(palette.COLOURS)]
 
 
 def _name(fit: Fit, column: int) -> str:
@@ -206,12 +216,9 @@ def _rows(fit: Fit, Y: Any) -> tuple[Any, Any, Any]:
     return values, labels, ~wild
 
 
-def _sample(usable: Any) -> Any:
-    """Return as many rows as a picture can show."""
-    index = np.flatnonzero(usable)
-    if len(index) <= _MAX_POINTS:
-        return index
-    return np.sort(np.random.default_rng(0).choice(index, _MAX_POINTS, replace=False))
+def _sample(labels: Any, usable: Any) -> Any:
+    """Return as many rows as a picture can show, with some of every cluster."""
+    return some_of_each(np.where(usable, labels, -1), _MAX_POINTS, 0)
 
 
 def _view(fit: Fit, Y: Any, left_out: bool | None, canonical: bool) -> _View:
@@ -219,7 +226,7 @@ def _view(fit: Fit, Y: Any, left_out: bool | None, canonical: bool) -> _View:
     # Rows that the fit never saw are left out already, and so in effect is one among very many.
     seen = labels is fit.labels and len(labels) < _TALL * len(fit.center)
     if left_out or (left_out is None and seen):
-        sample = placing.LeftOut(fit, values, usable)
+        sample = placing.LeftOut(fit, values, np.where(usable, labels, -1))
         own = labels[sample.index]
         x = sample.place(fit, own)
         left_out = left_out or placing.flatters(sample.fitted(fit), x, own)
@@ -229,22 +236,40 @@ def _view(fit: Fit, Y: Any, left_out: bool | None, canonical: bool) -> _View:
         covariances = np.stack([part.T @ part / max(len(part), 1) for part in offsets])
         ratios = means[own].var(0) / x.var(0)
     else:
-        index = _sample(usable)
+        index = _sample(labels, usable)
         x, own = coordinates(fit, values[index]), labels[index]
         means, covariances, ratios = fit.latent_means, fit.latent_covariances, fit.fisher_ratios
     if canonical:
         mapping, ratios = placing.canonical(x, own)
         x, means, covariances = x @ mapping, means @ mapping, mapping.T @ covariances @ mapping
-    kind, mode = "Canonical axis" if canonical else "Axis", ", rows left out" * bool(left_out)
+    kind, mode = "Canonical axis" if canonical else "Axis", _LEFT_OUT * bool(left_out)
     names = [f"{kind} {j + 1}{mode} (Fisher ratio {ratio:.2f})" for j, ratio in enumerate(ratios)]
     return _View(x, own, means, covariances, names)
 
 
-def _number(ax: Axes, k: int, x: float, y: float, crowded: bool) -> None:
+def _close_up(fit: Fit, view: _View, cluster: int) -> _View:
+    """Return the view of one cluster and its neighbours."""
+    near = placing.neighbourhoods(view.x, view.labels)
+    if cluster not in near:
+        raise ValueError(
+            f"cluster={cluster!r} has no rows in Y. The clusters are 0 to {fit.n_clusters - 1}."
+        )
+    mapping = placing.close_up(view.x, view.labels, near[cluster])
+    kept, mode = np.isin(view.labels, near[cluster]), _LEFT_OUT * (_LEFT_OUT in view.names[0])
+    return _View(
+        view.x[kept] @ mapping,
+        view.labels[kept],
+        view.means @ mapping,
+        mapping.T @ view.covariances @ mapping,
+        [f"Axis {j + 1} about cluster {cluster}{mode}" for j in range(mapping.shape[1])],
+    )
+
+
+def _number(ax: Axes, k: int, x: float, y: float, colour: str, crowded: bool) -> None:
     box = {
         "boxstyle": "round,pad=0.15",
         "facecolor": "white",
-        "edgecolor": _colour(k),
+        "edgecolor": colour,
         "alpha": 0.9,
     }
     size = "x-small" if crowded else "medium"
@@ -254,15 +279,18 @@ def _number(ax: Axes, k: int, x: float, y: float, crowded: bool) -> None:
 def _scatter(fit: Fit, view: _View, pair: list[int], ax: Axes) -> None:
     x, labels = view.x, view.labels
     area = np.clip(12_000 / len(x), 1.5, 16)
-    outside = 0.5 if fit.n_clusters > _CROWD else 0.05
-    for k in np.unique(labels):
-        marker = _MARKERS[k % len(_MARKERS)]
+    styles, present = palette.styles(fit), np.unique(labels)
+    crowded = len(present) > _CROWD
+    outside, room = 0.5 if crowded else 0.05, _NUMBER_SIZE * np.ptp(x[:, pair], axis=0)
+    numbered: list[Floats] = []
+    for k in present:
+        colour, symbol = styles[k]
         ax.scatter(
             x[labels == k, pair[0]],
             x[labels == k, pair[1]],
             s=area,
-            c=_colour(k),
-            marker=marker,
+            c=colour,
+            marker=_MARKERS[symbol],
             alpha=0.55,
             linewidths=0,
             rasterized=True,
@@ -272,11 +300,11 @@ def _scatter(fit: Fit, view: _View, pair: list[int], ax: Axes) -> None:
         angle = np.degrees(np.arctan2(directions[1, 0], directions[0, 0]))
         left, up = view.means[k, pair]
         ax.add_patch(
-            Ellipse(
-                (left, up), width, height, angle=angle, fill=False, color=_colour(k), linewidth=0.9
-            )
+            Ellipse((left, up), width, height, angle=angle, fill=False, color=colour, linewidth=0.9)
         )
-        _number(ax, k, left, up, fit.n_clusters > _CROWD)
+        if not (crowded and any((abs(other - (left, up)) < room).all() for other in numbered)):
+            _number(ax, k, left, up, colour, crowded)
+            numbered.append(view.means[k, pair])
     ax.set(xlabel=view.names[pair[0]], ylabel=view.names[pair[1]])
 
 
@@ -285,11 +313,13 @@ def _histograms(fit: Fit, view: _View, ax: Axes) -> None:
     edges = np.histogram_bin_edges(x, int(np.clip(2 * len(x) ** 0.5, 10, 100)))
     grid, width = np.linspace(edges[0], edges[-1], 500), edges[1] - edges[0]
     highest = 1.5 * np.histogram(x, edges)[0].max()
+    styles = palette.styles(fit)
     for k in np.unique(labels):
-        ax.hist(x[labels == k], list(edges), color=_colour(k), alpha=0.45)
+        colour = styles[k][0]
+        ax.hist(x[labels == k], list(edges), color=colour, alpha=0.45)
         mean, variance = view.means[k, 0], max(view.covariances[k, 0, 0], 1e-12 * x.var())
         # Capped, so that a collapsed cluster's spike does not flatten the rest.
         peak = min(len(x) * width * fit.proportions[k] / np.sqrt(2 * np.pi * variance), highest)
-        ax.plot(grid, peak * np.exp(-((grid - mean) ** 2) / (2 * variance)), color=_colour(k))
-        _number(ax, k, mean, peak / 2, fit.n_clusters > _CROWD)
+        ax.plot(grid, peak * np.exp(-((grid - mean) ** 2) / (2 * variance)), color=colour)
+        _number(ax, k, mean, peak / 2, colour, fit.n_clusters > _CROWD)
     ax.set(xlabel=view.names[0], ylabel="Rows")

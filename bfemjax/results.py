@@ -145,8 +145,9 @@ class Selection:
         best: The chosen fit. It has not collapsed, unless every candidate did.
         table: A record for each K and submodel (and sparsity, for the sparse step), with
             n_clusters, model, sparsity, icl, bic, aic, elbo, n_parameters, n_iter, status and
-            chosen. `criterion="auto"` adds score and gain.
-        criterion: The column that decided: "icl", "bic", "aic", "score" or "gain".
+            chosen. `criterion="auto"` adds score and gain, and "distinct" also a column of its
+            own name: K if all of that many groups stand apart, and otherwise 0.
+        criterion: The column that decided: "icl", "bic", "aic", "score", "gain" or "distinct".
         by_k: The best fit for each K that was tried.
         notes: What decided and how narrowly, in sentences.
     """
@@ -162,7 +163,7 @@ class Selection:
         ranked = sound[np.lexsort((-sound[self.criterion], ~sound.chosen))]
         if len(np.unique(sound.n_clusters)) > 1:
             ranked = ranked[np.sort(np.unique(ranked.n_clusters, return_index=True)[1])]
-        digits = 3 if self.criterion in ("score", "gain") else 2
+        digits = {"score": 3, "gain": 3, "distinct": 0}.get(self.criterion, 2)
         lines = [f"Best of {len(self.table)} candidates by {criterion_name(self.criterion)}:"]
         for row in ranked[:5]:
             penalty = f"  sparsity {row.sparsity:g}" if self.best.f_step == "sparse" else ""
@@ -176,7 +177,12 @@ class Selection:
 
 def criterion_name(criterion: str) -> str:
     """Write a criterion as it stands in a sentence."""
-    return criterion if criterion in ("score", "gain") else criterion.upper()
+    return criterion if criterion in ("score", "gain", "distinct") else criterion.upper()
+
+
+def drawn_criterion(selection: Selection) -> str:
+    """Return the column of the table to draw against K. "distinct" only counts the clusters."""
+    return "score" if selection.criterion == "distinct" else selection.criterion
 
 
 def as_records(rows: list[dict[str, Any]]) -> np.recarray:

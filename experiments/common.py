@@ -103,6 +103,23 @@ def indexed_tables(folder: Path) -> Iterator[Table]:
         yield Table(row.name, row.family, standardise(Y) if row.scale == "yes" else Y, labels)
 
 
+def large_tables(folder: Path | None, quick: bool) -> Iterator[Table]:
+    """Yield the tables of the folder's large/, or without one, a simulated table."""
+    if folder is None or quick:
+        sizes = [120, 60, 30] if quick else 20_000 // np.arange(1, 25) ** 2 + 20
+        yield Table("simulated", "simulated", *gaussians(sizes, 30, 0.8, 1000))
+        return
+    if not (folder / "large" / "index.csv").exists():
+        raise SystemExit(f"{folder} has no large/index.csv. docs/results.md describes it.")
+    for row in pd.read_csv(folder / "large" / "index.csv").to_dict("records"):
+        with np.load(folder / "large" / f"{row['name']}.npz") as arrays:
+            Y, labels = arrays["Y"].astype(float), pd.factorize(arrays["y"])[0]
+        if row["values"] == "counts":
+            totals = np.maximum(Y.sum(1, keepdims=True), 1)
+            Y = np.log1p(Y / totals * np.median(totals))
+        yield Table(row["name"], "large", Y, labels)
+
+
 def standardise(Y: np.ndarray) -> np.ndarray:
     """Give every column mean 0 and, unless it is constant, variance 1."""
     deviations = np.nanstd(Y, 0)

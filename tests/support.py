@@ -21,6 +21,7 @@ __all__ = [
     "correlated",
     "python",
     "round_blobs",
+    "scattered",
     "shared",
     "shared_table",
     "soft_start",
@@ -50,6 +51,16 @@ def correlated(n, p, k=1, gap=12.0, seed=0):
     root = np.linalg.cholesky(0.8 ** np.abs(np.subtract.outer(np.arange(p), np.arange(p))))
     means = np.linalg.qr(rng.normal(size=(p, k)))[0].T * gap
     return rng.normal(size=(n, p)) @ root.T + means[labels], labels
+
+
+def scattered(sizes, p, distance=14.0, tails=None, seed=0):
+    """Return groups of these sizes, that far from the origin in random directions, and labels."""
+    rng, labels = np.random.default_rng(seed), np.repeat(range(len(sizes)), sizes)
+    means, shape = rng.normal(size=(len(sizes), p)), (len(labels), p)
+    means *= distance / np.linalg.norm(means, axis=1, keepdims=True)
+    return means[labels] + (
+        rng.standard_t(tails, shape) if tails else rng.normal(size=shape)
+    ), labels
 
 
 def soft_start(labels, k, seed=0):

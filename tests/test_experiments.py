@@ -1,7 +1,17 @@
 import pandas as pd
 import pytest
 
-from experiments import assessment, benchmark, denoising, f_steps, missing, real, simulations
+from experiments import (
+    ablation,
+    assessment,
+    benchmark,
+    denoising,
+    f_steps,
+    large,
+    missing,
+    real,
+    simulations,
+)
 
 
 @pytest.mark.parametrize("study", ["chang", "dimension", "noise", "selection", "counts"])
@@ -15,13 +25,15 @@ def test_each_simulation_runs_in_quick_mode(study, tmp_path):
     ("study", "name", "column", "least"),
     [
         (real, "real-true-k", "bfemjax", 0.9),
+        (large, "large", "ARI", 0.3),
+        (ablation, "ablation", "real", 0.5),
         (missing, "missing", "cells: model", 0.7),
         (assessment, "assessment", "stability", 0.1),
         (f_steps, "sparse", "informative kept", 5),
         (denoising, "denoising", "default", 25),
         (benchmark, "gradient-cost", "states stored for each step", 0.01),
     ],
-    ids=["real", "missing", "assessment", "f_steps", "denoising", "benchmark"],
+    ids=["real", "large", "ablation", "missing", "assessment", "f_steps", "denoising", "benchmark"],
 )
 def test_each_other_study_runs_in_quick_mode(study, name, column, least, tmp_path):
     study.main(["--quick", "--out", str(tmp_path)])

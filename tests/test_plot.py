@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
+from scipy.spatial.distance import pdist
 from sklearn.metrics import silhouette_score
 
 import bfemjax
-from bfemjax import plot
-from tests.support import blobs, round_blobs
+from bfemjax import palette, plot
+from tests.support import blobs, round_blobs, scattered
 
 
 @pytest.fixture(autouse=True)
@@ -81,3 +82,30 @@ def test_criteria_has_a_line_for_each_submodel_and_rings_the_choice():
     ax = plot.criteria(selection)
     assert len(ax.lines) == 6
     assert ax.collections[0].get_offsets().tolist() == [[3, selection.best.icl]]
+
+
+@pytest.fixture(scope="module")
+def sixty():
+    Y, labels = scattered([15] * 60, 8, distance=30)
+    return Y, bfemjax.fit(Y, 60, init=labels, model="DB", max_iter=1)
+
+
+def test_sixty_clusters_each_have_their_own_style_and_numbers_do_not_overlap(sixty):
+    Y, fit = sixty
+    assert len(set(palette.styles(fit))) == 60
+    ax = plot.subspace(fit, Y, pyplot.subplots()[1])
+    places = np.array([text.get_position() for text in ax.texts]) / np.ptp(drawn(ax)[0], axis=0)
+    assert len(places) > 30
+    assert pdist(places, "chebyshev").min() > 0.04
+
+
+def test_one_cluster_is_drawn_beside_its_nearest_neighbours(sixty):
+    Y, fit = sixty
+    ax = plot.subspace(fit, Y, cluster=7)
+    shown = {int(text.get_text()) for text in ax.texts}
+    means = np.array([Y[fit.labels == k].mean(0) for k in range(60)])
+    assert len(shown) == 5
+    assert shown > set(np.argsort(np.linalg.norm(means - means[7], axis=1))[:2].tolist())
+    assert silhouette_score(*drawn(ax)) > 0.6
+    with pytest.raises(ValueError, match="cluster=60 has no rows.*0 to 59"):
+        plot.subspace(fit, Y, cluster=60)

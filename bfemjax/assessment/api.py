@@ -16,15 +16,16 @@ from bfemjax.engine.schedule import Engine
 from bfemjax.engine.summary import Summary
 from bfemjax.engine.threads import in_parallel
 from bfemjax.fitting.options import whole
-from bfemjax.inputs import as_weights, distinct_rows
+from bfemjax.inputs import as_weights, distinct_rows, some_of_each
 from bfemjax.prediction import blocks_of, coordinates, matching_matrix, memberships, standardize
 from bfemjax.progress import progress_bar
 from bfemjax.results import Fit, Floats
+from bfemjax.search.coded import find_coded
 from bfemjax.search.problem import Problem
-from bfemjax.search.sketch import ALL_AXES
+from bfemjax.search.sketch import ALL_AXES, LARGE, searchable
 
 # The least rows to draw the refits from, and the least for each cluster.
-_ROWS, _ROWS_PER_CLUSTER = 1536, 40
+_ROWS, _ROWS_PER_CLUSTER = 1536, 80
 _MIN_ROWS = 4
 
 
@@ -52,7 +53,9 @@ def assess(
     with Engine(progress=False) as engine, progress_bar(progress, "Assessing") as bar:
         bar.total = refits.REFITS * (k > 1) + 6
         size = max(_ROWS, _ROWS_PER_CLUSTER * k)
-        sample = engine.draw(Rows(values, None, weights), size, seed)
+        favoured = np.zeros(len(labels), bool)
+        favoured[some_of_each(np.where(weights > 0, labels, -1), 0, seed)] = True
+        sample = engine.draw(Rows(values, None, weights), size, seed, favoured)
         first, inverse = distinct_rows(sample.rows.values)
         if len(first) < max(_MIN_ROWS, k):
             raise ValueError(f"Y has {len(first)} distinct rows, too few to assess {k} clusters.")
@@ -61,8 +64,16 @@ def assess(
             _filled(fit, distinct), None, np.bincount(inverse, sample.rows.weights).astype(float)
         )
         summary = engine.summarize(rows, False)
-        problem = Problem(engine=engine, rows=rows, summary=summary, counts=(k,), seed=seed)
-        reduced = reduce(rows, summary, max(ALL_AXES, 2 * k))
+        problem = Problem(
+            engine=engine,
+            rows=rows,
+            summary=summary,
+            counts=(k,),
+            seed=seed,
+            coded=find_coded(distinct),
+            open_range=True,
+        )
+        reduced = searchable(problem, rows)
         bar.update()
 
         # Rows filled with means would be less spread than the rest, and so not Gaussian.
@@ -78,7 +89,9 @@ def assess(
         stability, confidence = np.ones(k), np.ones(len(labels))
         if k > 1:
             chains = []
-            for chain in refits.refit(problem, reduced, rng):
+            for chain in refits.refit(
+                problem, reduced, rng, int(np.count_nonzero(weights)) >= LARGE
+            ):
                 chains += [chain] if chain.usable else []
                 bar.update()
             standard = summary.standardize(rows.values)
@@ -130,7 +143,7 @@ def _staying(
 
 def _left_out(fit: Fit, values: Any, labels: Any, usable: NDArray[np.bool_], seed: int) -> Floats:
     """Place a sample exactly. Each other row moves as its cluster did in the sample."""
-    x, sample = coordinates(fit, values), LeftOut(fit, values, usable, seed)
+    x, sample = coordinates(fit, values), LeftOut(fit, values, np.where(usable, labels, -1), seed)
     own = labels[sample.index]
     placed = sample.place(fit, own)
     x[usable] += cluster_means(placed - x[sample.index], own, fit.n_clusters)[labels[usable]]

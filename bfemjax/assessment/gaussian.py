@@ -14,7 +14,7 @@ from bfemjax.search.evidence import weigh
 from bfemjax.search.kmeans import Labels
 from bfemjax.search.problem import Cell, Problem
 from bfemjax.search.sketch import AXES, Sketch, in_own_axes
-from bfemjax.search.starts import STARTS
+from bfemjax.search.starts import STARTS, Order
 
 SIMULATIONS = 39
 ROWS = 1024
@@ -43,8 +43,8 @@ def p_value(problem: Problem, x: np.ndarray, rng: np.random.Generator) -> float:
             noise = np.random.default_rng(seed).normal(size=x.shape)
             table = np.linalg.qr(noise - noise.mean(0))[0] * lengths
         rows = Reduced(table, np.einsum("ij,ij->i", table, table) + outside, ones, None, None)
-        sketch = Sketch(rows, problem.summary, k, problem.seed)
-        return sketch, [STARTS[name](sketch, k, problem.seed) for name in _STARTS]
+        sketch = Sketch(rows, problem.summary, problem.seed)
+        return sketch, [STARTS[name](sketch, Order(k, k, problem.seed)) for name in _STARTS]
 
     seeds, gains = [None, *rng.integers(2**62, size=SIMULATIONS)], []
     for first in range(0, len(seeds), _AT_ONCE):

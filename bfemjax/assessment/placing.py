@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.inputs import distinct_rows
+from bfemjax.inputs import distinct_rows, some_of_each
 from bfemjax.prediction import completed, responsibilities, standardize
 from bfemjax.results import Fit, Floats
 from bfemjax.search.leftout import Regression
@@ -17,6 +17,7 @@ _ROWS, _SIDE = 8192, 3000
 _FOLDS = 5
 # Fitted coordinates flatter if leaving rows out widens the clusters' variance by this factor.
 _FLATTERY = 1.25
+_NEIGHBOURS = 4
 
 
 def same_rows(fit: Fit, values: Any) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
@@ -33,10 +34,9 @@ def same_rows(fit: Fit, values: Any) -> tuple[NDArray[np.int64], NDArray[np.bool
 class LeftOut:
     """A sample of a table's usable rows, ready to be placed under any fit of that table."""
 
-    def __init__(self, fit: Fit, values: Any, usable: NDArray[np.bool_], seed: int = 0) -> None:
-        index, size = np.flatnonzero(usable), _ROWS if len(fit.center) <= _SIDE else _SIDE
-        if len(index) > size:
-            index = np.sort(np.random.default_rng(seed).choice(index, size, replace=False))
+    def __init__(self, fit: Fit, values: Any, labels: NDArray[np.int64], seed: int = 0) -> None:
+        """Sample some rows of every cluster, and none whose label is −1."""
+        index = some_of_each(labels, _ROWS if len(fit.center) <= _SIDE else _SIDE, seed)
         self.index, self.values = index, np.asarray(values[index])
         # Filled without a look at the clusters, which would draw the rows towards them.
         rows = self.values if fit.gaps is None else fit.gaps.fill(self.values)
@@ -100,6 +100,33 @@ def canonical(x: Floats, labels: NDArray[np.int64]) -> tuple[Floats, Floats]:
     ratios, mapping = ratios[::-1].clip(0, 1 - 1e-9), white @ turn[:, ::-1]
     signs = np.where(mapping.max(0) >= -mapping.min(0), 1, -1)
     return mapping * signs / np.sqrt(1 - ratios), ratios
+
+
+def neighbourhoods(x: Floats, labels: NDArray[np.int64]) -> dict[int, list[int]]:
+    """Return, for each cluster that has rows, itself and then those that are nearest to it."""
+    present = np.unique(labels)
+    means = cluster_means(x @ canonical(x, labels)[0], labels, present[-1] + 1)[present]
+    return {
+        int(k): present[np.argsort(((means - mean) ** 2).sum(1))[: _NEIGHBOURS + 1]].tolist()
+        for k, mean in zip(present, means, strict=True)
+    }
+
+
+def close_up(x: Floats, labels: NDArray[np.int64], clusters: list[int]) -> Floats:
+    """Return the map to the two axes that best show the first of some clusters beside the others.
+
+    Every cluster counts the same, whatever its size, and each axis is in their deviations.
+    """
+    parts = [x[labels == k] for k in clusters]
+    within = sum(np.atleast_2d(np.cov(part.T, bias=True)) for part in parts) / len(parts)
+    # The table's own spread steadies the estimate when the clusters are small.
+    overall = np.atleast_2d(np.cov((x - cluster_means(x, labels, labels.max() + 1)[labels]).T))
+    variances, axes = np.linalg.eigh(within + overall * x.shape[1] / sum(map(len, parts)))
+    white = axes / np.sqrt(np.maximum(variances, 1e-12 * variances[-1] + 1e-300))
+    offsets = np.array([part.mean(0) - parts[0].mean(0) for part in parts]) @ white
+    # By direction alone, or the furthest neighbour would take the picture.
+    offsets /= np.maximum(np.linalg.norm(offsets, axis=1, keepdims=True), 1e-300)
+    return np.asarray(white @ np.linalg.svd(offsets)[2][:2].T)
 
 
 def flatters(fitted: Floats, left_out: Floats, labels: NDArray[np.int64]) -> bool:

@@ -26,20 +26,21 @@ class Likeness(NamedTuple):
     partners: NDArray[np.int64]
 
 
-def refit(problem: Problem, rows: Reduced, rng: np.random.Generator) -> Iterator[Outcome]:
-    """Search afresh on two thirds of some distinct rows, leaving each row out equally often."""
+def refit(
+    problem: Problem, rows: Reduced, rng: np.random.Generator, is_large: bool
+) -> Iterator[Outcome]:
+    """Search afresh on two thirds of some distinct rows, leaving each row out equally often.
+
+    `is_large` says that the rows come from a large table, whose search the refits must follow.
+    """
     (k,), n = problem.counts, len(rows.weights)
     for _ in range(REFITS // _FOLDS):
         order = rng.permutation(n)
         # A refit needs at least two rows for each cluster.
         size = min(max(n - n // _FOLDS, 2 * k), n)
         for kept in (np.roll(order, fold * n // _FOLDS)[:size] for fold in range(_FOLDS)):
-            part = rows._replace(
-                coordinates=rows.coordinates[kept],
-                norms=rows.norms[kept],
-                weights=rows.weights[kept],
-            )
-            sketch = Sketch(in_own_axes(part), problem.summary, k, int(rng.integers(2**31)))
+            sketch = Sketch(in_own_axes(rows.take(kept)), problem.summary, int(rng.integers(2**31)))
+            sketch.is_large = is_large
             chains = refine(problem, sketch, propose(problem, sketch))[k]
             yield chains[leader(chains)].outcome
 

@@ -142,8 +142,8 @@ def _fit_flags(command: argparse.ArgumentParser) -> None:
         "--n-clusters",
         type=_counts,
         metavar="K",
-        help="3, 2-7 or 2,4,8; of several, the best is chosen (default: 2-15, or 2-7 "
-        "with icl, bic or aic)",
+        help="3, 2-7 or 2,4,8; of several, the best is chosen (default: 2-15 and more if "
+        "need be, or 2-7 with icl, bic or aic)",
     )
     flag(
         "--model",
@@ -153,8 +153,9 @@ def _fit_flags(command: argparse.ArgumentParser) -> None:
     )
     flag(
         "--criterion",
-        choices=("auto", "icl", "bic", "aic"),
-        help="what chooses K and the submodel (default: auto)",
+        choices=("auto", "icl", "bic", "aic", "distinct"),
+        help="what chooses K and the submodel; distinct finds every group that stands apart "
+        "(default: auto)",
     )
     flag(
         "--scale",
@@ -186,7 +187,7 @@ def _fit_flags(command: argparse.ArgumentParser) -> None:
         "--n-init",
         type=int,
         metavar="N",
-        help="the number of starts (default: 9 for auto, else 10)",
+        help="the number of starts (default: 7 for auto, else 10)",
     )
     flag("--max-iter", type=int, metavar="N", help="the limit on iterations (default: 100)")
     flag("--tol", type=float, help="the stopping tolerance, in nats a row (default: 1e-5)")

@@ -41,6 +41,12 @@ class Reduced(NamedTuple):
     known: NDArray[np.int32] | None
     basis: Floats | None
 
+    def take(self, index: NDArray[np.int64]) -> "Reduced":
+        """Return some of the rows."""
+        x, norms, weights, known, basis = self
+        known = None if known is None else known[index]
+        return Reduced(x[index], norms[index], weights[index], known, basis)
+
 
 @dataclass(frozen=True, eq=False)
 class Placed:

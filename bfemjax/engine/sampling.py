@@ -53,11 +53,13 @@ class Sample:
         return self.layout.join(local[self.index])[0]
 
 
-def draw(rows: Rows, size: int, seed: int, layout: Layout) -> Sample:
-    """Draw up to `size` rows that have weight."""
+def draw(rows: Rows, size: int, seed: int, layout: Layout, favoured: Any = None) -> Sample:
+    """Draw up to `size` rows that have weight, and add any that `favoured` marks."""
     weights, first = layout.join(rows.weights)
     known = None if rows.known is None else layout.join(rows.known)[0]
     chosen = sample_rows(weights, known, size, np.random.default_rng(seed))
+    if favoured is not None:
+        chosen = np.union1d(chosen, np.flatnonzero(layout.join(favoured)[0]))
     index = chosen[(first <= chosen) & (chosen < first + len(rows.weights))] - first
     values, place = layout.join(np.asarray(rows.values[index]))
     sample = Rows(values, rows.names, weights[chosen], None if known is None else known[chosen])

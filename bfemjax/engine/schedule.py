@@ -76,9 +76,9 @@ class Engine:
         joined, first = self._layout.join(local)
         return joined, slice(first, first + len(local))
 
-    def draw(self, rows: Rows, size: int, seed: int) -> Sample:
-        """Draw up to `size` rows of the whole table."""
-        return draw(rows, size, seed, self._layout)
+    def draw(self, rows: Rows, size: int, seed: int, favoured: Any = None) -> Sample:
+        """Draw up to `size` rows of the whole table, and add any that `favoured` marks."""
+        return draw(rows, size, seed, self._layout, favoured)
 
     def thin(self, rows: Rows, size: int, seed: int) -> Rows:
         """Keep up to `size` of the caller's own rows."""

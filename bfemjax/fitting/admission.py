@@ -9,6 +9,7 @@ from types import FrameType
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bfemjax import inputs
 from bfemjax.core.loop import latent_size
@@ -17,11 +18,14 @@ from bfemjax.engine.schedule import Engine
 from bfemjax.engine.summary import Summary
 from bfemjax.fitting.options import Options
 from bfemjax.gaps import Gaps
+from bfemjax.search.coded import find_coded
 from bfemjax.search.problem import NO_START, Problem
 from bfemjax.search.wild import Wild, find_wild
 
 # The default range of K ends where a cluster would have fewer rows than this, on average.
 _ROWS_PER_CLUSTER = 5
+# Enough rows to tell a column with few values from one with many.
+_SAMPLE_ROWS = 512
 
 
 @dataclass(frozen=True)
@@ -139,12 +143,20 @@ def prepare(table: Table, options: Options, engine: Engine, again: bool = False)
         init=options.init_name,
         n_init=options.n_init,
         criterion=options.criterion,
+        open_range=options.open_range,
+        coded=find_coded(_some_values(table, engine, options.seed)),
         seed=options.seed,
     )
     if options.checkpoint is not None and not again:
         like = problem.lane(problem.table, problem.cells[-1], NO_START)
         engine.keep(options.checkpoint, table.everything, options.described(), like)
     return problem
+
+
+def _some_values(table: Table, engine: Engine, seed: int) -> NDArray[Any]:
+    """Return some of the distinct rows to fit, with their gaps."""
+    values = engine.draw(table.gapped or table.fitted, _SAMPLE_ROWS, seed).rows.values
+    return np.asarray(values[inputs.distinct_rows(values)[0]])
 
 
 def _review(summary: Summary, table: Table, options: Options) -> None:

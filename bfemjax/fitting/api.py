@@ -63,7 +63,7 @@ def fit(
         prior_mean: A fixed ν: one number, or d. By default, empirical Bayes.
         prior_variance: A fixed λ. By default, empirical Bayes.
         init: "auto", "kmeans", "random", "ward", or labels or responsibilities for one chain.
-        n_init: The number of starts: by default 9 for "auto", and 10 for "kmeans" and "random".
+        n_init: The number of starts: by default 7 for "auto", and 10 for "kmeans" and "random".
         max_iter: The limit on iterations.
         tol: The stopping tolerance. 0 runs exactly `max_iter` iterations.
         stop: "aitken" (on the bound, in nats a row) or "fisher" (relative change).
@@ -107,11 +107,12 @@ def select(
 
     Args:
         Y: As for `fit`.
-        n_clusters: The values of K to try. By default 2 to 15, as far as the rows allow, or
-            2 to 7 for a criterion that is named.
+        n_clusters: The values of K to try. By default 2 to 15, as far as the rows allow, and
+            more if the table has more distinct groups. For "icl", "bic" and "aic", 2 to 7.
         models: Submodel names. None is the six with a common β, and "all" is the twelve.
         criterion: "icl", "bic", "aic", or "auto": ICL where the noise is isotropic, as it
             assumes, and elsewhere a score of how well the clusters hold together.
+            "distinct" gives every group that stands apart from its neighbours, and coarser cuts.
         checkpoint: A folder that keeps finished chains. The same call resumes from it.
         **options: Any option of `fit` but `model`.
     """

@@ -35,9 +35,12 @@ def assemble(found: Choice, problem: Problem, table: Table, options: Options) ->
         | {"chosen": candidate.cell == found.best.cell}
         for candidate in found.candidates
     ]
-    if problem.scored:
+    if problem.scored or found.criterion == "distinct":
         for row, candidate in zip(rows, found.candidates, strict=True):
             row |= {"score": candidate.standing.score, "gain": candidate.standing.gain}
+    if found.criterion == "distinct":
+        for row in rows:
+            row["distinct"] = row["n_clusters"] * (row["n_clusters"] <= found.n_distinct)
     records = as_records(rows)
     records.flags.writeable = False
     winners = {count: found.candidates[index] for count, index in found.by_k.items()}
@@ -47,6 +50,8 @@ def assemble(found: Choice, problem: Problem, table: Table, options: Options) ->
         fit.n_clusters: replace(fit, outliers=table.wild.rows, notes=remarks)
         for fit in _label(models, table, problem)
     }
+    more = notes.on_finish(found.best, by_k[k], table, problem)
+    by_k[k] = replace(by_k[k], notes=remarks + more)
     if by_k[k].status == "collapsed":
         warn(notes.on_collapse(by_k[k], problem))
     return Selection(
@@ -73,7 +78,7 @@ def model_of(candidate: Candidate, problem: Problem, table: Table, options: Opti
         {"name": name}
         | _summary(outcome, "elbo", "icl", "separation", "kurtosis")
         | {"chosen": index == candidate.chosen}
-        for index, (name, outcome, _) in enumerate(candidate.chains)
+        for index, (name, outcome, *_) in enumerate(candidate.chains)
     ]
     return Fit(
         labels=np.zeros(0, int),

@@ -3,13 +3,17 @@
 import numpy as np
 
 from bfemjax.fitting.admission import Table
-from bfemjax.inputs import listing
+from bfemjax.inputs import column_label, listing
 from bfemjax.results import Fit, criterion_name
+from bfemjax.search.coded import deciding_columns
 from bfemjax.search.problem import Problem
-from bfemjax.search.records import Choice
+from bfemjax.search.records import Candidate, Choice
 
 # A runner-up is close within this much of each criterion. Five nats are odds of 150 to 1.
 _CLOSE = {"score": 0.05, "gain": 0.05, "icl": 5.0, "bic": 5.0, "aic": 5.0}
+# The distinct groups are worth a mention if they are this many times the clusters, and a few more.
+_MANY_MORE, _FEW = 1.5, 3
+_CHECKED_ENTRIES = 2**19
 _REASONS = {
     "icl": "ICL chose K = {}. It applies here, since the noise beside the clusters is about the "
     "same in every direction.",
@@ -40,8 +44,10 @@ def on_rows(table: Table) -> tuple[str, ...]:
 def on_choice(found: Choice, table: np.recarray, problem: Problem) -> tuple[str, ...]:
     """Say what decided K, and what should give the reader pause."""
     k = found.best.cell.n_clusters
-    if len(problem.counts) == 1:
+    if len(set(table.n_clusters)) == 1 and found.criterion != "distinct":
         return ()
+    if found.criterion == "distinct":
+        return _on_distinct(found)
     name = criterion_name(found.criterion)
     if not problem.scored:
         said = [f"{name} chose K = {k}."]
@@ -57,10 +63,50 @@ def on_choice(found: Choice, table: np.recarray, problem: Problem) -> tuple[str,
         second = max(others, key=values.__getitem__)
         if values[table.chosen][0] - values[second] < _CLOSE[found.criterion]:
             said.append(f"K = {table.n_clusters[second]} is a close runner-up; look at it too.")
-    if k == problem.counts[-1]:
+    if found.n_distinct >= max(_MANY_MORE * k, k + _FEW):
+        said.append(
+            f"At a finer grain, {found.n_distinct} groups stand apart from their neighbours. For "
+            'those, use criterion="distinct", or --criterion distinct.'
+        )
+    elif k == max(table.n_clusters) and not (problem.open_range and k > problem.counts[-1]):
         said.append(f"Warning: K = {k} is the largest K tried, so there may be more clusters.")
-    if found.sampled:
+    if any(candidate.sampled for candidate in found.candidates):
         said.append("The candidates were compared on a sample, and the best finished on all rows.")
+    return tuple(said)
+
+
+def _on_distinct(found: Choice) -> tuple[str, ...]:
+    k, count = found.best.cell.n_clusters, found.n_distinct
+    if count == 1 or not found.best.standing.clustered:
+        said, count = "No group stands apart from the other rows.", 1
+    else:
+        said = (
+            f"{count} groups stand apart from their neighbours: a gap lies between them, and few "
+            "nearest neighbours cross it."
+        )
+    if k != count:
+        return (f"{said} K = {k} is the nearest that was tried and did not collapse.",)
+    return (said,)
+
+
+def on_finish(best: Candidate, fit: Fit, table: Table, problem: Problem) -> tuple[str, ...]:
+    """Say if the chosen chain was stopped early, or if its clusters only repeat a column."""
+    said = []
+    if best.held:
+        said.append(
+            f"The chain was stopped after iteration {fit.n_iter}, because later ones drifted to "
+            "clusters that hold together less well."
+        )
+    rows = table.everything
+    shown = np.flatnonzero(rows.weights * ~fit.outliers)
+    shown = shown[:: len(shown) * len(fit.center) // _CHECKED_ENTRIES + 1]
+    values = np.asarray(rows.values[shown])
+    columns = deciding_columns(values, fit.labels[shown])
+    if names := [column_label(rows.names, column) for column in columns]:
+        said.append(
+            f"These clusters only repeat the values of column{'s' * (len(names) > 1)} "
+            f"{listing(names)}. If that is a code or a flag and not a measure, leave it out."
+        )
     return tuple(said)
 
 

@@ -11,9 +11,10 @@ import numpy as np
 from bfemjax.core import MODELS, Config
 from bfemjax.core.config import STOPPING_RULES
 from bfemjax.core.loop import f_step_function, latent_size
+from bfemjax.search.problem import USUAL_CLUSTERS
 
 INITS = ("auto", "kmeans", "random", "ward")
-CRITERIA = ("auto", "icl", "bic", "aic")
+CRITERIA = ("auto", "icl", "bic", "aic", "distinct")
 COMMON_NOISE_MODELS = tuple(name for name in MODELS if name.endswith("B"))
 SPARSITIES = (0.05, 0.1, 0.2, 0.3, 0.5)
 
@@ -85,9 +86,10 @@ class Options:
 
     def __post_init__(self) -> None:
         # With no K given, the range is cut to what the rows allow.
-        self.open_range = self.n_clusters is None and self.criterion == "auto"
+        self.open_range = self.n_clusters is None and self.criterion in ("auto", "distinct")
         if self.n_clusters is None:
-            self.n_clusters = range(2, 16 if self.open_range else 8)
+            least = 1 if self.criterion == "distinct" else 2
+            self.n_clusters = range(least, USUAL_CLUSTERS + 1 if self.open_range else 8)
         counts = several("n_clusters", self.n_clusters)
         self.n_clusters = tuple(sorted(whole("n_clusters", k, 1) for k in counts))
         self.models = several("models", self.models)

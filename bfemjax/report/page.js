@@ -7,13 +7,12 @@ const byId = (id) => document.getElementById(id);
 const range = (count) => Array.from({ length: count }, (_, index) => index);
 const sum = (values) => values.reduce((total, value) => total + value, 0);
 
-// Okabe and Ito's colours, which colour-blind readers can tell apart. Past seven, symbols differ.
-const COLOURS = ["#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#333333"];
+// A view has the styles of its clusters. Other things take the colours in turn, then other symbols.
 const SYMBOLS = ["circle", "diamond", "square", "triangle-up", "cross"];
 const GLYPHS = ["●", "◆", "■", "▲", "✚"];
 const RAMP = ["#440154", "#3b528b", "#21918c", "#5ec962", "#d8c000", "#999999"];
-const colour = (index) => COLOURS[index % COLOURS.length];
-const round = (index) => Math.floor(index / COLOURS.length) % SYMBOLS.length;
+const colour = (index) => data.colours[index % data.colours.length];
+const round = (index) => Math.floor(index / 7) % SYMBOLS.length;
 
 // Plotly reads a few HTML tags and entities in labels.
 const plain = (text) => text.replace(/&/g, "&amp;").replace(/</g, "&lt;").replace(/>/g, "&gt;");
@@ -61,17 +60,45 @@ function fillSelect(id, options, wanted) {
 }
 
 const currentView = () => data.views.find((view) => view.k == byId("k").value);
+const closeUp = (view) => view.near[byId("focus").value];
+const visible = (view) => closeUp(view)?.clusters ?? range(view.k);
 const assessed = (view) => (view.k === data.chosen ? data.assessment : null);
 
+// The rows to draw, and each one's place across and up: of all clusters, or of a few neighbours.
+function placesOf(view) {
+  const near = closeUp(view);
+  if (!near) {
+    const x = unpack(view.x);
+    const axes = [byId("across").value, byId("up").value];
+    const titles = axes.map((axis) => view.axes[axis]);
+    return { everyone: range(x[0].length), across: x[axes[0]], up: x[axes[1]], titles };
+  }
+  const everyone = Array.from(shorts(near.rows));
+  const [across, up] = unpack(near.x).map((x) => Object.fromEntries(everyone.map((row, i) => [row, x[i]])));
+  const titles = [1, 2].map((axis) => `Axis ${axis} about cluster ${near.clusters[0]}, rows left out`);
+  return { everyone, across, up, titles };
+}
+
+// Keep the numbers that do not cover an earlier one, as shares of the picture's width and height.
+function uncrowded(numbers, xs, ys) {
+  const [width, height] = [xs, ys].map((values) => Math.max(...values) - Math.min(...values));
+  const kept = [];
+  for (const number of numbers) {
+    const covers = (other) =>
+      Math.abs(other.x - number.x) < 0.045 * width && Math.abs(other.y - number.y) < 0.05 * height;
+    if (numbers.length <= 7 || !kept.some(covers)) kept.push(number);
+  }
+  return kept;
+}
+
 function drawPoints(view) {
-  const [across, up] = [byId("across").value, byId("up").value];
-  const x = unpack(view.x);
+  const { everyone, across, up, titles } = placesOf(view);
   const labels = shorts(view.labels);
   const mode = byId("colour").value;
   const column = data.carried[mode];
   const codes = column ? bytes(column.codes) : labels;
   const confidence = assessed(view) && bytes(data.assessment.confidence);
-  const size = Math.max(4, Math.min(9, 220 / Math.sqrt(labels.length)));
+  const size = Math.max(4, Math.min(9, 220 / Math.sqrt(everyone.length)));
   const tip = (row) =>
     [
       `<b>${plain(data.names[row])}</b>`,
@@ -81,48 +108,47 @@ function drawPoints(view) {
   const trace = (rows, name, marker) => ({
     mode: "markers",
     name,
-    x: rows.map((row) => x[across][row]),
-    y: rows.map((row) => x[up][row]),
+    x: rows.map((row) => across[row]),
+    y: rows.map((row) => up[row]),
     text: rows.map(tip),
     hoverinfo: "text",
     marker: { size, opacity: 0.75, ...marker },
   });
 
-  const everyone = range(labels.length);
   let traces;
   if (mode === "confidence") {
     const scale = { colorscale: "Viridis", reversescale: true, cmin: 0, cmax: 100 };
     const colorbar = { thickness: 12, ticksuffix: "%" };
-    traces = [trace(everyone, "", { color: Array.from(confidence), ...scale, colorbar })];
+    traces = [trace(everyone, "", { color: everyone.map((row) => confidence[row]), ...scale, colorbar })];
   } else {
     const levels = column ? column.levels : range(view.k).map((k) => `Cluster ${k}`);
     traces = levels.map((level, index) =>
       trace(everyone.filter((row) => codes[row] === index), plain(level), {
-        color: column?.ordered ? RAMP[index] : colour(index),
-        symbol: SYMBOLS[round(index)],
+        color: column?.ordered ? RAMP[index] : column ? colour(index) : view.styles[index][0],
+        symbol: SYMBOLS[column ? round(index) : view.styles[index][1]],
       }),
     );
   }
-  const annotations = range(view.k > 1 ? view.k : 0).flatMap((k) => {
+  const numbers = (view.k > 1 ? visible(view) : []).flatMap((k) => {
     const rows = everyone.filter((row) => labels[row] === k);
-    const middle = (axis) => sum(rows.map((row) => x[axis][row])) / rows.length;
-    const box = { showarrow: false, bgcolor: "rgba(255,255,255,0.8)", bordercolor: colour(k) };
+    const middle = (x) => sum(rows.map((row) => x[row])) / rows.length;
+    const box = { showarrow: false, bgcolor: "rgba(255,255,255,0.8)", bordercolor: view.styles[k][0] };
     return rows.length ? [{ x: middle(across), y: middle(up), text: `<b>${k}</b>`, ...box }] : [];
   });
   draw("points", traces, {
     height: 520,
     showlegend: Boolean(column),
     legend: { itemsizing: "constant" },
-    annotations,
-    xaxis: { title: { text: view.axes[across] } },
-    yaxis: { title: { text: view.axes[up] } },
+    annotations: uncrowded(numbers, Object.values(across), Object.values(up)),
+    xaxis: { title: { text: titles[0] } },
+    yaxis: { title: { text: titles[1] } },
   });
 }
 
 function drawClusters(view) {
   const found = assessed(view);
   const rows = view.sizes.map((size, k) => [
-    { text: GLYPHS[round(k)], style: { color: colour(k) } },
+    { text: GLYPHS[view.styles[k][1]], style: { color: view.styles[k][0] } },
     k,
     size.toLocaleString("en"),
     ...(found
@@ -133,6 +159,13 @@ function drawClusters(view) {
       : []),
   ]);
   fillTable("clusters", ["", "Cluster", "Rows", ...(found ? ["Stability", "Confidence"] : [])], rows);
+  Array.from(byId("clusters").rows).slice(1).forEach((row, k) => {
+    row.className = closeUp(view)?.clusters.includes(k) ? "chosen" : "";
+    row.onclick = () => {
+      byId("focus").value = view.near[k] && byId("focus").value !== String(k) ? k : "all";
+      showFocus();
+    };
+  });
 }
 
 function drawCross(view) {
@@ -166,13 +199,14 @@ function treePlaces() {
     const pull = (k) =>
       above ? sum(view.parents.map((row, parent) => row[k] * above[parent])) / (view.sizes[k] || 1) : k;
     const order = range(view.k).sort((a, b) => pull(a) - pull(b));
-    places.push(range(view.k).map((k) => order.indexOf(k) - (view.k - 1) / 2));
+    places.push(range(view.k).map((k) => (order.indexOf(k) + 0.5) / view.k));
   }
   return places;
 }
 
 function drawTree(current) {
   const places = treePlaces();
+  const width = Math.max(byId("tree").parentNode.clientWidth, 75 + 16 * data.views.at(-1).k);
   const strengths = [[0.1, 1, "#ccc"], [0.35, 2, "#999"], [0.7, 3, "#555"]];
   const lines = strengths.map(([, width, color]) => (
     { mode: "lines", x: [], y: [], line: { width, color }, hoverinfo: "skip" }
@@ -191,30 +225,33 @@ function drawTree(current) {
     x: places[level],
     y: places[level].map(() => level),
     text: range(view.k).map(String),
-    textfont: { color: "#fff", size: 10 },
+    textfont: { color: "#fff", size: view.k > 40 ? 9 : 10 },
     hovertext: view.sizes.map((size, k) => `K = ${view.k}, cluster ${k}: ${size} rows`),
     hoverinfo: "text",
     marker: {
       opacity: 1,
-      size: view.sizes.map((size) => 14 + 22 * Math.sqrt(size / data.rows)),
-      color: range(view.k).map((k) => (view === current ? colour(k) : "#78838c")),
+      size: view.sizes.map((size) => Math.min(16 + 20 * Math.sqrt(size / data.rows), (width - 75) / view.k)),
+      color: range(view.k).map((k) => (view === current ? view.styles[k][0] : "#78838c")),
     },
   }));
   const ticktext = data.views.map((view) => (view === current ? `<b>K = ${view.k}</b>` : `K = ${view.k}`));
   draw("tree", [...lines, ...nodes], {
+    width,
     height: 70 + 38 * data.views.length,
     showlegend: false,
     margin: { t: 10, r: 15, b: 10, l: 60 },
-    xaxis: { visible: false, fixedrange: true },
+    xaxis: { range: [0, 1], visible: false, fixedrange: true },
     yaxis: { range: [data.views.length - 0.4, -0.6], tickvals: range(data.views.length), ticktext, fixedrange: true },
   });
 }
 
 function drawCurves(view) {
   const dashes = ["solid", "dash", "dot", "dashdot", "longdash"];
-  const traces = unpack(view.curves).map((y, k) => (
-    { mode: "lines", name: `Cluster ${k}`, x: data.places, y, line: { color: colour(k), dash: dashes[round(k)], width: 1.5 } }
-  ));
+  const curves = unpack(view.curves);
+  const traces = visible(view).map((k) => {
+    const line = { color: view.styles[k][0], dash: dashes[view.styles[k][1]], width: 1.5 };
+    return { mode: "lines", name: `Cluster ${k}`, x: data.places, y: curves[k], line };
+  });
   draw("curves", traces, {
     height: 420,
     xaxis: { title: { text: "Wavelength or position, from the columns' names" } },
@@ -223,16 +260,23 @@ function drawCurves(view) {
 }
 
 function drawMarkers(view) {
-  const limit = Math.min(Math.max(1, ...view.effects.flat().map(Math.abs)), 5);
-  const text = view.effects.map((row, k) =>
-    row.map((effect, j) => `${plain(view.markers[j])}<br>cluster ${k}: ${effect}`),
+  const { effects, markers } = closeUp(view) ?? view;
+  const clusters = visible(view);
+  const limit = Math.min(Math.max(1, ...effects.map((row) => Math.max(...row.map(Math.abs)))), 5);
+  const text = effects.map((row, index) =>
+    row.map((effect, j) => `${plain(markers[j])}<br>cluster ${clusters[index]}: ${effect}`),
   );
   const colorscale = [[0, "#0b5394"], [0.5, "#ffffff"], [1, "#c2410c"]];
-  const heat = { type: "heatmap", z: view.effects, text, hoverinfo: "text", zmin: -limit, zmax: limit };
+  const heat = { type: "heatmap", z: effects, text, hoverinfo: "text", zmin: -limit, zmax: limit };
+  const crowded = clusters.length > 25;
+  const ticks = (names) => (
+    { tickvals: range(names.length), ticktext: names, tickfont: { size: crowded ? 11 : 13 }, showgrid: false }
+  );
   draw("markers", [{ ...heat, colorscale, xgap: 1, ygap: 1, colorbar: { thickness: 12 } }], {
-    height: 200 + Math.min(28 * view.k, 700),
-    xaxis: { tickvals: range(view.markers.length), ticktext: view.markers.map(plain), tickangle: -90, ticklabeloverflow: "allow", showgrid: false },
-    yaxis: { tickvals: range(view.k), autorange: "reversed", title: { text: "Cluster" }, showgrid: false },
+    width: Math.max(byId("markers").parentNode.clientWidth, 150 + 14 * markers.length),
+    height: 200 + (crowded ? 14 : 28) * clusters.length,
+    xaxis: { ...ticks(markers.map(plain)), tickangle: -90, ticklabeloverflow: "allow" },
+    yaxis: { ...ticks(clusters.map(String)), autorange: "reversed", title: { text: "Cluster" } },
   });
 }
 
@@ -261,21 +305,29 @@ function showColours() {
   drawCross(currentView());
 }
 
+function showFocus() {
+  const view = currentView();
+  byId("axes").hidden = view.axes.length < 3 || Boolean(closeUp(view));
+  drawClusters(view);
+  showColours();
+  if (data.places) drawCurves(view);
+  if (view.k > 1) drawMarkers(view);
+}
+
 function showK() {
   const view = currentView();
   const axes = range(view.axes.length).map((axis) => [axis, axis + 1]);
   fillSelect("across", axes, 0);
   fillSelect("up", axes, 1);
-  byId("axes").hidden = axes.length < 3;
+  const near = Object.keys(view.near).map((k) => [k, `Cluster ${k} and its neighbours`]);
+  fillSelect("focus", [["all", "All clusters"], ...near], "all");
+  byId("looking").hidden = !near.length;
   const colours = [["cluster", "Cluster"], ...(assessed(view) ? [["confidence", "Confidence"]] : [])];
   const carried = data.carried.map((column, index) => [index, column.name]);
   fillSelect("colour", [...colours, ...carried], byId("colour").value || "cluster");
   byId("marking").hidden = view.k === 1;
-  drawClusters(view);
-  showColours();
+  showFocus();
   if (data.views.length > 1) drawTree(view);
-  if (data.places) drawCurves(view);
-  if (view.k > 1) drawMarkers(view);
   drawBound(view);
 }
 
@@ -288,6 +340,7 @@ byId("shown").textContent = [
   data.wild ? "Wild rows are not drawn." : "",
 ].join(" ");
 byId("k").addEventListener("change", showK);
+byId("focus").addEventListener("change", showFocus);
 for (const id of ["colour", "across", "up"]) byId(id).addEventListener("change", showColours);
 showK();
 if (data.views.length > 1) {

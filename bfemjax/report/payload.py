@@ -5,16 +5,20 @@ from typing import Any
 
 import numpy as np
 
+from bfemjax import palette
 from bfemjax.assessment import markers, placing
 from bfemjax.assessment.result import SHAKY, Assessment
+from bfemjax.inputs import some_of_each
 from bfemjax.report import columns
-from bfemjax.results import Fit, Floats, Selection, criterion_name
+from bfemjax.results import Fit, Floats, Selection, criterion_name, drawn_criterion
 from bfemjax.search.evidence import contingency
 from bfemjax.tables.dataset import Dataset
 
 _AXES = 4
 _HEAT_COLUMNS = 45
 _CARRIED = 100
+# The rows of each cluster, and the columns, in the picture of one beside its neighbours.
+_CLOSE_POINTS, _CLOSE_COLUMNS = 150, 20
 # Points and curve values over all K, which bound the size of the page.
 _POINTS, _ALL_POINTS = 6000, 180_000
 _CURVE_POINTS, _ALL_CURVE_POINTS = 1500, 300_000
@@ -26,9 +30,9 @@ def payload(
     """Return everything that the script draws."""
     best, fits = selection.best, list(selection.by_k.values())
     weights = dataset.weights_without(best.outliers)
-    sample = placing.LeftOut(best, dataset.values, weights > 0, seed)
+    sample = placing.LeftOut(best, dataset.values, np.where(weights > 0, best.labels, -1), seed)
     room = min(_POINTS, _ALL_POINTS // len(fits))
-    shown = np.sort(np.random.default_rng(seed).permutation(len(sample.index))[:room])
+    shown = some_of_each(best.labels[sample.index], room, seed)
     rows = sample.index[shown]
     places = columns.positions(dataset.names, sample.values[:500].astype(float))
     profiles = markers.profiles(fits, [fit.labels for fit in fits], dataset.values, weights)
@@ -41,7 +45,11 @@ def payload(
     for fit, profile, before in zip(fits, profiles, [None, *fits], strict=False):
         k = fit.n_clusters
         view = {"k": k, "model": fit.model, "sizes": np.bincount(fit.labels, minlength=k).tolist()}
-        view |= _points(fit, sample, shown) | _markers(profile, dataset.names)
+        labels = fit.labels[sample.index]
+        x = sample.place(fit, labels)
+        view |= _points(x, labels, sample, shown) | _markers(profile.effects, dataset.names)
+        view["styles"] = palette.styles(fit)
+        view["near"] = _close_ups(x[shown], labels[shown], profile, dataset.names) if k > 2 else {}
         view["tables"] = [
             _counts(g.codes, fit.labels, len(g.levels), k) for g in groupings.values()
         ]
@@ -69,6 +77,7 @@ def payload(
         if places is None
         else _binned(places[None], places, curve_points)[0].tolist(),
         "views": views,
+        "colours": palette.COLOURS,
         "assessment": assessment and _assessed(assessment, best, rows),
         "criteria": _criteria(selection),
     }
@@ -101,11 +110,10 @@ def _binned(rows: Floats, places: Floats, count: int) -> Floats:
     return np.asarray(sums / np.diff(firsts, append=len(order)))
 
 
-def _points(fit: Fit, sample: placing.LeftOut, shown: Any) -> dict[str, Any]:
+def _points(x: Floats, labels: Any, sample: placing.LeftOut, shown: Any) -> dict[str, Any]:
     """Return canonical left-out coordinates, and principal components if there are not two."""
-    labels, names = fit.labels[sample.index], []
-    x = sample.place(fit, labels)
-    if fit.latent_dim:
+    names = []
+    if x.shape[1]:
         mapping, ratios = placing.canonical(x, labels)
         x = (x - x.mean(0)) @ mapping[:, :_AXES]
         names = [
@@ -124,9 +132,31 @@ def _points(fit: Fit, sample: placing.LeftOut, shown: Any) -> dict[str, Any]:
     return {"axes": names, "x": _packed(x[shown].T), "labels": _bytes(labels[shown], "<u2")}
 
 
-def _markers(profile: markers.Profile, names: list[str]) -> dict[str, Any]:
+def _close_ups(x: Floats, labels: Any, profile: markers.Profile, names: list[str]) -> Any:
+    """Return each cluster beside its neighbours: some of their rows, and what sets it apart."""
+    if x.shape[1] < 2:
+        return {}
+    found = {}
+    for k, clusters in placing.neighbourhoods(x, labels).items():
+        # Evenly spaced, since a table may be in order of time or of batch.
+        parts = [np.flatnonzero(labels == cluster) for cluster in clusters]
+        rows = np.concatenate([part[:: len(part) // _CLOSE_POINTS + 1] for part in parts])
+        places = (x[rows] - x[parts[0]].mean(0)) @ placing.close_up(x, labels, clusters)
+        effects = profile.effects[clusters]
+        contrast = np.abs(effects[0] - effects.mean(0))
+        chosen = np.argsort(-contrast, kind="stable")[:_CLOSE_COLUMNS]
+        found[k] = {
+            "clusters": clusters,
+            "rows": _bytes(rows, "<u2"),
+            "x": _packed(places.T),
+            "markers": [columns.short(names[j]) for j in chosen],
+            "effects": effects[:, chosen].round(2).tolist(),
+        }
+    return found
+
+
+def _markers(effects: Floats, names: list[str]) -> dict[str, Any]:
     """Return a few markers of each cluster in turn, with their effects in every cluster."""
-    effects = profile.effects
     each = max(_HEAT_COLUMNS // len(effects), 1)
     owners, strengths = effects.argmax(0), np.abs(effects).max(0)
     chosen = np.unique(markers.strongest(effects, each))
@@ -148,7 +178,7 @@ def _assessed(assessment: Assessment, fit: Fit, rows: Any) -> dict[str, Any]:
 
 
 def _criteria(selection: Selection) -> dict[str, Any]:
-    table, name = selection.table, selection.criterion
+    table, name = selection.table, drawn_criterion(selection)
     sound = table[(table.status != "collapsed") & np.isfinite(table[name])]
     lines = [
         {"model": model, "k": own.n_clusters.tolist(), "values": own[name].tolist()}

@@ -15,16 +15,36 @@ _TIE = 1.0
 _SAME_SCORE = 0.01
 # How far past the Marchenko–Pastur edge the largest eigenvalue of isotropic noise may stray.
 _EDGE_MARGIN = 1.15
+_RESERVES = 3
 
 
-def choose(problem: Problem, candidates: list[Candidate], n: float) -> Choice:
-    """Pick each K's best candidate, and the best of all. They were fitted on `n` rows."""
+def choose(problem: Problem, candidates: list[Candidate], n_distinct: int = 0) -> Choice:
+    """Pick each K's best candidate, and the best of all."""
+    if problem.criterion == "distinct":
+        choice = _most_distinct(candidates, n_distinct)
+    else:
+        choice = _best(problem, candidates)
+    return choice._replace(n_distinct=n_distinct)
+
+
+def _most_distinct(candidates: list[Candidate], n_distinct: int) -> Choice:
+    """Choose the most clusters that stand apart and that the model holds, or else the fewest."""
+    by_k = _by_score(candidates).by_k
+    sound = {k: candidates[i] for k, i in by_k.items() if candidates[i].standing.sound}
+    apart = {k: candidate for k, candidate in sound.items() if k <= n_distinct}
+    # In two or three dimensions, chance can leave a sparse border across one Gaussian cloud.
+    if not any(candidate.standing.clustered for candidate in apart.values()):
+        return Choice(candidates, "distinct", by_k, candidates[by_k[min(by_k)]])
+    return Choice(candidates, "distinct", by_k, apart[max(apart)])
+
+
+def _best(problem: Problem, candidates: list[Candidate]) -> Choice:
     if not problem.scored:
         criterion = "icl" if problem.criterion == "auto" else problem.criterion
-        return _by_criterion(candidates, criterion, n)
-    by_score = _by_score(candidates, n)
+        return _by_criterion(candidates, criterion)
+    by_score = _by_score(candidates)
     if _noise_is_isotropic(problem.summary, candidates):
-        by_icl, found = _by_criterion(candidates, "icl", n), by_score.best
+        by_icl, found = _by_criterion(candidates, "icl"), by_score.best
         # ICL's price for an axis, p log n / 2, can still outweigh a small, plain cluster.
         if not found.standing.plain or by_icl.best.cell.n_clusters == found.cell.n_clusters:
             return by_icl
@@ -52,28 +72,41 @@ def prefer(standings: Sequence[Standing]) -> int:
     return max(better, key=lambda index: standings[index].pooled_gain, default=best)
 
 
+def has_drifted(standing: Standing, earlier: Sequence[Standing]) -> bool:
+    """Tell whether a chain stands worse than after fewer iterations, beyond sampling error."""
+    lenient = standing._replace(score=standing.score + standing.error)
+    return prefer([lenient, *earlier]) > 0
+
+
+def reserves(candidate: Candidate) -> list[int]:
+    """Return the positions of the next best sound chains, one for each partition."""
+    scores = {c.standing.score: i for i, c in enumerate(candidate.chains) if c.standing.sound}
+    scores.pop(candidate.standing.score, None)
+    return [scores[score] for score in sorted(scores, reverse=True)[:_RESERVES]]
+
+
 def highest_bound(outcomes: Sequence[Outcome]) -> int:
     """Follow the paper among named starts. A collapsed chain's bound means nothing."""
     merits = [(o.sound, o.usable, o.elbo if o.sound else o.separation) for o in outcomes]
     return max(range(len(merits)), key=merits.__getitem__)
 
 
-def _by_criterion(candidates: list[Candidate], criterion: str, n: float) -> Choice:
+def _by_criterion(candidates: list[Candidate], criterion: str) -> Choice:
     """Choose by ICL, BIC or AIC."""
     groups = _groups(candidates)
-    by_k = {k: _highest(candidates, group, criterion, n) for k, group in groups.items()}
+    by_k = {k: _highest(candidates, group, criterion) for k, group in groups.items()}
     everyone = [index for group in groups.values() for index in group]
-    best = _highest(candidates, everyone, criterion, n)
+    best = _highest(candidates, everyone, criterion)
     return Choice(candidates, criterion, by_k, candidates[best])
 
 
-def _by_score(candidates: list[Candidate], n: float) -> Choice:
+def _by_score(candidates: list[Candidate]) -> Choice:
     """Choose two or more clusters by their standings, and among like partitions by ICL."""
     standings, by_k = [candidate.standing for candidate in candidates], {}
     for k, group in _groups(candidates).items():
         lead = standings[group[prefer([standings[index] for index in group])]]
         alike = [i for i in group if abs(standings[i].score - lead.score) < _SAME_SCORE]
-        by_k[k] = _highest(candidates, alike, "icl", n)
+        by_k[k] = _highest(candidates, alike, "icl")
     several = [index for k, index in by_k.items() if k > 1] or [by_k[1]]
     best = candidates[several[prefer([standings[index] for index in several])]]
     scores = [standings[index].score for index in several if standings[index].sound]
@@ -110,7 +143,7 @@ def _groups(candidates: Sequence[Candidate]) -> dict[int, list[int]]:
     return groups
 
 
-def _highest(candidates: Sequence[Candidate], among: list[int], criterion: str, n: float) -> int:
+def _highest(candidates: Sequence[Candidate], among: list[int], criterion: str) -> int:
     """Return the sound candidate of highest criterion, with DB for AjB and DBk for AjBk.
 
     Turning U within its span makes a shared Σ diagonal, so each pair is one family of densities.
@@ -128,7 +161,7 @@ def _highest(candidates: Sequence[Candidate], among: list[int], criterion: str, 
     twin = top.cell._replace(model={"AjB": "DB", "AjBk": "DBk"}.get(top.cell.model, ""))
     for index in (index for index in values if candidates[index].cell == twin):
         surplus = candidates[index].outcome.n_parameters - top.outcome.n_parameters
-        refund = surplus * (1 if criterion == "aic" else np.log(n) / 2)
+        refund = surplus * (1 if criterion == "aic" else np.log(top.outcome.sizes.sum()) / 2)
         if values[index] + refund + _TIE >= values[best]:
             return index
     return best

@@ -3,11 +3,14 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bfemjax.results import Floats
 from bfemjax.search.kmeans import Labels
 from bfemjax.search.leftout import Regression, whiten
 
+# Clusters this many deviations apart overlap by about one row in a hundred.
+PLAIN_GAP = 4.5
 _ROWS_PER_AXIS = 10
 # The variance of rows' squared distances from their cluster, as a multiple of a Gaussian's.
 _MAX_TAILS = 1.3
@@ -68,6 +71,24 @@ def _least_gap(means: Floats, covariances: Floats) -> float:
         deviations = np.sqrt(line.mT @ a @ line) + np.sqrt(line.mT @ b @ line)
         gaps.append(2 * (line[..., 0] * offset).sum(1) / np.maximum(deviations.ravel(), 1e-300))
     return float(np.concatenate(gaps).min())
+
+
+def fisher_line(x: Floats, weights: Floats, first: NDArray[np.bool_]) -> Floats:
+    """Return the rows' left-out places along the line that best parts the `first` from the rest."""
+    shares = weights / weights.sum()
+    x = x - shares @ x
+    variances, axes = np.linalg.eigh((x.T * shares) @ x)
+    regression = Regression.of(x @ axes, weights, variances.sum() / len(x) + 1e-300)
+    return regression.left_out((first - shares @ first)[:, None])[:, 0]
+
+
+def gap_along(places: Floats, weights: Floats, first: NDArray[np.bool_]) -> float:
+    """Return how far the `first` rows lie past the rest, in the mean of their two deviations."""
+    sides = np.stack([first, ~first]) * weights
+    sides /= sides.sum(1, keepdims=True)
+    means = sides @ places
+    deviations = np.sqrt((sides * (places - means[:, None]) ** 2).sum(1))
+    return float((means[0] - means[1]) / max(deviations.mean(), 1e-9))
 
 
 def is_gaussian(x: Floats, labels: Labels, weights: Floats) -> bool:

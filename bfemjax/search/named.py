@@ -13,12 +13,13 @@ from bfemjax.engine.sampling import Sample
 from bfemjax.engine.threads import in_parallel
 from bfemjax.inputs import row_blocks
 from bfemjax.results import Floats
-from bfemjax.search.choice import highest_bound
+from bfemjax.search.choice import choose, highest_bound
 from bfemjax.search.kmeans import Labels, Partition, Points, kmeans, match_known, renumber
 from bfemjax.search.problem import Problem
-from bfemjax.search.records import Candidate, Chain
-from bfemjax.search.sketch import draw_sketch
-from bfemjax.search.standing import judge
+from bfemjax.search.records import Candidate, Chain, Choice
+from bfemjax.search.sketch import Sketch, narrow
+from bfemjax.search.standing import judge_all, with_agreement
+from bfemjax.search.survey import take_survey, widen
 
 _STARTS = 10
 _SAMPLE_ROWS = {"kmeans": 8192, "ward": 4096}
@@ -26,7 +27,17 @@ _MAX_SAMPLE_ENTRIES = 2**22
 _MAX_SAMPLE_ROWS = 32_768
 
 
-def from_named_starts(problem: Problem) -> list[Candidate]:
+def search_from_named_starts(problem: Problem) -> Choice:
+    """Choose among candidates that each have the chain of highest bound."""
+    if not (problem.scored or problem.criterion == "distinct"):
+        return choose(problem, _candidates(problem))
+    survey = take_survey(problem)
+    problem = widen(problem, survey)
+    candidates = _judged(narrow(problem, survey), _candidates(problem))
+    return choose(problem, candidates, survey.tree.n_distinct)
+
+
+def _candidates(problem: Problem) -> list[Candidate]:
     """Run every candidate from every start."""
     starter, plan = _Starter(problem), []
     starts = {k: starter(k) for k in problem.counts}
@@ -40,16 +51,17 @@ def from_named_starts(problem: Problem) -> list[Candidate]:
         outcomes = [next(finished) for _ in own]
         chains = [Chain(problem.init, outcome) for outcome in outcomes]
         candidates.append(Candidate(cell, chains, highest_bound(outcomes)))
-    return _judged(problem, candidates) if problem.scored else candidates
+    return candidates
 
 
-def _judged(problem: Problem, candidates: list[Candidate]) -> list[Candidate]:
+def _judged(sketch: Sketch, candidates: list[Candidate]) -> list[Candidate]:
     """Give each candidate its standing on a sketch, with its other starts as rivals."""
-    sketch, judged = draw_sketch(problem), []
+    judged = []
     for candidate in candidates:
-        found = [sketch.gather(sketch.sample.pick(c.outcome.labels)) for c in candidate.chains]
+        found = [sketch.gather(c.outcome.labels) for c in candidate.chains]
         labels, outcome = found.pop(candidate.chosen), candidate.outcome
-        standing = judge(sketch, labels, candidate.cell.n_clusters, outcome.sound, found)
+        (standing,) = judge_all(sketch, [outcome], [labels])
+        standing = with_agreement(sketch, standing, labels, found)
         judged.append(candidate.continued(outcome, standing))
     return judged
 

@@ -1,13 +1,14 @@
 """The graph that joins each point to its nearest neighbours."""
 
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from bfemjax.inputs import row_blocks
 from bfemjax.results import Floats
-from bfemjax.search.kmeans import Labels
+from bfemjax.search.kmeans import Labels, renumber
 
 _NEIGHBOURS = 10
 # A weak edge between every pair, as a share of the mean degree, keeps the graph connected.
@@ -20,28 +21,44 @@ _TIE = 1e-11
 _MOST_CANDIDATES = 4
 
 
-class Graph(NamedTuple):
-    """Edges from each point to its neighbours, with shares that sum to one."""
+class Graph:
+    """Edges from each of `size` points to its neighbours, with shares that sum to one."""
 
-    sources: NDArray[np.int64]
-    targets: NDArray[np.int64]
-    shares: Floats
+    def __init__(self, sources: NDArray[Any], targets: NDArray[Any], shares: Floats) -> None:
+        self.sources, self.targets, self.shares = sources, targets, shares
+        self.size = int(sources.max()) + 1
+        self._embeddings: dict[int, Floats] = {}
+
+    @cached_property
+    def adjacency(self) -> Any:
+        """The shares as a symmetric sparse matrix."""
+        from scipy.sparse import csr_array
+
+        half = csr_array((self.shares / 2, (self.sources, self.targets)), (self.size, self.size))
+        return half + half.T
+
+    def communities(self, resolution: float, seed: int) -> Labels:
+        """Return the partition of high modularity that the Leiden algorithm finds."""
+        from graspologic_native import leiden_csr
+
+        edges = self.adjacency
+        # In units of about one edge, rounded so that the last digits cannot settle a tie.
+        strengths = (edges.data * len(self.shares)).round(6) + 1e-6
+        arrays = edges.indptr.astype(np.int64), edges.indices.astype(np.int32), strengths
+        found = leiden_csr(*arrays, self.size, resolution, iterations=2, seed=seed % 2**63)[1]
+        return renumber(np.array([found[point] for point in range(self.size)]))
 
     def cohesion(self, labels: Labels) -> float:
         """Say how far the share of edges inside clusters, e, exceeds its share by chance, c.
 
         Modularity, e − c, prefers many clusters, and (e − c) / (1 − c) few. This is their sum.
         """
-        links = self._links(labels)
-        return float(_cohesion(links.trace(), np.square(links.sum(1)).sum()))
+        links = self.links(labels)
+        inside, chance = links.trace(), np.square(links.sum(1)).sum()
+        return float((inside - chance) * (1 + 1 / max(1 - chance, 1e-6)))
 
-    def cohesion_after_merging(self, labels: Labels) -> Floats:
-        """Return, for each pair of clusters, the cohesion that merging them would leave."""
-        links = self._links(labels)
-        ends = links.sum(1)
-        return _cohesion(links.trace() + 2 * links, ends @ ends + 2 * np.outer(ends, ends))
-
-    def _links(self, labels: Labels) -> Floats:
+    def links(self, labels: Labels) -> Floats:
+        """Return the share of the edges for each pair of clusters, half of it either way."""
         size = int(labels.max()) + 1
         pairs = (labels.astype(int) * size)[self.sources] + labels[self.targets]
         links = np.bincount(pairs, self.shares, size * size).reshape(size, size)
@@ -49,7 +66,12 @@ class Graph(NamedTuple):
 
     def embedding(self, count: int) -> Floats:
         """Return the leading eigenvectors of the normalised adjacency matrix, a column each."""
-        n = int(self.sources.max()) + 1
+        if count not in self._embeddings:
+            self._embeddings[count] = self._eigenvectors(count)
+        return self._embeddings[count]
+
+    def _eigenvectors(self, count: int) -> Floats:
+        n = self.size
         degrees = np.bincount(self.sources, self.shares, n) + np.bincount(
             self.targets, self.shares, n
         )
@@ -76,10 +98,6 @@ class Graph(NamedTuple):
         )
 
 
-def _cohesion(inside: Any, chance: Any) -> Floats:
-    return np.asarray((inside - chance) * (1 + 1 / np.maximum(1 - chance, 1e-6)))
-
-
 def neighbours(x: Floats, weights: Floats) -> Graph:
     """Join each point to its ten nearest, and to any that tie with the tenth."""
     n, x = len(x), x / (np.sqrt(np.einsum("ij,ij->", x, x) / len(x)) or 1)
@@ -95,8 +113,19 @@ def neighbours(x: Floats, weights: Floats) -> Graph:
     ranked = squares[order[np.argsort(sources[order].astype(np.min_scalar_type(n)), kind="stable")]]
     kept = squares <= ranked[np.searchsorted(sources, np.arange(n)) + count - 1][sources] + _TIE
     sources, targets = sources[kept], targets[kept]
-    shares = weights[sources] / np.bincount(sources)[sources]
-    return Graph(sources, targets, shares / shares.sum())
+    return _weighted(sources, targets, weights)
+
+
+def _weighted(sources: NDArray[Any], targets: NDArray[Any], weights: Floats) -> Graph:
+    """Share each point's weight among its edges.
+
+    Copies of a row pair off with those of its neighbour. The rest are nearest to each other.
+    """
+    shares = np.minimum(weights[sources], weights[targets]) / np.bincount(sources)[sources]
+    spare = weights - np.bincount(sources, shares)
+    loops = np.flatnonzero(spare > 1e-9 * weights)
+    shares = np.r_[shares, spare[loops]]
+    return Graph(np.r_[sources, loops], np.r_[targets, loops], shares / shares.sum())
 
 
 def _candidates(x: Floats, count: int, dtype: Any, most: int) -> NDArray[np.int64]:

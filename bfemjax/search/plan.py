@@ -1,22 +1,26 @@
 """The search from end to end. docs/search.md gives the reasons."""
 
-from bfemjax.search.candidates import compare, finish, settle
+from bfemjax.search.candidates import compare, finish, warm
 from bfemjax.search.chains import refine
 from bfemjax.search.choice import choose
-from bfemjax.search.named import from_named_starts
+from bfemjax.search.named import search_from_named_starts
 from bfemjax.search.problem import Problem
 from bfemjax.search.records import Choice
-from bfemjax.search.sketch import draw_sketch
+from bfemjax.search.sketch import narrow
 from bfemjax.search.starts import propose
+from bfemjax.search.survey import take_survey, widen
 
 
 def search(problem: Problem) -> Choice:
     """Fit every cell of a problem, and choose among them."""
     if problem.init != "auto":
-        return choose(problem, from_named_starts(problem), problem.summary.total)
-    sketch = draw_sketch(problem)
-    starts = propose(problem, sketch)
-    chains = refine(problem, sketch, starts)
-    arena, candidates = compare(problem, sketch, chains)
-    choice = settle(problem, sketch, arena, candidates)
-    return finish(problem, sketch, arena, choice)
+        return search_from_named_starts(problem)
+    survey = take_survey(problem)  # a large sample, with its groups
+    problem = widen(problem, survey)  # more K, if it has many groups
+    warm(problem, survey)  # programs load meanwhile
+    sketch = narrow(problem, survey)  # the rows to try things on
+    starts = propose(problem, sketch)  # partitions for each K
+    chains = refine(problem, sketch, starts)  # a short chain from each, judged
+    candidates = compare(problem, sketch, chains)  # every submodel, from each K's best
+    choice = choose(problem, candidates, survey.tree.n_distinct)  # the one place with rules
+    return finish(problem, sketch, choice)  # the winner, on all the rows

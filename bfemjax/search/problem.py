@@ -15,6 +15,8 @@ from bfemjax.engine.sampling import Rows
 from bfemjax.engine.schedule import Engine
 from bfemjax.engine.summary import Summary
 
+# Where the range of K ends, unless the user or the table asks for more.
+USUAL_CLUSTERS = 15
 # The partition of a lane that only stands for its program.
 NO_START = np.zeros(0, np.int16)
 
@@ -29,7 +31,10 @@ class Cell(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Problem:
-    """Checked rows, and what to try on them. `init` is "given" for the user's partition."""
+    """Checked rows, and what to try on them. `init` is "given" for the user's partition.
+
+    `open_range` lets the search change `counts`, and `coded` are the columns with few values.
+    """
 
     engine: Engine
     rows: Rows
@@ -42,6 +47,8 @@ class Problem:
     init: str = "auto"
     n_init: int | None = None
     criterion: str = "auto"
+    open_range: bool = False
+    coded: NDArray[np.int64] = field(default_factory=lambda: np.zeros(0, int))
 
     @property
     def cells(self) -> list[Cell]:
@@ -51,13 +58,17 @@ class Problem:
     @property
     def scored(self) -> bool:
         """Whether candidates are compared by their standings."""
-        return self.criterion == "auto" and len(self.cells) > 1
+        return self.criterion in ("auto", "distinct") and len(self.cells) > 1
 
     @property
     def exact(self) -> bool:
         """Whether the fit looks at the columns or the axes' signs, which a rotation changes."""
         f_step = self.config.f_step
         return callable(f_step) or f_step == "sparse" or self.config.prior_mean is not None
+
+    def added(self, k: int) -> bool:
+        """Tell whether a K is tried because the table has that many groups."""
+        return self.criterion == "distinct" or (self.open_range and k > USUAL_CLUSTERS)
 
     @cached_property
     def table(self) -> Placed:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from bfemjax.engine.lanes import Outcome
+from bfemjax.search.kmeans import Labels
 from bfemjax.search.problem import Cell
 
 
@@ -11,7 +12,7 @@ class Standing(NamedTuple):
 
     Attributes:
         sound: Whether no cluster has collapsed.
-        score: Cohesion in the neighbour graphs, gain for each axis, and agreement with rivals.
+        score: Mostly cohesion in the neighbour graphs. docs/search.md has its parts.
         gain: Left-out nats a row over one Gaussian, less a penalty.
         pooled_gain: The same with one shared covariance, and no penalty.
         error: The sampling error of a gain.
@@ -36,34 +37,50 @@ UNJUDGED = Standing(sound=True)
 
 
 class Chain(NamedTuple):
-    """A start's name, where it led, and the standing of that partition."""
+    """A start's name, where it led, and the standing of that partition.
+
+    `surveyed` is the partition of the survey that longer chains should start from, if there is one.
+    """
 
     name: str
     outcome: Outcome
     standing: Standing = UNJUDGED
+    surveyed: Labels | None = None
 
 
 class Candidate(NamedTuple):
-    """A cell, with a chain for each start. The `chosen` one stands for it."""
+    """A cell, with a chain for each start. The `chosen` one stands for it.
+
+    Attributes:
+        sampled: Whether that chain ran on a sample that stands for the table.
+        held: Whether it was stopped early, because it drifted when it ran longer.
+    """
 
     cell: Cell
     chains: list[Chain]
     chosen: int
+    sampled: bool = False
+    held: bool = False
+
+    @property
+    def chain(self) -> Chain:
+        """The chosen chain."""
+        return self.chains[self.chosen]
 
     @property
     def outcome(self) -> Outcome:
         """Where the chosen chain led."""
-        return self.chains[self.chosen].outcome
+        return self.chain.outcome
 
     @property
     def standing(self) -> Standing:
         """The standing of the chosen chain."""
-        return self.chains[self.chosen].standing
+        return self.chain.standing
 
     def continued(self, outcome: Outcome, standing: Standing) -> "Candidate":
         """Return the candidate with its chosen chain replaced by one that went on from it."""
         chains = list(self.chains)
-        chains[self.chosen] = Chain(chains[self.chosen].name, outcome, standing)
+        chains[self.chosen] = self.chain._replace(outcome=outcome, standing=standing)
         return self._replace(chains=chains)
 
 
@@ -74,11 +91,11 @@ class Choice(NamedTuple):
         criterion: The column of the selection's table that decided.
         by_k: The position of the best candidate for each K.
         best: The best of all, as it was finished on all the rows.
-        sampled: Whether the comparison was on a sample of the rows.
+        n_distinct: How many groups stand apart, or 0 if they were not counted.
     """
 
     candidates: list[Candidate]
     criterion: str
     by_k: dict[int, int]
     best: Candidate
-    sampled: bool = False
+    n_distinct: int = 0

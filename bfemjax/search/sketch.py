@@ -1,17 +1,22 @@
-"""The sketch: a sample's distinct rows in the leading principal axes, where the search runs."""
+"""A sketch: a sample's distinct rows in the leading principal axes, where the search runs."""
 
 from collections.abc import Callable
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bfemjax.engine.placement import Reduced, reduce
-from bfemjax.engine.sampling import Sample
+from bfemjax.engine.sampling import Rows, Sample
 from bfemjax.engine.summary import Summary, factor
 from bfemjax.engine.threads import in_parallel
-from bfemjax.inputs import distinct_rows
+from bfemjax.inputs import distinct_rows, some_of_each
 from bfemjax.results import Floats
+from bfemjax.search.coded import without_codes
+from bfemjax.search.evidence import Evidence, weigh
+from bfemjax.search.groups import Tree, grow_tree
 from bfemjax.search.kmeans import Labels
 from bfemjax.search.leftout import Regression
 from bfemjax.search.neighbours import Graph, neighbours
@@ -21,48 +26,66 @@ from bfemjax.search.views import lines
 # The axes in which chains and neighbours run, and those that the regression sees.
 AXES = 32
 ALL_AXES = 256
+ROWS_PER_CLUSTER = 40
+# From this many rows, a graph is a better witness of groups than a Gaussian model is.
+LARGE = 2000
 
 # A view is a number of leading axes, a power of its deviation to divide each by, and whether
 # rows are drawn towards unit length, which makes their direction count for more than their size.
-_GRAPHS = {
+GRAPHS = {
     "angles": (AXES, 0.5, True),
-    "graph": (AXES, 0.5, False),
     "white_graph": (12, 1, True),
-    # This one gives no start. In the score, it keeps minor axes from outvoting the leading ones.
+    # These give no start. In the score, they keep minor axes from outvoting the leading ones.
+    "graph": (AXES, 0.5, False),
     "plain": (AXES, 0, False),
 }
 _SOFTNESS = 0.3
 _LEAST_COPIES = 5
-# The least rows to sample, and the least for each cluster.
-_ROWS, _ROWS_PER_CLUSTER = 2048, 40
-# The rows times the number of K. Few K leave time for a larger, steadier sample.
-_WORK = 8192
+# The least rows to run chains on, and their number times that of the K which are tried.
+_ROWS, _WORK = 2048, 8192
 # Under this many rows times clusters, threads spend longer passing Python's lock than working.
 _THREADED_WORK = 2**14
 
 Result = TypeVar("Result")
 
 
-def draw_sketch(problem: Problem) -> "Sketch":
-    """Sample the rows, and turn the distinct ones to their principal axes."""
-    largest, summary = problem.counts[-1], problem.summary
-    size = max(_ROWS, _ROWS_PER_CLUSTER * largest, _WORK // len(problem.counts))
-    sample = problem.engine.draw(problem.rows, size, problem.seed)
+def draw_sketch(problem: Problem, size: int, favoured: Any = None) -> "Sketch":
+    """Sample `size` rows and any that are `favoured`, and sketch the distinct ones."""
+    sample = problem.engine.draw(problem.rows, size, problem.seed, favoured)
     taken = sample.rows
     tagged = taken.values if taken.known is None else np.c_[taken.values, taken.known]
     first, inverse = distinct_rows(tagged)
-    rows = reduce(taken.take(first), summary, max(ALL_AXES, 2 * largest))
-    rows = rows._replace(weights=np.bincount(inverse, taken.weights).astype(float))
+    weights = np.bincount(inverse, taken.weights).astype(float)
+    rows = searchable(problem, replace(taken.take(first), weights=weights))
     pieces = _pieces(rows)
     index = np.repeat(np.arange(len(first)), pieces)
-    known = None if rows.known is None else rows.known[index]
-    weights = (rows.weights / pieces)[index]
-    rows = Reduced(rows.coordinates[index], rows.norms[index], weights, known, rows.basis)
-    places = first[index], np.searchsorted(index, inverse)
-    rows = rows if sample.complete else in_own_axes(rows)
-    sketch = Sketch(rows, summary, largest, problem.seed, places)
-    sketch.sample = sample
+    rows = rows._replace(weights=weights / pieces).take(index)
+    whole = sample.complete and not len(problem.coded) and weights.sum() == problem.summary.total
+    sketch = Sketch(rows if whole else in_own_axes(rows), problem.summary, problem.seed)
+    sketch.sample, sketch.complete = sample, sample.complete
+    sketch.sources = first[index][sketch.order]
+    sketch.inverse = np.argsort(sketch.order)[np.searchsorted(index, inverse)]
     return sketch
+
+
+def narrow(problem: Problem, survey: "Sketch") -> "Sketch":
+    """Return as much of the survey as chains have time for. Few K leave time for all of it."""
+    size = max(_ROWS, ROWS_PER_CLUSTER * problem.counts[-1], _WORK // len(problem.counts))
+    if size >= len(survey.sources) or problem.criterion == "distinct":
+        return survey
+    return survey.part(survey.some_of_each_group(size), problem.summary)
+
+
+def searchable(problem: Problem, rows: Rows) -> Reduced:
+    """Return rows in the table's leading axes, with coded columns as the others predict them."""
+    reduced = reduce(rows, problem.summary, max(ALL_AXES, 2 * problem.counts[-1]))
+    if reduced.basis is None or not len(problem.coded):
+        return reduced
+    basis = without_codes(reduced.basis, problem.summary, problem.coded)
+    before, x = reduced.coordinates, problem.summary.standardize(rows.values) @ basis
+    # What was taken out of the columns stays in the norms, as noise.
+    norms = reduced.norms + (x**2 - before**2 + (before - x) ** 2).sum(1)
+    return reduced._replace(coordinates=x, norms=norms, basis=basis)
 
 
 def in_own_axes(rows: Reduced) -> Reduced:
@@ -88,41 +111,45 @@ def _pieces(rows: Reduced) -> Labels:
 
 
 class Sketch:
-    """`rows` are in an order that depends neither on the table's nor on repeats.
+    """Distinct rows, in an order that depends neither on the table's nor on repeats.
 
-    `sources` says which sampled row each one is, and `inverse` each sampled row's place among them.
+    Attributes:
+        order: Which of the rows that were given each one is.
+        sample, sources: The sample that they came from, and which of its rows each one is.
+        complete, inverse: Whether they are the whole table, and each sampled row's place here.
+        within: Their places in the survey.
+        is_large: Whether they stand for a large table.
     """
 
     sample: Sample
+    sources: NDArray[np.int64]
+    inverse: NDArray[np.int64]
+    complete = False
 
-    def __init__(
-        self,
-        rows: Reduced,
-        summary: Summary,
-        largest: int,
-        seed: int,
-        places: tuple[Labels, Labels] | None = None,
-    ) -> None:
+    def __init__(self, rows: Reduced, summary: Summary, seed: int) -> None:
         """Take distinct rows, in axes that diagonalise their scatter."""
         x, weights = rows.coordinates, rows.weights
         # Signs that follow the data make the starts independent of the order of the columns.
-        powers = x * x
-        self.variances = weights @ powers / weights.sum()
-        signs = np.where(weights @ np.multiply(powers, x, out=powers) < 0, -1.0, 1.0)
-        order = np.argsort(x[:, 0] * signs[0], kind="stable")
-        self.rows = Reduced(
-            np.multiply(x[order], signs, out=powers),
-            rows.norms[order],
-            weights[order],
-            None if rows.known is None else rows.known[order],
-            None if rows.basis is None else rows.basis * signs,
-        )
-        sources, inverse = places or (np.arange(len(x)),) * 2
-        self.sources, self.inverse = sources[order], np.argsort(order)[inverse]
-        self.largest, self.seed = largest, seed
+        squares = x * x
+        self.variances = weights @ squares / weights.sum()
+        signs = np.where(weights @ (squares * x) < 0, -1.0, 1.0)
+        self.order = np.argsort(x[:, 0] * signs[0], kind="stable")
+        basis = None if rows.basis is None else rows.basis * signs
+        self.rows = rows._replace(coordinates=x * signs, basis=basis).take(self.order)
+        self.seed, self.size, self.is_large = seed, len(x), len(x) >= LARGE
+        self._parent: Sketch | None = None
+        self.within = np.arange(len(x))
         # The F-step's default shrinkage: p rows of isotropic noise.
         ridge = summary.variances.sum() / weights.sum()
         self.regression = Regression.of(self.rows.coordinates, self.rows.weights, ridge)
+        self._graphs: dict[str, Graph] = {}
+
+    def part(self, index: NDArray[np.int64], summary: Summary) -> "Sketch":
+        """Return a sketch of some of these rows."""
+        part = Sketch(in_own_axes(self.rows.take(index)), summary, self.seed)
+        part._parent, part.within = self, index[part.order]
+        part.sample, part.sources = self.sample, self.sources[part.within]
+        return part
 
     def leading(self, count: int) -> Reduced:
         """Return the rows in the axes that chains run in.
@@ -146,40 +173,58 @@ class Sketch:
             x /= np.sqrt(squares + _SOFTNESS * self.regression.shares @ squares)[:, None]
         return np.asarray(x)
 
-    @cached_property
-    def graphs(self) -> dict[str, Graph]:
-        """The graph of nearest neighbours in each view."""
+    def graph(self, name: str) -> Graph:
+        """Return the graph of nearest neighbours in one of the views of `GRAPHS`."""
+        if name not in self._graphs:
+            self._graphs[name] = neighbours(self.view(*GRAPHS[name]), self.rows.weights)
+        return self._graphs[name]
 
-        def build(name: str) -> Graph:
-            return neighbours(self.view(*_GRAPHS[name]), self.rows.weights)
+    def prepare(self) -> None:
+        """Build the lines and the graphs side by side, before several threads need them."""
+        jobs = [lambda: self.lines, *(partial(self.graph, name) for name in GRAPHS)]
+        list(in_parallel(lambda job: job(), jobs))
 
-        return dict(zip(_GRAPHS, in_parallel(build, _GRAPHS), strict=True))
-
-    @cached_property
-    def embeddings(self) -> dict[str, Floats]:
-        """The leading eigenvectors of each graph that gives a start."""
-        graphs = {name: graph for name, graph in self.graphs.items() if name != "plain"}
-        found = in_parallel(lambda graph: graph.embedding(self.largest), graphs.values())
-        return dict(zip(graphs, found, strict=True))
+    def cohesion(self, labels: Labels) -> float:
+        """Return a partition's mean cohesion over the graphs."""
+        return float(np.mean([self.graph(name).cohesion(labels) for name in GRAPHS]))
 
     @cached_property
     def lines(self) -> dict[str, Floats]:
         """The rows along the flattest direction and the most skewed."""
         return lines(self.regression, self.variances, self.rows.weights.sum())
 
-    def prepare(self) -> None:
-        """Build the lines and the graphs side by side, before several threads need them."""
-        list(in_parallel(lambda name: getattr(self, name), ("lines", "embeddings")))
+    @cached_property
+    def tree(self) -> Tree:
+        """The rows' groups, as the survey found them."""
+        if self._parent:
+            tree = self.survey.tree
+            return tree._replace(cuts=[labels[self.within] for labels in tree.cuts])
+        return grow_tree(self.view(AXES, 0), self.rows.weights, self.graph("angles"), self.seed)
 
-    def each(self, function: Callable[[Any], Result], jobs: list[Any]) -> list[Result]:
-        """Do jobs on the sketch, in threads if it is large enough for them to help."""
-        threaded = len(self.sources) * self.largest > _THREADED_WORK
-        return list((in_parallel if threaded else map)(function, jobs))
+    @property
+    def survey(self) -> "Sketch":
+        """The larger sketch that this one is a part of, or else itself."""
+        return self._parent or self
+
+    @cached_property
+    def distinct_evidence(self) -> Evidence:
+        """The evidence for the distinct groups, which must be two or more."""
+        return weigh(self.regression, self.tree.cut(self.tree.n_distinct), self.rows.weights.sum())
+
+    def some_of_each_group(self, size: int) -> NDArray[np.int64]:
+        """Draw `size` rows, and more of any distinct group that would have too few."""
+        return some_of_each(self.tree.cut(self.tree.n_distinct), size, self.seed)
+
+    def originals(self, index: Any = slice(None)) -> Rows:
+        """Return some of these rows in the table's own columns."""
+        rows = self.sample.rows.take(self.sources[index])
+        return replace(rows, weights=self.rows.weights[index])
 
     def gather(self, labels: Labels) -> Labels:
-        """Return labels of the sampled rows as labels of the sketch's."""
-        return labels[self.sources]
+        """Return labels of the table's rows as labels of the sketch's."""
+        return self.sample.pick(labels)[self.sources]
 
-    def cohesion(self, labels: Labels) -> float:
-        """Return a partition's mean cohesion over the graphs."""
-        return float(np.mean([graph.cohesion(labels) for graph in self.graphs.values()]))
+    def each(self, function: Callable[[Any], Result], jobs: list[Any]) -> list[Result]:
+        """Do jobs on the sketch, in threads if they are large enough for those to help."""
+        threaded = self.size * len(jobs) > _THREADED_WORK
+        return list((in_parallel if threaded else map)(function, jobs))

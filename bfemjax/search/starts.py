@@ -1,6 +1,6 @@
 """The partitions of the sketch from which chains start."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -15,103 +15,110 @@ _KMEANS_RUNS = 4
 
 
 class Start(NamedTuple):
-    """A partition, and the name of the function that made it."""
+    """A partition, and the name of the function that made it.
+
+    One that is `held` gets a single iteration: the model is fitted to it, but does not move it.
+    """
 
     name: str
     n_clusters: int
     labels: Labels
+    held: bool = False
 
 
-def _kmeans(sketch: Sketch, x: Floats, k: int, seed: int | None) -> Labels:
+class Order(NamedTuple):
+    """What a start is made for: K, the largest K of the search, and a seed if it is a repeat."""
+
+    k: int
+    largest: int
+    seed: int | None = None
+
+
+def _kmeans(sketch: Sketch, x: Floats, order: Order) -> Labels:
     """Run k-means: a few times with the sketch's seed, or once with another."""
     points = Points(x, sketch.rows.weights, sketch.rows.known)
-    if seed is None:
-        labels = best_kmeans(points, k, sketch.seed, _KMEANS_RUNS)
+    if order.seed is None:
+        labels = best_kmeans(points, order.k, sketch.seed, _KMEANS_RUNS)
     else:
-        labels = best_kmeans(points, k, seed, 1)
+        labels = best_kmeans(points, order.k, order.seed, 1)
     return renumber(labels) if points.known is None else labels.astype(np.int16)
 
 
-def _spectral(graph: str, sketch: Sketch, k: int, seed: int | None) -> Labels:
+def _numbered(sketch: Sketch, labels: Labels, k: int) -> Labels:
+    """Number clusters by first appearance, or as the known rows have them."""
+    weights, known = sketch.rows.weights, sketch.rows.known
+    labels = renumber(labels)
+    return labels if known is None else match_known(labels, Points(weights, weights, known), k)
+
+
+def _spectral(graph: str, sketch: Sketch, order: Order) -> Labels:
     """Cluster a graph's leading eigenvectors, with each row at unit length."""
-    x = sketch.embeddings[graph][:, :k]
+    x = sketch.graph(graph).embedding(order.largest)[:, : order.k]
     lengths = np.maximum(np.linalg.norm(x, axis=1, keepdims=True), 1e-300)
-    return _kmeans(sketch, x / lengths, k, seed)
+    return _kmeans(sketch, x / lengths, order)
 
 
-def _leading(sketch: Sketch, k: int, seed: int | None) -> Labels:
+def _leading(sketch: Sketch, order: Order) -> Labels:
     """Cluster the leading axes as they are."""
-    return _kmeans(sketch, sketch.view(max(AXES, 2 * k), 0), k, seed)
+    return _kmeans(sketch, sketch.view(max(AXES, 2 * order.k), 0), order)
 
 
-def _whitened(sketch: Sketch, k: int, seed: int | None) -> Labels:
+def _whitened(sketch: Sketch, order: Order) -> Labels:
     """Cluster a few leading axes, each at unit variance."""
-    return _kmeans(sketch, sketch.view(k + 2, 1), k, seed)
+    return _kmeans(sketch, sketch.view(order.k + 2, 1), order)
 
 
-def _along(line: str, sketch: Sketch, k: int, seed: int | None) -> Labels:
+def _along(line: str, sketch: Sketch, order: Order) -> Labels:
     """Cluster the rows' places along one line."""
-    return _kmeans(sketch, sketch.lines[line], k, seed)
+    return _kmeans(sketch, sketch.lines[line], order)
 
 
-STARTS: dict[str, Callable[[Sketch, int, int | None], Labels]] = {
+def _tree(sketch: Sketch, order: Order) -> Labels:
+    """Cut the survey's tree of groups."""
+    return cut_tree(sketch.survey, order.k)[sketch.within]
+
+
+def cut_tree(survey: Sketch, k: int) -> Labels:
+    """Return the survey's partition into K groups."""
+    return _numbered(survey, survey.tree.cut(k), k)
+
+
+STARTS: dict[str, Callable[[Sketch, Order], Labels]] = {
     "angles": partial(_spectral, "angles"),
     "kmeans": _leading,
     "whitened": _whitened,
-    "graph": partial(_spectral, "graph"),
     "white_graph": partial(_spectral, "white_graph"),
     "flat": partial(_along, "flat"),
     "skewed": partial(_along, "skewed"),
+    "tree": _tree,
 }
-# The starts that see the table as a whole, and not along one line.
-BROAD = ("angles", "kmeans", "whitened", "graph", "white_graph")
-# These rearrange the best chain so far, by splitting its largest cluster and its second.
-MOVES = ("split_first", "split_second")
+# The starts that run k-means on the table as a whole, and not along one line.
+BROAD = ("angles", "kmeans", "whitened", "white_graph")
 
 
 def propose(problem: Problem, sketch: Sketch) -> list[Start]:
-    """Return every start for every K. Past the usual ones, the broad ones get other seeds."""
-    usual = len(STARTS) + len(MOVES)
-    wanted = problem.n_init or usual
-    recipes: list[tuple[str, int | None]] = [(name, None) for name in list(STARTS)[:wanted]]
-    for index in range(wanted - usual):
-        recipes.append((BROAD[index % len(BROAD)], 1000 * (problem.seed + 1) + index))
+    """Return every start for every K."""
 
-    def make(job: tuple[str, int | None, int]) -> Start:
-        name, seed, k = job
-        return Start(name, k, STARTS[name](sketch, k, seed))
+    def make(job: tuple[str, Order]) -> Start:
+        name, order = job
+        # The tree follows curved groups, which a long chain would leave for Gaussian ones.
+        held = (name == "tree" and sketch.is_large) or problem.added(order.k)
+        return Start(name, order.k, STARTS[name](sketch, order), held)
 
     sketch.prepare()
-    return sketch.each(make, [(*recipe, k) for k in problem.counts for recipe in recipes])
+    return sketch.each(make, [job for k in problem.counts for job in _jobs(problem, k)])
 
 
-def rearrange(problem: Problem, sketch: Sketch, leaders: Mapping[int, Labels]) -> list[Start]:
-    """Return the starts that each K's best partition leads to."""
-    names = MOVES[: max(problem.n_init - len(STARTS), 0)] if problem.n_init else MOVES
-
-    def make(job: tuple[str, int]) -> Start:
-        name, k = job
-        return Start(name, k, _split_and_merge(sketch, leaders[k], k, MOVES.index(name)))
-
-    return sketch.each(make, [(name, k) for k in leaders for name in names])
-
-
-def _split_and_merge(sketch: Sketch, labels: Labels, k: int, rank: int) -> Labels:
-    """Split the cluster of this rank in size, then merge the pair that costs least cohesion."""
-    weights, known = sketch.rows.weights, sketch.rows.known
-    sizes = np.bincount(labels, weights, k)
-    split = np.argsort(-sizes, kind="stable")[min(rank, k - 1)]
-    members, moved = np.flatnonzero(labels == split), labels.copy()
-    if k < 2 or len(members) < 2:
-        return labels
-    points = Points(sketch.view(AXES, 0.5)[members], weights[members])
-    moved[members[best_kmeans(points, 2, sketch.seed, _KMEANS_RUNS) > 0]] = k
-    if moved.max() < k:
-        return labels
-    merits = sum(graph.cohesion_after_merging(moved) for graph in sketch.graphs.values())
-    merits = np.where(np.tri(k + 1, k=-1, dtype=bool), merits, -np.inf)
-    merits[k, split] = -np.inf
-    gone, kept = np.unravel_index(merits.argmax(), merits.shape)
-    # A cluster that had emptied makes room without a merge.
-    moved = renumber(np.where((moved == gone) & sizes.all(), kept, moved))
-    return moved if known is None else match_known(moved, Points(weights, weights, known), k)
+def _jobs(problem: Problem, k: int) -> list[tuple[str, Order]]:
+    """Return one K's starts. Past the usual number, the broad ones get other seeds."""
+    order, usual = Order(k, problem.counts[-1]), len(STARTS)
+    if problem.criterion == "distinct":
+        return [("tree", order)]
+    if problem.added(k):
+        return [(name, order) for name in ("tree", *BROAD[:2])]
+    wanted = problem.n_init or usual
+    jobs = [(name, order) for name in list(STARTS)[:wanted]]
+    for index in range(wanted - usual):
+        seed = 1000 * (problem.seed + 1) + index
+        jobs.append((BROAD[index % len(BROAD)], order._replace(seed=seed)))
+    return jobs

@@ -17,8 +17,8 @@ _LANDMARKS = 48
 _MIN_ROWS = 20
 # Far is this many times the distance within which nine rows in ten find a tenth of the table.
 _FAR = 3
-# Far rows are a cluster if there are this many together, and this share of the table.
-_COMPANY, _COMPANY_SHARE = 5, 1e-3
+# Far rows are a cluster if this share of the table is together, within these bounds in rows.
+_COMPANY_SHARE, _COMPANY, _MOST_COMPANY = 1e-3, 5, 10
 # Copies of one whole row are a cluster above this share, and a filler below it.
 _FILLER_SHARE = 0.05
 _COMPARED = 2048
@@ -81,7 +81,7 @@ def find_wild(engine: Engine, rows: Rows, scale: bool, seed: int) -> Wild:
         index = np.flatnonzero(suspect)[block]
         values = np.asarray(rows.values[index])
         near = _distances(ruler.measure(values), theirs) < 0.75 * gaps[index, None]
-        wild[index] = near @ weights < max(_COMPANY, _COMPANY_SHARE * total)
+        wild[index] = near @ weights < np.clip(_COMPANY_SHARE * total, _COMPANY, _MOST_COMPANY)
         for column, value in fillers:
             wild[index] |= values[:, column] == value
     if rows.known is not None:

@@ -11,7 +11,7 @@ import bfemjax
 from bfemjax.cli import main
 from bfemjax.report.page import Run, write_report
 from bfemjax.tables.dataset import Dataset
-from tests.support import correlated, round_blobs
+from tests.support import correlated, round_blobs, scattered
 
 MARKUP = '</script><img src="x" onerror="window.ran=1"><b>&amp;'
 Y, LABELS = round_blobs()
@@ -128,6 +128,21 @@ def test_spectra_are_curves_and_noise_is_called_so(browser, tmp_path):
     )
     assert page.drawn("curves", "data[0].x") == waves.tolist()
     assert "No evidence of clusters" in page["answer"].text
+    assert page.faults() == []
+
+
+def test_one_of_many_distinct_groups_can_be_seen_beside_its_neighbours(browser, tmp_path):
+    frame = pd.DataFrame(scattered([30] * 30, 20)[0], columns=[MARKUP, *"abcdefghijklmnopqrs"])
+    page = Page(browser, report(frame, tmp_path, "--criterion", "distinct", "--no-assess"))
+    styles = page.drawn("points", "data.map((trace) => trace.marker.color + trace.marker.symbol)")
+    assert len(set(styles)) == 30
+    page["clusters"].find_elements("css selector", "tr")[4].click()
+    assert Select(page["focus"]).first_selected_option.text == "Cluster 3 and its neighbours"
+    sizes = page.drawn("points", "data.map((trace) => trace.x.length)")
+    assert (sizes[3], np.count_nonzero(sizes)) == (30, 5)
+    assert page.drawn("markers", "layout.yaxis.ticktext")[0] == "3"
+    Select(page["focus"]).select_by_value("all")
+    assert page.drawn("markers", "data[0].z.length") == 30
     assert page.faults() == []
 
 

@@ -1,0 +1,73 @@
+"""Columns with few values, and repeated rows."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.datasets import load_breast_cancer, load_wine
+
+import bfemjax
+from bfemjax.engine.sampling import Rows
+from bfemjax.engine.schedule import Engine
+from bfemjax.search.coded import find_coded, without_codes
+from tests.support import ari, blobs, scattered, shared
+
+
+def coin(n, seed=0):
+    return np.random.default_rng(seed).integers(2, size=n)
+
+
+@pytest.mark.parametrize("load", [load_wine, load_breast_cancer])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_coin_does_not_decide_the_clusters(load, seed):
+    Y, labels = load(return_X_y=True)
+    fit = bfemjax.fit(np.c_[Y, coin(len(Y), seed)], labels.max() + 1, scale=True)
+    assert ari(labels, fit.labels) > 0.85
+
+
+def test_nor_does_a_coin_with_gaps():
+    Y, labels = load_wine(return_X_y=True)
+    table = np.c_[Y, np.where(np.arange(len(Y)) % 8, coin(len(Y)), np.nan)]
+    assert ari(labels, bfemjax.fit(table, 3, scale=True, missing="model").labels) > 0.8
+
+
+@pytest.mark.parametrize(("name", "least"), [("coin", 0.89), ("keys", 0.88), ("copies", 0.99)])
+def test_the_reported_tables_get_their_classes(name, least):
+    frame = pd.read_csv(shared(f"inputs/answers/{name}.csv"))
+    kind = frame.pop("kind")
+    assert ari(kind, bfemjax.fit(frame, kind.nunique(), scale=name != "copies").labels) > least
+
+
+def test_a_coded_column_is_read_as_its_ridge_prediction():
+    Y, labels = blobs()
+    Y = np.c_[Y, labels == 0]
+    with Engine() as engine:
+        summary = engine.summarize(Rows(Y, None, np.ones(120)), False)
+    x = Y - Y.mean(0)
+    others, ridge = x[:, :6], Y.var(0).sum()
+    expected = others @ np.linalg.solve(others.T @ others + ridge * np.eye(6), others.T @ x[:, 6])
+    assert find_coded(Y).tolist() == [6]
+    assert_allclose(x @ without_codes(np.eye(7), summary, [6]), np.c_[others, expected], atol=1e-10)
+
+
+def test_a_table_of_few_valued_columns_is_left_as_it_is():
+    assert not len(find_coded(np.c_[coin((120, 9)), blobs()[0][:, :1]]))
+
+
+def test_clusters_that_only_repeat_a_column_are_said_to(fitted):
+    frame = pd.DataFrame(fitted[0], columns=list("abcdef")).assign(site=20 * coin(120))
+    fit = bfemjax.fit(frame, 2, init=coin(120), model="AB")
+    assert "only repeat the values of column 'site'" in " ".join(fit.notes)
+    assert not fitted[2].notes
+
+
+@pytest.mark.parametrize("as_weights", [False, True])
+def test_a_few_rows_with_many_copies_are_a_cluster(as_weights):
+    Y, labels = scattered([80] * 6 + [3], 64, distance=7)
+    Y[-3:] = Y[-3:].mean(0) + 0.5 * (Y[-3:] - Y[-3:].mean(0))
+    copies = np.r_[np.ones(480, int), 60, 40, 20]
+    if as_weights:
+        found = bfemjax.fit(Y, 7, sample_weight=copies).labels.repeat(copies)
+    else:
+        found = bfemjax.fit(Y.repeat(copies, 0), 7).labels
+    assert ari(labels.repeat(copies), found) > 0.98
