@@ -127,6 +127,10 @@ class BayesianFisherEM(
         self._n_features_out = fit.latent_dim
         return self
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Unpickle. Parameters that an earlier release did not have get their defaults."""
+        super().__setstate__(vars(BayesianFisherEM()) | state)
+
     def _rows(self, X: Any) -> tuple[Any, Any]:
         check_is_fitted(self, "result_")
         return self.result_, self._checked(X, reset=False)

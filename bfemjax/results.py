@@ -104,6 +104,10 @@ class Fit:
             object.__setattr__(self, "outliers", np.zeros(len(self.labels), bool))
         freeze(self)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Unpickle. Fields that an earlier release did not have get their defaults."""
+        vars(self).update(vars(Fit(**state)))
+
     @property
     def n_clusters(self) -> int:
         """K."""
@@ -157,6 +161,12 @@ class Selection:
     criterion: str
     by_k: Mapping[int, Fit] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Unpickle. Fields that an earlier release did not have get their defaults."""
+        vars(self).update(vars(Selection(**state)))
+        if not self.by_k:
+            vars(self)["by_k"] = {self.best.n_clusters: self.best}
 
     def __repr__(self) -> str:
         sound = self.table[self.table.status != "collapsed"]

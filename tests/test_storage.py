@@ -1,5 +1,6 @@
 import dataclasses
 import os
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -101,3 +102,23 @@ def test_other_archives_get_a_clear_error(change, message, tmp_path):
         np.savez(tmp_path / "model.npz", **dict(archive) | change)
     with pytest.raises(ValueError, match=message):
         bfemjax.load(tmp_path / "model.npz")
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
+def test_a_releases_pickled_estimator_selection_and_fit_open_whole(release, tmp_path):
+    from sklearn.base import clone
+    from sklearn.datasets import load_iris
+
+    iris = load_iris(as_frame=True).data[::3].copy()
+    if release == "0.2.0":
+        iris.iloc[::7, 1] = np.nan
+    estimator = pickle.loads(VERSION_1.with_name(f"estimator-{release}.pickle").read_bytes())
+    selection, fit = estimator.selection_, estimator.result_
+    assert_allclose(estimator.predict_proba(iris), fit.responsibilities, atol=1e-12)
+    assert clone(estimator).missing == ("model" if release == "0.2.0" else "error")
+    assert selection.by_k[fit.n_clusters] is selection.best is fit
+    assert "<- chosen" in repr(selection)
+    assert (fit.outliers.shape, fit.subspace.flags.writeable) == ((50,), False)
+    bfemjax.save(tmp_path / "again.npz", fit)
+    assert_array_equal(bfemjax.predict(bfemjax.load(tmp_path / "again.npz"), iris), fit.labels)
