@@ -80,13 +80,24 @@ class _SerialBlas:
 
     def _limit(self) -> None:
         self.covered = "scipy.linalg" in sys.modules
-        self.limits.enter_context(_libraries(self.covered).limit(limits=1, user_api="blas"))
+        limiter = _libraries(self.covered).limit(limits=1, user_api="blas")
+        self.limits.callback(limiter.restore_original_limits)
+        self._let_go()
+
+    def _let_go(self) -> None:
+        """Let any thread set the limits next, since the last caller out may not be the first in.
+
+        threadpoolctl 3.8 heeds only the thread that last set them, until it leaves a `with`.
+        """
+        with _libraries(self.covered).limit():
+            pass
 
     def __exit__(self, *error: Any) -> None:
         with self.lock:
             self.depth -= 1
             if not self.depth:
                 self.limits.close()
+                self._let_go()
 
 
 @functools.cache

@@ -131,3 +131,27 @@ def test_padding_changes_no_result_beyond_rounding(fitted, monkeypatch):
     exact = bfemjax.fit(Y, 3)
     assert_allclose(padded.starts.icl, exact.starts.icl, rtol=1e-11)
     assert_allclose(padded.subspace, exact.subspace, atol=1e-10)
+
+
+BLAS_IN_TWO_THREADS = """
+from concurrent.futures import ThreadPoolExecutor
+import numpy, scipy.linalg, threadpoolctl
+from bfemjax.engine.threads import serial_blas
+
+def counts():
+    return {pool["num_threads"] for pool in threadpoolctl.threadpool_info()}
+
+before, first, second = counts(), ThreadPoolExecutor(1), ThreadPoolExecutor(1)
+for _ in range(2):
+    first.submit(serial_blas.__enter__).result()
+    second.submit(serial_blas.__enter__).result()
+    first.submit(serial_blas.__exit__).result()
+    print(counts() == {1})
+    second.submit(serial_blas.__exit__).result()
+    print(counts() == before)
+"""
+
+
+def test_blas_gets_its_threads_back_from_whichever_caller_leaves_last():
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "2"}
+    assert python("-c", BLAS_IN_TWO_THREADS, env=environment).split() == ["True"] * 4
