@@ -6,6 +6,9 @@ Names load on first use, so importing the package costs nothing and changes no s
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+# First, so that it sees the files before any other module is read from them.
+from bfemjax import source  # noqa: F401
+
 if TYPE_CHECKING:
     from bfemjax import core, datasets, plot
     from bfemjax.assessment.api import assess

@@ -25,13 +25,15 @@ from bfemjax.core.variational import bound, update_memberships, update_posterior
 
 Tree = TypeVar("Tree")
 
-F_STEPS = {
+BUILT_IN_STEPS = {
     "svd": svd_step,
     "odv": odv_step,
     "trace_ratio": trace_ratio_step,
     "sparse": sparse_step,
     "likelihood": likelihood_step,
 }
+# Users may add to this one.
+F_STEPS = dict(BUILT_IN_STEPS)
 
 # The paper's λ⁰, as a multiple of the data's total variance.
 _VAGUE_PRIOR = 1e3

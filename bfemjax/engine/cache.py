@@ -18,6 +18,7 @@ import jax
 import jaxlib
 from platformdirs import user_cache_path
 
+from bfemjax import source
 from bfemjax.files import replacing
 
 VARIABLE = "BFEMJAX_CACHE_DIR"
@@ -67,18 +68,22 @@ def entry(module: str, signature: str) -> Path | None:
     place = folder()
     if place is None:
         return None
+    code = _source(module.split(".")[1])
+    # After an edit, the files that were digested may not be the code that runs.
+    if not source.unchanged():
+        return None
     flags = [os.environ.get(name) for name in ("XLA_FLAGS", "LIBTPU_INIT_ARGS")]
     versions = sys.version, jax.__version__, jaxlib.__version__
-    parts = _source(module.split(".")[1]), versions, flags, _processor(), signature
+    parts = code, versions, flags, _processor(), signature
     return place / (hashlib.sha256(repr(parts).encode()).hexdigest()[:40] + _SUFFIX)
 
 
 @functools.cache
 def _source(package: str) -> str:
     """Digest the code that a program can hold: the core's, the engine's and its own package's."""
-    root, digest = Path(__file__).parents[1], hashlib.sha256()
+    digest = hashlib.sha256()
     for name in sorted({"core", "engine", package}):
-        for path in sorted((root / name).glob("*.py")):
+        for path in sorted((source.ROOT / name).glob("*.py")):
             digest.update(path.name.encode() + path.read_bytes())
     return digest.hexdigest()
 

@@ -43,7 +43,7 @@ def _known(name: str, value: Any) -> bool:
 def jit(function: Callable[..., Any], large: bool = False, **options: Any) -> Any:
     """Return `jax.jit` with those of the CPU options that this version of XLA knows."""
     wanted = _CPU_OPTIONS if large else _CPU_OPTIONS | _HASTY_OPTIONS
-    if jax.default_backend() != "cpu":
+    if default_device().platform != "cpu":
         wanted = {}
     known = {name: value for name, value in wanted.items() if _known(name, value)}
     return jax.jit(function, compiler_options=known, **options)
@@ -115,7 +115,8 @@ def program(
 
 
 def _holds_function(structure: Any) -> bool:
-    static = jax.tree.leaves((structure.node_data() or (None, None))[1])
+    # A function can itself be a pytree, and flattening one would hide it.
+    static = jax.tree.leaves((structure.node_data() or (None, None))[1], is_leaf=callable)
     return any(map(callable, static)) or any(map(_holds_function, structure.children()))
 
 

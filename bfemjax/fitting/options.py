@@ -10,7 +10,7 @@ import numpy as np
 
 from bfemjax.core import MODELS, Config
 from bfemjax.core.config import STOPPING_RULES
-from bfemjax.core.loop import f_step_function, latent_size
+from bfemjax.core.loop import BUILT_IN_STEPS, f_step_function, latent_size
 from bfemjax.search.problem import USUAL_CLUSTERS
 
 INITS = ("auto", "kmeans", "random", "ward")
@@ -149,7 +149,11 @@ class Options:
     def config(self) -> Config:
         """The core's options. Each lane then gets its own submodel and sparsity."""
         shared = {f.name: getattr(self, f.name) for f in fields(Config) if hasattr(self, f.name)}
-        return Config(**shared | {"sparsity": self.sparsity[0]})
+        step = f_step_function(self.f_step)
+        # A name that the user added to F_STEPS, or took over, says nothing of what will run.
+        built_in = isinstance(self.f_step, str) and step is BUILT_IN_STEPS.get(self.f_step)
+        changes = {"sparsity": self.sparsity[0], "f_step": self.f_step if built_in else step}
+        return Config(**shared | changes)
 
     @property
     def init_name(self) -> str:

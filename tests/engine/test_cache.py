@@ -1,4 +1,5 @@
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -9,6 +10,7 @@ import pytest
 
 import bfemjax
 from bfemjax import core
+from bfemjax.core.fisher import svd_step
 from bfemjax.engine import cache, programs
 from bfemjax.engine.threads import jax_settings
 from tests.support import ROOT, blobs, compilations, python
@@ -137,9 +139,33 @@ def test_eight_processes_at_once_leave_one_whole_entry(folder):
     assert cache.read(entry)
 
 
-def test_a_users_f_step_is_never_kept(folder):
+def own_step(*arguments):
+    return svd_step(*arguments)
+
+
+@pytest.mark.parametrize("kind", ["function", "pytree", "new name", "built-in name"])
+def test_a_users_f_step_is_never_kept(folder, kind, monkeypatch):
+    f_step = {"function": own_step, "pytree": jax.tree_util.Partial(own_step)}.get(kind)
+    if f_step is None:
+        f_step = "mine" if kind == "new name" else "odv"
+        monkeypatch.setitem(core.F_STEPS, f_step, own_step)
     Y, labels = blobs()
-    bfemjax.fit(
-        Y, 3, init=labels, f_step=lambda *arguments: core.F_STEPS["svd"](*arguments), max_iter=2
-    )
+    fit = bfemjax.fit(Y, 3, init=labels, f_step=f_step, max_iter=2)
     assert not list(folder.glob("*"))
+    assert not isinstance(f_step, str) or fit.f_step == f_step
+
+
+EDITED = """
+import pathlib, bfemjax
+from bfemjax.engine import cache
+kept = [cache.entry("bfemjax.engine", "") is not None] if {early} else []
+with pathlib.Path(bfemjax.__file__).with_name("core").joinpath("loop.py").open("a") as file:
+    file.write("# edited\\n")
+print(*kept, cache.entry("bfemjax.engine", "") is not None)
+"""
+
+
+@pytest.mark.parametrize(("early", "expected"), [(False, "False"), (True, "True False")])
+def test_nothing_is_kept_once_the_source_differs_from_what_was_imported(tmp_path, early, expected):
+    shutil.copytree(ROOT / "bfemjax", tmp_path / "bfemjax")
+    assert python("-c", EDITED.format(early=early), cwd=tmp_path).strip() == expected
