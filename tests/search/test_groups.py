@@ -40,7 +40,8 @@ def test_a_cloud_is_one_group_although_it_has_many_communities(p):
 def test_select_finds_a_group_of_20_rows_in_20_000(tails):
     Y, labels = scattered(RARE, 20, tails=tails)
     fit = bfemjax.select(Y, range(3, 9), models="DkB").best
-    assert np.bincount(fit.labels).tolist()[3:] == [200, 60, 20]
+    assert fit.n_clusters == 6
+    assert_array_equal(fit.labels[-280:], labels[-280:])
     assert ari(labels, fit.labels) > 0.999
 
 
