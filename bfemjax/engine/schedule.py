@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from bfemjax.core import Config
 from bfemjax.engine import memory, placement
 from bfemjax.engine.batches import Batch
-from bfemjax.engine.checkpoint import Checkpoint, fingerprint
+from bfemjax.engine.checkpoint import Checkpoint
 from bfemjax.engine.devices import Layout
 from bfemjax.engine.lanes import Lane, Outcome
 from bfemjax.engine.limits import available_bytes
@@ -103,12 +103,10 @@ class Engine:
         layout = Layout() if self._layout.by_rows else self._layout
         return placement.place_reduced(name, rows, whole, self._dtype, layout)
 
-    def keep(self, folder: Any, rows: Rows, settings: dict[str, str], like: Lane) -> None:
+    def keep(self, folder: Any, rows: Rows, settings: dict[str, str]) -> None:
         """Keep finished lanes in a folder, and take those that it has."""
         if self._layout.mesh is not None and self._layout.mesh.is_multi_process:
             raise ValueError("checkpoint= works within one process, and this mesh spans several.")
-        if callable(like.config.f_step):
-            settings = settings | {"f_step": fingerprint(like)}
         self._checkpoint = Checkpoint(Path(folder), rows, settings)
 
     def warm(self, lanes: Iterable[Lane]) -> None:

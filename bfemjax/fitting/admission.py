@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from bfemjax import inputs
 from bfemjax.core.loop import latent_size
+from bfemjax.engine.checkpoint import fingerprint
 from bfemjax.engine.sampling import Rows
 from bfemjax.engine.schedule import Engine
 from bfemjax.engine.summary import Summary
@@ -148,8 +149,11 @@ def prepare(table: Table, options: Options, engine: Engine, again: bool = False)
         seed=options.seed,
     )
     if options.checkpoint is not None and not again:
-        like = problem.lane(problem.table, problem.cells[-1], NO_START)
-        engine.keep(options.checkpoint, table.everything, options.described(), like)
+        settings = options.described()
+        if callable(problem.config.f_step):
+            like = problem.lane(problem.table, problem.cells[-1], NO_START)
+            settings["f_step"] = fingerprint(like)
+        engine.keep(options.checkpoint, table.everything, settings)
     return problem
 
 

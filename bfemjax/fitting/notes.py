@@ -17,9 +17,9 @@ _CHECKED_ENTRIES = 2**19
 _REASONS = {
     "icl": "ICL chose K = {}. It applies here, since the noise beside the clusters is about the "
     "same in every direction.",
-    "score": "K = {} has the best score: its clusters best keep neighbouring rows together, hold "
-    "for rows left out, and come back from other starts. ICL was not used, since on a table like "
-    "this one it favours too many clusters.",
+    "score": "K = {} has the best score: its clusters best keep neighbouring rows together, and "
+    "hold for rows left out. ICL was not used, since on a table like this one it favours too many "
+    "clusters.",
     "gain": "K = {} has the highest likelihood gain, on rows left out, among partitions into "
     "Gaussian clusters that are well apart.",
 }
@@ -44,10 +44,10 @@ def on_rows(table: Table) -> tuple[str, ...]:
 def on_choice(found: Choice, table: np.recarray, problem: Problem) -> tuple[str, ...]:
     """Say what decided K, and what should give the reader pause."""
     k = found.best.cell.n_clusters
-    if len(set(table.n_clusters)) == 1 and found.criterion != "distinct":
-        return ()
     if found.criterion == "distinct":
         return _on_distinct(found)
+    if len(set(table.n_clusters)) == 1:
+        return ()
     name = criterion_name(found.criterion)
     if not problem.scored:
         said = [f"{name} chose K = {k}."]

@@ -39,6 +39,7 @@ def _most_distinct(candidates: list[Candidate], n_distinct: int) -> Choice:
 
 
 def _best(problem: Problem, candidates: list[Candidate]) -> Choice:
+    """Choose by the criterion that was named, or by ICL where it holds, or else by the score."""
     if not problem.scored:
         criterion = "icl" if problem.criterion == "auto" else problem.criterion
         return _by_criterion(candidates, criterion)

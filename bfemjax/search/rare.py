@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from bfemjax.engine.summary import Summary
 from bfemjax.engine.threads import in_parallel
 from bfemjax.inputs import GROUP_ROWS, row_blocks
 from bfemjax.results import Floats
-from bfemjax.search.kmeans import Labels
 from bfemjax.search.problem import Problem
 from bfemjax.search.sketch import Sketch, draw_sketch
 
@@ -45,7 +45,7 @@ def find_rare(problem: Problem, survey: Sketch) -> NDArray[np.bool_]:
 def _strangeness(problem: Problem, survey: Sketch) -> Floats:
     """Return each row's distance from the nearest community, over that community's own radius."""
     summary, rows = problem.summary, problem.rows
-    centers, spreads = _cores(summary.standardize(survey.originals().values), survey.tree.cuts[-1])
+    centers, spreads = _cores(summary, survey)
     lengths = np.einsum("ij,ij->i", centers, centers)
     spreads = np.maximum(spreads, 1e-9 * summary.variances.sum())
 
@@ -60,14 +60,15 @@ def _strangeness(problem: Problem, survey: Sketch) -> Floats:
     return np.where(rows.weights > 0, np.concatenate(list(in_parallel(visit, blocks))), 0)
 
 
-def _cores(rows: Floats, communities: Labels) -> tuple[Floats, Floats]:
+def _cores(summary: Summary, survey: Sketch) -> tuple[Floats, Floats]:
     """Return the centre and the squared radius of each community that is not itself rare.
 
     Both come from its inner half, since the few sampled rows of a rare group end up in one.
     """
+    communities = survey.tree.cuts[-1]
     sizes, centers, spreads = np.bincount(communities), [], []
     for community in np.flatnonzero(sizes >= min(GROUP_ROWS, sizes.max())):
-        own = rows[communities == community]
+        own = summary.standardize(survey.originals(communities == community).values)
         squares = ((own - own.mean(0)) ** 2).sum(1)
         centers.append(own[squares <= np.median(squares)].mean(0))
         spreads.append(np.median(((own - centers[-1]) ** 2).sum(1)))
