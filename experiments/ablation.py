@@ -1,4 +1,4 @@
-"""What each part of the search is worth: the mean ARI at the true K, without it."""
+"""What each part of the search is worth: the mean ARI without it."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -12,6 +12,8 @@ from bfemjax import datasets
 from bfemjax.search import candidates, sketch, standing, starts
 from experiments import common
 
+# Sizes of groups that are all far apart, which a graph cannot count.
+_FAR_APART = ([120, 60, 30, 15, 8], [100, 50, 40, 20, 10, 10, 6], [200, 20, 10])
 Removal = AbstractContextManager[object]
 
 
@@ -54,12 +56,15 @@ def main(argv: Sequence[str] | None = None) -> None:
         "large": list(common.large_tables(flags.data, flags.quick)),
         "simulated": list(simulations(1 if flags.quick else 8)),
     }
+    far = [common.Table("", "", *common.gaussians(sizes, 30, 0.8, 1000)) for sizes in _FAR_APART]
     for name in flags.only or list(removals())[: 2 if flags.quick else None]:
         with removals()[name]:
             rows[name] = {
                 suite: np.mean([t.ari(bfemjax.fit(t.Y, t.k, progress=False).labels) for t in own])
                 for suite, own in suites.items()
             }
+            chosen = [t.ari(bfemjax.select(t.Y, range(2, 9)).best.labels) for t in far]
+            rows[name]["far apart, K chosen"] = np.mean(chosen)
         print(name, *(f"{value:.3f}" for value in rows[name].values()), flush=True)
     common.report(pd.DataFrame(rows).T, "Mean ARI without each part", flags.out, "ablation")
 

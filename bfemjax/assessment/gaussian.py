@@ -14,13 +14,12 @@ from bfemjax.search.evidence import weigh
 from bfemjax.search.kmeans import Labels
 from bfemjax.search.problem import Cell, Problem
 from bfemjax.search.sketch import AXES, Sketch, in_own_axes
-from bfemjax.search.starts import STARTS, Order
+from bfemjax.search.starts import STARTS, Order, kmeans_on
 
 SIMULATIONS = 39
 ROWS = 1024
 
 _ALL_AXES = 128
-_STARTS = ("kmeans", "whitened", "flat")
 _ITERATIONS = 15
 # More clusters cost more, and say no more about whether there are any.
 _MAX_CLUSTERS = 8
@@ -44,7 +43,7 @@ def p_value(problem: Problem, x: np.ndarray, rng: np.random.Generator) -> float:
             table = np.linalg.qr(noise - noise.mean(0))[0] * lengths
         rows = Reduced(table, np.einsum("ij,ij->i", table, table) + outside, ones, None, None)
         sketch = Sketch(rows, problem.summary, problem.seed)
-        return sketch, [STARTS[name](sketch, Order(k, k, problem.seed)) for name in _STARTS]
+        return sketch, _starts(sketch, Order(k, k, problem.seed))
 
     seeds, gains = [None, *rng.integers(2**62, size=SIMULATIONS)], []
     for first in range(0, len(seeds), _AT_ONCE):
@@ -59,3 +58,9 @@ def p_value(problem: Problem, x: np.ndarray, rng: np.random.Generator) -> float:
             gains.append(weigh(sketch.regression, chain.labels, len(x)).gain if split else -np.inf)
     best = np.reshape(gains, (len(seeds), -1)).max(1)
     return float((best >= best[0]).mean())
+
+
+def _starts(sketch: Sketch, order: Order) -> list[Labels]:
+    """Return starts that need no graph, which would cost too much for every simulated table."""
+    whitened = kmeans_on(sketch, sketch.view(order.k + 2, 1), order)
+    return [STARTS["kmeans"](sketch, order), whitened, STARTS["flat"](sketch, order)]

@@ -187,7 +187,7 @@ def _fit_flags(command: argparse.ArgumentParser) -> None:
         "--n-init",
         type=int,
         metavar="N",
-        help="the number of starts (default: 7 for auto, else 10)",
+        help="the number of starts (default: 6 for auto, else 10)",
     )
     flag("--max-iter", type=int, metavar="N", help="the limit on iterations (default: 100)")
     flag("--tol", type=float, help="the stopping tolerance, in nats a row (default: 1e-5)")

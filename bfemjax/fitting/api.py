@@ -63,7 +63,7 @@ def fit(
         prior_mean: A fixed ν: one number, or d. By default, empirical Bayes.
         prior_variance: A fixed λ. By default, empirical Bayes.
         init: "auto", "kmeans", "random", "ward", or labels or responsibilities for one chain.
-        n_init: The number of starts: by default 7 for "auto", and 10 for "kmeans" and "random".
+        n_init: The number of starts: by default 6 for "auto", and 10 for "kmeans" and "random".
         max_iter: The limit on iterations.
         tol: The stopping tolerance. 0 runs exactly `max_iter` iterations.
         stop: "aitken" (on the bound, in nats a row) or "fisher" (relative change).

@@ -35,8 +35,7 @@ LARGE = 2000
 GRAPHS = {
     "angles": (AXES, 0.5, True),
     "white_graph": (12, 1, True),
-    # These give no start. In the score, they keep minor axes from outvoting the leading ones.
-    "graph": (AXES, 0.5, False),
+    # This one gives no start. In the score, it keeps minor axes from outvoting the leading ones.
     "plain": (AXES, 0, False),
 }
 _SOFTNESS = 0.3

@@ -34,7 +34,7 @@ class Order(NamedTuple):
     seed: int | None = None
 
 
-def _kmeans(sketch: Sketch, x: Floats, order: Order) -> Labels:
+def kmeans_on(sketch: Sketch, x: Floats, order: Order) -> Labels:
     """Run k-means: a few times with the sketch's seed, or once with another."""
     points = Points(x, sketch.rows.weights, sketch.rows.known)
     if order.seed is None:
@@ -55,22 +55,17 @@ def _spectral(graph: str, sketch: Sketch, order: Order) -> Labels:
     """Cluster a graph's leading eigenvectors, with each row at unit length."""
     x = sketch.graph(graph).embedding(order.largest)[:, : order.k]
     lengths = np.maximum(np.linalg.norm(x, axis=1, keepdims=True), 1e-300)
-    return _kmeans(sketch, x / lengths, order)
+    return kmeans_on(sketch, x / lengths, order)
 
 
 def _leading(sketch: Sketch, order: Order) -> Labels:
     """Cluster the leading axes as they are."""
-    return _kmeans(sketch, sketch.view(max(AXES, 2 * order.k), 0), order)
-
-
-def _whitened(sketch: Sketch, order: Order) -> Labels:
-    """Cluster a few leading axes, each at unit variance."""
-    return _kmeans(sketch, sketch.view(order.k + 2, 1), order)
+    return kmeans_on(sketch, sketch.view(max(AXES, 2 * order.k), 0), order)
 
 
 def _along(line: str, sketch: Sketch, order: Order) -> Labels:
     """Cluster the rows' places along one line."""
-    return _kmeans(sketch, sketch.lines[line], order)
+    return kmeans_on(sketch, sketch.lines[line], order)
 
 
 def _tree(sketch: Sketch, order: Order) -> Labels:
@@ -86,14 +81,13 @@ def cut_tree(survey: Sketch, k: int) -> Labels:
 STARTS: dict[str, Callable[[Sketch, Order], Labels]] = {
     "angles": partial(_spectral, "angles"),
     "kmeans": _leading,
-    "whitened": _whitened,
     "white_graph": partial(_spectral, "white_graph"),
     "flat": partial(_along, "flat"),
     "skewed": partial(_along, "skewed"),
     "tree": _tree,
 }
 # The starts that run k-means on the table as a whole, and not along one line.
-BROAD = ("angles", "kmeans", "whitened", "white_graph")
+BROAD = ("angles", "kmeans", "white_graph")
 
 
 def propose(problem: Problem, sketch: Sketch) -> list[Start]:
