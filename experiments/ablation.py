@@ -10,6 +10,7 @@ import pandas as pd
 import bfemjax
 from bfemjax import datasets
 from bfemjax.search import candidates, sketch, standing, starts
+from bfemjax.search.problem import Problem
 from experiments import common
 
 # Sizes of groups that are all far apart, which a graph cannot count.
@@ -18,8 +19,12 @@ Removal = AbstractContextManager[object]
 
 
 def _without_start(name: str) -> Removal:
-    others = {other: start for other, start in starts.STARTS.items() if other != name}
-    return mock.patch.object(starts, "STARTS", others)
+    jobs = starts._jobs
+
+    def others(problem: Problem, k: int) -> list[tuple[str, starts.Order]]:
+        return [job for job in jobs(problem, k) if job[0] != name]
+
+    return mock.patch.object(starts, "_jobs", others)
 
 
 def _without_graph(name: str) -> Removal:
@@ -50,6 +55,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     """Print a row for each part that is taken away."""
     parser = common.parser(__doc__, common.DATA)
     parser.add_argument("--only", nargs="+", choices=removals(), help="take away only these")
+    parser.add_argument("--chosen", action="store_true", help="also choose K on the real tables")
     flags, rows = parser.parse_args(argv), {}
     suites = {
         "real": list(common.all_tables(flags.data, flags.quick)),
@@ -65,6 +71,9 @@ def main(argv: Sequence[str] | None = None) -> None:
             }
             chosen = [t.ari(bfemjax.select(t.Y, range(2, 9)).best.labels) for t in far]
             rows[name]["far apart, K chosen"] = np.mean(chosen)
+            if flags.chosen:
+                chosen = [t.ari(bfemjax.select(t.Y).best.labels) for t in suites["real"]]
+                rows[name]["real, K chosen"] = np.mean(chosen)
         print(name, *(f"{value:.3f}" for value in rows[name].values()), flush=True)
     common.report(pd.DataFrame(rows).T, "Mean ARI without each part", flags.out, "ablation")
 
