@@ -104,8 +104,8 @@ def count_distinct(values: Any, weights: NDArray[np.float64], enough: int) -> in
     """Count the distinct rows that have weight, stopping at `enough`."""
     seen: set[bytes] = set()
     rows = np.flatnonzero(weights)
-    for first in range(0, len(rows), enough + 256):
-        seen.update(_identities(values[rows[first : first + enough + 256]]))
+    for block in row_blocks(len(rows), max(values.shape[1], _BLOCK_ENTRIES // (enough + 256))):
+        seen.update(_identities(values[rows[block]]))
         if len(seen) >= enough:
             return enough
     return len(seen)

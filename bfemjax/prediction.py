@@ -10,11 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bfemjax.containers import column_names, log_normalize
+from bfemjax.density import Density, bounded, memberships, softmax
 from bfemjax.inputs import as_matrix, check_finite, row_blocks
 from bfemjax.results import Fit, Floats
-
-# Past this, a square could overflow, and the row is far from every cluster whatever its value.
-_CEILING = 1e100
 
 
 def predict(fit: Fit, Y: Any) -> NDArray[np.int64]:
@@ -37,11 +35,10 @@ def score_samples(fit: Fit, Y: Any) -> Floats:
 
     A row with gaps gets the density of the row that `impute` makes of it.
     """
-    covariances = fit.latent_covariances + fit.latent_mean_covariances
-    densities = []
-    for block in _blocks(fit, matching_matrix(fit, Y)):
-        rows = standardize(fit, completed(fit, block))
-        log_joint = _log_joint(fit, rows, (~fit.constant).sum(), covariances)
+    values = matching_matrix(fit, Y)
+    density, densities = density_of(fit, predictive=True), []
+    for block in _blocks(fit, values):
+        log_joint = density.log_joint(*bounded(standardize(fit, completed(fit, block))))
         highest = log_joint.max(1)
         densities.append(highest + np.log(np.exp(log_joint - highest[:, None]).sum(1)))
     return np.concatenate(densities) - np.log(fit.scale).sum()
@@ -86,26 +83,28 @@ def coordinates(fit: Fit, values: Any) -> Floats:
 
 def responsibilities(fit: Fit, values: Any) -> Floats:
     """Return τ for rows that have been checked."""
-    return np.concatenate([block_responsibilities([fit], b)[0] for b in _blocks(fit, values)])
+    densities = [density_of(fit)]
+    tau = np.empty((len(values), fit.n_clusters))
+    for rows in blocks_of(fit, len(values)):
+        (tau[rows],) = block_responsibilities(densities, values[rows])
+    return tau
 
 
-def block_responsibilities(fits: Sequence[Fit], block: NDArray[Any]) -> list[Floats]:
+def density_of(fit: Fit, predictive: bool = False) -> Density:
+    """Return a fit's density, for standardised rows."""
+    return Density(fit, int((~fit.constant).sum()), predictive)
+
+
+def block_responsibilities(densities: Sequence[Density], block: NDArray[Any]) -> list[Floats]:
     """Return τ under each of several fits of one table, which share the work on its rows."""
-    gapped = _gapped(fits[0], block)
-    rows = standardize(fits[0], block[~gapped] if gapped.any() else block)
-    results = []
-    for fit in fits:
-        results.append(tau := np.empty((len(block), fit.n_clusters)))
-        tau[~gapped] = memberships(fit, rows, (~fit.constant).sum())
-        if gapped.any():
-            tau[gapped] = infer(fit, block[gapped]).responsibilities
+    first = densities[0].model
+    if not (gapped := _gapped(first, block)).any():
+        return memberships(densities, standardize(first, block))
+    results, whole = [], memberships(densities, standardize(first, block[~gapped]))
+    for density, part in zip(densities, whole, strict=True):
+        results.append(tau := np.empty((len(block), part.shape[1])))
+        tau[~gapped], tau[gapped] = part, infer(density.model, block[gapped]).responsibilities
     return results
-
-
-def memberships(model: Any, rows: Floats, n_features: int) -> Floats:
-    """Return τ for standardised rows, under anything that has a `Fit`'s parameters."""
-    log_joint = _log_joint(model, rows, n_features, model.latent_covariances)
-    return _softmax(log_joint - _unsureness(model))
 
 
 def standardize(fit: Fit, values: NDArray[Any]) -> Floats:
@@ -148,10 +147,11 @@ def infer(fit: Fit, values: NDArray[Any]) -> Inference:
     filled, doubts, links = gaps.condition(values, directions)
     x, prior = (filled - fit.center) @ directions, np.linalg.inv(gaps.covariance(directions))
     lean = (x - (gaps.mean - fit.center) @ directions) @ prior
-    log_joint = _latent_log_joint(fit, x, fit.latent_covariances)
+    density = density_of(fit)
+    log_joint = density.latent(x)
     # Fitted to filled rows, a cluster's own β would follow their gaps, so β has no say here.
     log_joint -= np.outer(
-        1 - (doubts * prior).sum((1, 2)) / max(fit.latent_dim, 1), _unsureness(fit)
+        1 - (doubts * prior).sum((1, 2)) / max(fit.latent_dim, 1), density.unsureness
     )
     pushes = np.empty((len(x), fit.n_clusters, fit.latent_dim))
     for k, precision in enumerate(np.linalg.inv(fit.latent_covariances)):
@@ -160,7 +160,7 @@ def infer(fit: Fit, values: NDArray[Any]) -> Inference:
         pushes[:, k] = np.linalg.solve(system, slope[..., None])[..., 0]
         gain = (slope[:, None] @ doubts @ pushes[:, k, :, None]).ravel()
         log_joint[:, k] += (gain - np.linalg.slogdet(system)[1]) / 2
-    tau = _softmax(log_joint)
+    tau = softmax(log_joint)
     # The clusters move x by V times this, and each gap by its covariance with x times this.
     push = (tau[:, None] @ pushes)[:, 0]
     shift = (links @ push[..., None])[..., 0] @ gaps.loadings.T + push @ directions.T * gaps.noise
@@ -184,44 +184,9 @@ def _blocks(fit: Fit, values: Any) -> Iterator[NDArray[Any]]:
     return (values[rows] for rows in blocks_of(fit, len(values)))
 
 
-def blocks_of(fit: Fit, n_rows: int) -> Iterator[slice]:
-    """Cut the rows so that the work on a block takes a few megabytes."""
-    width = max(len(fit.center), fit.n_clusters)
+def blocks_of(fit: Fit, n_rows: int, width: int = 0) -> Iterator[slice]:
+    """Cut the rows so that the work on a block, or `width` numbers a row, take a few megabytes."""
+    width = max(len(fit.center), fit.n_clusters, width)
     if fit.gaps is not None:
         width = max(width, (fit.gaps.rank + fit.latent_dim) ** 2)
     return row_blocks(n_rows, width)
-
-
-def _softmax(log_joint: Floats) -> Floats:
-    odds = np.exp(log_joint - log_joint.max(1, keepdims=True))
-    return np.asarray(odds / odds.sum(1, keepdims=True))
-
-
-def _unsureness(model: Any) -> Floats:
-    """Return what the spread of q(μ) takes from each cluster's expected log-density."""
-    ratios = np.linalg.solve(model.latent_covariances, model.latent_mean_covariances)
-    return np.asarray(ratios.trace(0, 1, 2) / 2)
-
-
-def _log_joint(model: Any, rows: Floats, n_features: int, covariances: Floats) -> Floats:
-    """Return log π_k N(y | U m_k, S_k) with the given latent covariances."""
-    norms = np.einsum("ij,ij->i", rows, rows)
-    if not (norms < _CEILING**2).all():
-        rows = rows.clip(-_CEILING, _CEILING)
-        norms = np.einsum("ij,ij->i", rows, rows)
-    x = rows @ model.subspace
-    noise_dim, residuals = n_features - x.shape[1], norms - np.einsum("ij,ij->i", x, x)
-    noise = np.outer(residuals, (noise_dim > 0) / model.noise_variances)
-    noise += n_features * np.log(2 * np.pi) + noise_dim * np.log(model.noise_variances)
-    return _latent_log_joint(model, x, covariances) - noise / 2
-
-
-def _latent_log_joint(model: Any, x: Floats, covariances: Floats) -> Floats:
-    roots = np.linalg.inv(np.linalg.cholesky(covariances))
-    with np.errstate(divide="ignore"):
-        constants = np.log(model.proportions) + np.log(roots.diagonal(0, 1, 2)).sum(1)
-    distances = np.empty((len(roots), len(x)))
-    for k, root in enumerate(roots):
-        white = root @ (x - model.latent_means[k]).T
-        distances[k] = np.einsum("ij,ij->j", white, white)
-    return np.asarray(constants - distances.T / 2)

@@ -9,7 +9,8 @@ from bfemjax.assessment import gaussian, refits
 from bfemjax.assessment.markers import markers, profiles
 from bfemjax.assessment.placing import LeftOut, cluster_means, same_rows
 from bfemjax.assessment.result import Assessment
-from bfemjax.engine.lanes import Outcome
+from bfemjax.core import Config
+from bfemjax.density import Density, memberships
 from bfemjax.engine.placement import reduce
 from bfemjax.engine.sampling import Rows
 from bfemjax.engine.schedule import Engine
@@ -17,12 +18,12 @@ from bfemjax.engine.summary import Summary
 from bfemjax.engine.threads import in_parallel
 from bfemjax.fitting.options import whole
 from bfemjax.inputs import as_weights, distinct_rows, some_of_each
-from bfemjax.prediction import blocks_of, coordinates, matching_matrix, memberships, standardize
+from bfemjax.prediction import blocks_of, coordinates, matching_matrix, standardize
 from bfemjax.progress import progress_bar
 from bfemjax.results import Fit, Floats
 from bfemjax.search.coded import find_coded
 from bfemjax.search.problem import Problem
-from bfemjax.search.sketch import ALL_AXES, LARGE, searchable
+from bfemjax.search.sketch import ALL_AXES, AXES, LARGE, searchable
 
 # The least rows to draw the refits from, and the least for each cluster.
 _ROWS, _ROWS_PER_CLUSTER = 1536, 80
@@ -71,7 +72,8 @@ def assess(
             counts=(k,),
             seed=seed,
             coded=find_coded(distinct),
-            open_range=True,
+            refitting=True,
+            config=Config(latent_dim=fit.latent_dim if AXES <= fit.latent_dim < k - 1 else None),
         )
         reduced = searchable(problem, rows)
         bar.update()
@@ -88,26 +90,16 @@ def assess(
 
         stability, confidence = np.ones(k), np.ones(len(labels))
         if k > 1:
-            chains = []
-            for chain in refits.refit(
-                problem, reduced, rng, int(np.count_nonzero(weights)) >= LARGE
-            ):
-                chains += [chain] if chain.usable else []
+            densities, is_large = [], int(np.count_nonzero(weights)) >= LARGE
+            for chain in refits.refit(problem, reduced, rng, is_large):
+                densities += [Density(chain, summary.n_features)] if chain.usable else []
                 bar.update()
-            standard = summary.standardize(rows.values)
-            found = [
-                refits.likeness(
-                    labels[index],
-                    memberships(c, standard, summary.n_features).argmax(1),
-                    rows.weights,
-                    k,
-                )
-                for c in chains
-            ]
+            taus = memberships(densities, summary.standardize(rows.values))
+            found = [refits.likeness(labels[index], tau.argmax(1), rows.weights, k) for tau in taus]
             # A refit that failed outright counts as one in which nothing came back.
             stability = sum((f.jaccard for f in found), np.zeros(k)) / refits.REFITS
-            pairs = [(chain, f.partners) for chain, f in zip(chains, found, strict=True)]
-            confidence = _staying(fit, values, labels, summary, pairs) / refits.REFITS
+            partners = [f.partners for f in found]
+            confidence = _staying(fit, values, labels, summary, densities, partners) / refits.REFITS
         placed = _left_out(fit, values, labels, weights > 0, seed)
         bar.update()
     return Assessment(
@@ -125,17 +117,20 @@ def _filled(fit: Fit, block: NDArray[Any]) -> Floats:
 
 
 def _staying(
-    fit: Fit, values: Any, labels: Any, summary: Summary, pairs: list[tuple[Outcome, Any]]
+    fit: Fit,
+    values: Any,
+    labels: Any,
+    summary: Summary,
+    densities: list[Density],
+    partners: list[Any],
 ) -> Floats:
     """Add up, over the refits, each row's probability for the partner of its cluster."""
 
     def visit(block: slice) -> Floats:
         rows, own = summary.standardize(_filled(fit, values[block])), labels[block]
         total = np.zeros(len(own))
-        for chain, partners in pairs:
-            total += memberships(chain, rows, summary.n_features)[
-                np.arange(len(own)), partners[own]
-            ]
+        for tau, partner in zip(memberships(densities, rows), partners, strict=True):
+            total += tau[np.arange(len(own)), partner[own]]
         return total
 
     return np.concatenate(list(in_parallel(visit, blocks_of(fit, len(labels)))))

@@ -18,7 +18,7 @@ _MAX_ELIMINATED = 16
 
 
 def _one_at_a_time(function: Callable[..., Any], *matrices: Array) -> Any:
-    return (sequential_vmap(function) if jax.default_backend() == "cpu" else function)(*matrices)
+    return lax.platform_dependent(*matrices, cpu=sequential_vmap(function), default=function)
 
 
 def divide(numerator: Array | float, denominator: Array, where: Array) -> Array:

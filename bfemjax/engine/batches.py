@@ -70,6 +70,11 @@ def _evaluate(data: Data, state: State, config: Config) -> Criteria:
     return jax.vmap(core.criteria, (None, 0, 0))(data, state, config)
 
 
+def iteration_flops(n_rows: int, n_columns: int, n_clusters: int, latent_dim: int) -> float:
+    """Count the arithmetic of one iteration's products over rows."""
+    return float(n_rows) * n_clusters * (4 * n_columns + 3 * latent_dim**2)
+
+
 def traced_config(lane: Lane) -> Config:
     """Return a lane's options with every number as an array of a fixed dtype.
 
@@ -81,8 +86,9 @@ def traced_config(lane: Lane) -> Config:
         shrinkage = np.asarray(data.n_features) / (
             np.asarray(data.total) + np.asarray(data.n_features)
         )
-    if latent_dim and not exceeds_fisher(config):
-        latent_dim = min(latent_dim, lane.table.size(lane.n_clusters) - 1) or None
+    # A limit that does not bind would only make the program another one.
+    if not exceeds_fisher(config) and (latent_dim or 0) >= lane.table.size(lane.n_clusters) - 1:
+        latent_dim = None
     config = replace(config, shrinkage=shrinkage, latent_dim=latent_dim)
     config = jax.tree.map(lambda leaf: np.asarray(leaf, float), config)
     return replace(config, model=np.int64(config.model), bayesian=np.bool_(config.bayesian))
@@ -116,9 +122,8 @@ class Batch:
             _evaluate, ((layout.data, layout.lanes, layout.lanes), layout.lanes), table.large
         )
         self.latent_dim = latent_size(self.size, len(data.scatter.variances), self.config)
-        flops = (
-            len(data.norms) * self.size * width * (4 * len(data.center) + 3 * self.latent_dim**2)
-        )
+        shape = len(data.norms), len(data.center), self.size, self.latent_dim
+        flops = width * iteration_flops(*shape)
         self.limit = int(np.clip(_FLOPS_PER_CALL // flops, 1, _HISTORY))
         # When one iteration takes about as long as compiling, idle slots cost more than programs.
         self.slow = self.limit == 1

@@ -66,32 +66,40 @@ class Outcome(NamedTuple):
         """Whether its criteria can be compared with others'."""
         return self.usable and self.status != "collapsed"
 
+    def within(self, subspace: Floats) -> "Outcome":
+        """Return the chain with its subspace in other columns, oriented as `core` would have it."""
+        signs = np.where(subspace.max(0) >= -subspace.min(0), 1.0, -1.0)
+        flips = np.outer(signs, signs)
+        return self._replace(
+            subspace=subspace * signs,
+            latent_means=self.latent_means * signs,
+            latent_mean_covariances=self.latent_mean_covariances * flips,
+            latent_covariances=self.latent_covariances * flips,
+            prior_mean=self.prior_mean * signs,
+        )
+
 
 def outcome(lane: Lane, state: Any, criteria: Any, labels: Any, history: Floats) -> Outcome:
     """Strip the padding from a lane's last state, and undo the table's rotation."""
     k, d, table = lane.n_clusters, int(state.live.axes.sum()), lane.table
-    subspace, signs = state.subspace[: table.n_columns, :d], np.ones(d)
-    if table.basis is not None:
-        subspace = table.basis @ subspace
-        # As `core` orients them: each axis's largest loading is positive.
-        signs = np.where(subspace.max(0) >= -subspace.min(0), 1.0, -1.0)
-    flips, mixture, posterior = np.outer(signs, signs), state.mixture, state.posterior
+    mixture, posterior = state.mixture, state.posterior
     numbers = {name: value.item() for name, value in criteria._asdict().items() if not value.ndim}
-    return Outcome(
+    found = Outcome(
         labels=labels[: table.n_rows],
         history=history,
         n_iter=int(state.n_iter),
         code=int(state.status),
-        subspace=subspace * signs,
+        subspace=state.subspace[: table.n_columns, :d],
         proportions=mixture.proportions[:k],
-        latent_means=posterior.means[:k, :d] * signs,
-        latent_mean_covariances=posterior.covariances[:k, :d, :d] * flips,
-        latent_covariances=mixture.covariances[:k, :d, :d] * flips,
+        latent_means=posterior.means[:k, :d],
+        latent_mean_covariances=posterior.covariances[:k, :d, :d],
+        latent_covariances=mixture.covariances[:k, :d, :d],
         noise_variances=mixture.noise_variances[:k],
-        prior_mean=state.prior.mean[:d] * signs,
+        prior_mean=state.prior.mean[:d],
         prior_variance=float(state.prior.variance),
         sizes=criteria.sizes[:k],
         collapsed=criteria.collapsed[:k],
         fisher_ratios=criteria.fisher_ratios[:d],
         **numbers,
     )
+    return found if table.basis is None else found.within(table.basis @ found.subspace)

@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import psutil
 
@@ -56,6 +57,12 @@ def available_bytes() -> int:
         memory = psutil.Process().memory_info()
         available.append(megabytes * 2**20 - memory.rss + getattr(memory, "shared", 0))
     return max(min(available), 0)
+
+
+def device_bytes(device: Any) -> float:
+    """Return the free memory of a device that has its own, such as a GPU, or else infinity."""
+    use = device.memory_stats() or {}
+    return float(use.get("bytes_limit", math.inf) - use.get("bytes_in_use", 0))
 
 
 def cores() -> int:

@@ -8,8 +8,9 @@ import numpy as np
 from bfemjax.core import Config
 from bfemjax.core.loop import exceeds_fisher
 from bfemjax.engine.devices import Layout
-from bfemjax.engine.limits import available_bytes
+from bfemjax.engine.limits import available_bytes, device_bytes
 from bfemjax.engine.placement import REDUCED_AXES, shares_memory, used_in_place
+from bfemjax.engine.programs import default_device
 
 MAX_ROWS = 2_000_000_000
 # LAPACK's eigensolver indexes its workspace of 2 m² entries with 32 bits.
@@ -48,7 +49,7 @@ def check_size(
             raise ValueError(f"The limit is {limit:,} {what}, and this job has {size:,}.")
 
     copy = n_fitted * n_features * values.dtype.itemsize
-    if getattr(values, "sparse", False) and n_fitted == n_rows and not layout.by_rows:
+    if sparse := getattr(values, "sparse", False) and n_fitted == n_rows and not layout.by_rows:
         copy = 3 * 8 * n_rows * min(REDUCED_AXES, n_features)
     elif shares_memory(values, layout) and n_fitted == n_rows:
         copy = 0
@@ -56,16 +57,21 @@ def check_size(
         copy *= len(layout.mesh.local_devices)
     parts = {
         "a copy of Y": copy,
-        "the scatter matrix": 5 * 8 * rank * n_features,
+        "the scatter matrix": 5 * 8 * rank * (rank if sparse else n_features),
         "one chain": lane_bytes(n_fitted, n_features, n_clusters, config, dtype),
-        "the result": 8 * n_rows * sum(count + 3 for count in counts),
+        "the result": 8 * n_rows * (2 * n_clusters + len(counts)),
     }
-    needed, available = sum(parts.values()), available_bytes()
-    if needed > available:
-        largest = max(parts, key=parts.__getitem__)
+    job = f"Fitting {n_rows:,} × {n_features:,} with K = {n_clusters}"
+    _check_room(job, parts, "memory", available_bytes())
+    if layout.mesh is None:
+        held = {name: parts[name] for name in ("a copy of Y", "one chain")}
+        _check_room(job, held, "the device's memory", device_bytes(default_device()))
+
+
+def _check_room(job: str, parts: dict[str, int], place: str, available: float) -> None:
+    if (needed := sum(parts.values())) > available:
         raise MemoryError(
-            f"Fitting {n_rows:,} × {n_features:,} with K = {n_clusters} needs about "
-            f"{needed / 1e9:,.1f} GB of memory, most of it for {largest}, but "
-            f"{available / 1e9:,.1f}"
-            ' GB is free. Use subsample=, dtype="float32", a memory-mapped .npy or a smaller K.'
+            f"{job} needs about {needed / 1e9:,.1f} GB of {place}, most of it for "
+            f"{max(parts, key=parts.__getitem__)}, but {available / 1e9:,.1f} GB is free. "
+            'Use subsample=, dtype="float32", a memory-mapped .npy or a smaller K.'
         )

@@ -29,6 +29,8 @@ from bfemjax.results import Floats
 # The axes that stand for a large table which cannot be read in place, such as a sparse one.
 REDUCED_AXES = 256
 _REDUCED_WIDTH = 2048
+# The sizes to which K is padded. Each takes seconds to compile, so there are few.
+_SIZES = (4, 8, 16, 32, 48)
 
 
 class Reduced(NamedTuple):
@@ -73,7 +75,7 @@ class Placed:
         """Return the number of clusters to allocate."""
         if self.sizes:
             return self.sizes[n_clusters]
-        return 4 if n_clusters <= 4 else -(-n_clusters // 8) * 8
+        return next((size for size in _SIZES if n_clusters <= size), -(-n_clusters // 32) * 32)
 
 
 def buckets(counts: Iterable[int]) -> dict[int, int]:
@@ -112,7 +114,11 @@ def used_in_place(values: Any) -> bool:
 
 def reduce(rows: Rows, summary: Summary, n_axes: int) -> Reduced:
     """Return rows in the table's leading principal axes."""
-    basis = np.ascontiguousarray(summary.axes[:, : min(n_axes, summary.rank)])
+    return project(rows, summary, summary.leading(n_axes))
+
+
+def project(rows: Rows, summary: Summary, basis: Floats) -> Reduced:
+    """Return rows in some orthonormal axes."""
     coordinates, norms = np.empty((len(rows.weights), basis.shape[1])), np.empty(len(rows.weights))
 
     def visit(block: slice) -> None:

@@ -17,11 +17,13 @@ from bfemjax.engine.batches import Batch
 from bfemjax.engine.checkpoint import Checkpoint
 from bfemjax.engine.devices import Layout
 from bfemjax.engine.lanes import Lane, Outcome
-from bfemjax.engine.limits import available_bytes
+from bfemjax.engine.limits import available_bytes, device_bytes
 from bfemjax.engine.placement import Placed, Reduced
+from bfemjax.engine.programs import default_device
 from bfemjax.engine.sampling import Rows, Sample, draw, sample_rows
-from bfemjax.engine.summary import Summary, summarize
+from bfemjax.engine.summary import Summary, summarize, summarize_columns
 from bfemjax.engine.threads import Workers, jax_settings, recent_cores, serial_blas
+from bfemjax.engine.turning import Turn
 from bfemjax.progress import progress_bar
 
 # A table of up to this many entries stays in a core's cache, so lanes gain nothing from sharing
@@ -93,6 +95,13 @@ class Engine:
     def summarize(self, rows: Rows, scale: bool) -> Summary:
         """Return the table's centre and scatter."""
         return summarize(rows, scale, self._dtype, self._layout)
+
+    def turn(self, rows: Rows, scale: bool) -> Turn | None:
+        """Turn a table to its principal axes if it is sparse and wide, to keep it from filling."""
+        n_rows, n_columns = rows.values.shape
+        if not getattr(rows.values, "sparse", False) or n_rows >= n_columns or self._layout.by_rows:
+            return None
+        return Turn(rows, summarize_columns(rows, scale, self._dtype, self._layout), self._dtype)
 
     def place(self, rows: Rows, summary: Summary, counts: Iterable[int], exact: bool) -> Placed:
         """Place the whole table, for lanes with these K."""
@@ -173,7 +182,7 @@ class Engine:
         budget = self._budget or self._default_budget
         if layout.mesh is None:
             # Processes that share a mesh must agree on widths, so only a lone one may look.
-            budget = min(budget, available_bytes() / 2)
+            budget = min(budget, available_bytes() / 2, device_bytes(default_device()) / 2)
         budget = layout.gather(np.array(float(budget))).min()
         each = memory.lane_bytes(
             *shape, table.size(lanes[0].n_clusters), lanes[0].config, self._dtype

@@ -22,7 +22,10 @@ _GRAM_ENTRIES = 2**22
 
 @dataclass(frozen=True, eq=False)
 class Summary:
-    """The host's side of `core.Data`. `spectrum` holds S_T's eigenvalues, with zeros at the end."""
+    """The host's side of `core.Data`. `spectrum` holds S_T's eigenvalues, with zeros at the end.
+
+    `unseen` counts further directions of noise, which turning the table has left out.
+    """
 
     center: Floats
     scale: Floats
@@ -34,6 +37,7 @@ class Summary:
     axes: Floats
     spectrum: Floats
     negligible: float
+    unseen: int = 0
 
     @property
     def factor(self) -> Floats:
@@ -43,7 +47,7 @@ class Summary:
     @property
     def n_features(self) -> int:
         """p, without the constant columns."""
-        return int(np.count_nonzero(self.variances))
+        return int(np.count_nonzero(self.variances)) + self.unseen
 
     @property
     def rank(self) -> int:
@@ -55,6 +59,10 @@ class Summary:
         """The largest d. One that spans rank-deficient data would leave the noise no variance."""
         return self.n_features if self.rank >= self.n_features else max(self.rank - 1, 1)
 
+    def leading(self, count: int) -> Floats:
+        """Return up to `count` principal axes."""
+        return np.ascontiguousarray(self.axes[:, : min(count, self.rank)])
+
     def standardize(self, values: NDArray[Any]) -> Floats:
         """Return rows centred and scaled."""
         standard = np.subtract(values, self.center, order="C", dtype=float)
@@ -63,8 +71,8 @@ class Summary:
         return standard
 
 
-def summarize(rows: Rows, scale: bool, dtype: Any, layout: Layout) -> Summary:
-    """Summarise the rows of every process."""
+def summarize_columns(rows: Rows, scale: bool, dtype: Any, layout: Layout) -> Summary:
+    """Summarise each column by itself, and leave the scatter empty."""
     with np.errstate(all="ignore"):
         total, center, variances = _moments(rows, layout)
         spread = np.where(scale & (variances > 0), np.sqrt(variances), 1)
@@ -76,9 +84,13 @@ def summarize(rows: Rows, scale: bool, dtype: Any, layout: Layout) -> Summary:
         )
     lightest = layout.gather(rows.weights.min(where=rows.weights > 0, initial=np.inf)).min()
     empty = np.zeros(0)
-    summary = Summary(center, spread, variances, total, lightest, empty, empty, empty, empty, 0)
+    return Summary(center, spread, variances, total, lightest, empty, empty, empty, empty, 0)
 
-    n_rows, n_features = rows.values.shape
+
+def summarize(rows: Rows, scale: bool, dtype: Any, layout: Layout) -> Summary:
+    """Summarise the rows of every process."""
+    summary = summarize_columns(rows, scale, dtype, layout)
+    (n_rows, n_features), total = rows.values.shape, summary.total
     wide = n_rows < n_features and not layout.by_rows
     if wide:
         matrix = weighted_only(summary.standardize(rows.values[:]), rows.weights)

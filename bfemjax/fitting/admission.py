@@ -16,11 +16,10 @@ from bfemjax.core.loop import latent_size
 from bfemjax.engine.checkpoint import fingerprint
 from bfemjax.engine.sampling import Rows
 from bfemjax.engine.schedule import Engine
-from bfemjax.engine.summary import Summary
 from bfemjax.fitting.options import Options
 from bfemjax.gaps import Gaps
 from bfemjax.search.coded import find_coded
-from bfemjax.search.problem import NO_START, Problem
+from bfemjax.search.problem import NO_START, Problem, needs_columns
 from bfemjax.search.wild import Wild, find_wild
 
 # The default range of K ends where a cluster would have fewer rows than this, on average.
@@ -130,9 +129,16 @@ def prepare(table: Table, options: Options, engine: Engine, again: bool = False)
     """
     rows = table.fitted
     _check_room(rows, options, engine)
-    summary = engine.summarize(rows, options.scale)
+    turn = None if needs_columns(options.config) else engine.turn(rows, options.scale)
+    if turn is None:
+        summary = columns = engine.summarize(rows, options.scale)
+        coded = find_coded(_some_values(table, engine, options.seed))
+    else:
+        rows, columns, coded = turn.rows, turn.columns, np.zeros(0, int)
+        summary = engine.summarize(rows, False)
+        summary = replace(summary, unseen=columns.n_features - summary.n_features)
     if not again:
-        _review(summary, table, options)
+        _review(columns.variances == 0, summary.max_dim, table, options)
     problem = Problem(
         engine=engine,
         rows=rows,
@@ -145,7 +151,8 @@ def prepare(table: Table, options: Options, engine: Engine, again: bool = False)
         n_init=options.n_init,
         criterion=options.criterion,
         open_range=options.open_range,
-        coded=find_coded(_some_values(table, engine, options.seed)),
+        coded=coded,
+        turn=turn,
         seed=options.seed,
     )
     if options.checkpoint is not None and not again:
@@ -163,14 +170,14 @@ def _some_values(table: Table, engine: Engine, seed: int) -> NDArray[Any]:
     return np.asarray(values[inputs.distinct_rows(values)[0]])
 
 
-def _review(summary: Summary, table: Table, options: Options) -> None:
-    names, constant = table.fitted.names, summary.variances == 0
+def _review(constant: NDArray[np.bool_], max_dim: int, table: Table, options: Options) -> None:
+    names = table.fitted.names
     empty = np.zeros_like(constant) if table.gaps is None else table.gaps.empty
     for kind, columns in (("constant", constant & ~empty), ("empty", empty)):
         if labels := [inputs.column_label(names, int(j)) for j in np.flatnonzero(columns)]:
             plural = "s" * (len(labels) > 1)
             warn(f"The model leaves out {kind} column{plural} {inputs.listing(labels)}.")
-    if options.latent_dim and options.latent_dim > summary.max_dim:
+    if options.latent_dim and options.latent_dim > max_dim:
         raise ValueError(
-            f"latent_dim={options.latent_dim} is above {summary.max_dim}, which Y's rank allows."
+            f"latent_dim={options.latent_dim} is above {max_dim}, which Y's rank allows."
         )

@@ -1,5 +1,6 @@
 """From finished chains to a `Selection` and its fits."""
 
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,11 +12,15 @@ from bfemjax.engine.threads import in_parallel
 from bfemjax.fitting import notes
 from bfemjax.fitting.admission import Table, warn
 from bfemjax.fitting.options import Options
-from bfemjax.prediction import block_responsibilities, blocks_of
+from bfemjax.inputs import row_blocks
+from bfemjax.packed import Packed, PackedFits, pack, unpack
+from bfemjax.prediction import block_responsibilities, blocks_of, density_of
 from bfemjax.results import Fit, Floats, Selection, as_records
 from bfemjax.search.problem import Problem
 from bfemjax.search.records import Candidate, Choice
 
+# Up to this many responsibilities over all K, 8 MB, a selection keeps them as they are.
+_DENSE_ENTRIES = 2**20
 _PER_CLUSTER = (
     "proportions",
     "latent_means",
@@ -43,15 +48,7 @@ def assemble(found: Choice, problem: Problem, table: Table, options: Options) ->
             row["distinct"] = row["n_clusters"] * (row["n_clusters"] <= found.n_distinct)
     records = as_records(rows)
     records.flags.writeable = False
-    winners = {count: found.candidates[index] for count, index in found.by_k.items()}
-    models = [model_of(c, problem, table, options) for c in (winners | {k: found.best}).values()]
-    remarks = notes.on_rows(table)
-    by_k = {
-        fit.n_clusters: replace(fit, outliers=table.wild.rows, notes=remarks)
-        for fit in _label(models, table, problem)
-    }
-    more = notes.on_finish(found.best, by_k[k], table, problem)
-    by_k[k] = replace(by_k[k], notes=remarks + more)
+    by_k = _fits(found, problem, table, options)
     if by_k[k].status == "collapsed":
         warn(notes.on_collapse(by_k[k], problem))
     return Selection(
@@ -63,6 +60,24 @@ def assemble(found: Choice, problem: Problem, table: Table, options: Options) ->
     )
 
 
+def _fits(found: Choice, problem: Problem, table: Table, options: Options) -> Mapping[int, Fit]:
+    """Return each K's fit with its rows. If those are many, all but the best are packed."""
+    k, rows = found.best.cell.n_clusters, table.everything
+    winners = {count: found.candidates[index] for count, index in found.by_k.items()}
+    models = [model_of(c, problem, table, options) for c in (winners | {k: found.best}).values()]
+    large = len(models) > 1 and len(rows.weights) * sum(winners) > _DENSE_ENTRIES
+    packed = [large and model.n_clusters != k for model in models]
+    fits, remarks = PackedFits(), notes.on_rows(table)
+    for model, tau in zip(models, _label(models, packed, rows), strict=True):
+        if table.gapped is not None:
+            model = _recounted(model, tau, rows.weights * ~table.wild.rows, problem)
+        fit = replace(_numbered(model, tau, rows, problem), outliers=table.wild.rows, notes=remarks)
+        if fit.n_clusters == k:
+            fit = replace(fit, notes=remarks + notes.on_finish(found.best, fit, table, problem))
+        fits.add(fit, large and fit.n_clusters != k)
+    return fits if large else dict(fits)
+
+
 def _summary(outcome: Outcome, *names: str) -> dict[str, Any]:
     return {name: getattr(outcome, name) for name in (*names, "n_iter", "status")}
 
@@ -70,6 +85,8 @@ def _summary(outcome: Outcome, *names: str) -> dict[str, Any]:
 def model_of(candidate: Candidate, problem: Problem, table: Table, options: Options) -> Fit:
     """Return a candidate's chain with its axes in order, and no rows yet."""
     chain, summary, k = candidate.outcome, problem.summary, candidate.cell.n_clusters
+    if problem.turn:
+        chain, summary = chain.within(problem.turn.back(chain.subspace)), problem.turn.columns
     axes = np.arange(len(chain.fisher_ratios))
     if np.ndim(options.prior_mean) == 0:
         axes = np.argsort(-chain.fisher_ratios, kind="stable")
@@ -109,20 +126,21 @@ def model_of(candidate: Candidate, problem: Problem, table: Table, options: Opti
     )
 
 
-def _label(models: list[Fit], table: Table, problem: Problem) -> list[Fit]:
-    """Add the rows' labels to each model, in one pass over them."""
-    rows = table.everything
-    taus = [np.empty((len(rows.weights), model.n_clusters)) for model in models]
+def _label(models: list[Fit], packed: list[bool], rows: Rows) -> Iterator[Floats]:
+    """Yield τ under each model, from one pass over the rows. Those that wait may be `packed`."""
+    densities, n_rows = [density_of(model) for model in models], len(rows.weights)
+    dense = {i: np.empty((n_rows, m.n_clusters)) for i, m in enumerate(models) if not packed[i]}
 
-    def visit(block: slice) -> None:
-        for tau, part in zip(taus, block_responsibilities(models, rows.values[block]), strict=True):
-            tau[block] = part
+    def visit(block: slice) -> dict[int, Packed]:
+        taus = block_responsibilities(densities, rows.values[block])
+        for index, tau in dense.items():
+            tau[block] = taus[index]
+        return {index: pack(tau) for index, tau in enumerate(taus) if packed[index]}
 
-    list(in_parallel(visit, blocks_of(models[-1], len(rows.weights))))
-    if table.gapped is not None:
-        weights = rows.weights * ~table.wild.rows
-        models = [_recounted(*pair, weights, problem) for pair in zip(models, taus, strict=True)]
-    return [_numbered(model, tau, rows, problem) for model, tau in zip(models, taus, strict=True)]
+    width = sum(model.n_clusters for model in models)
+    parts = list(in_parallel(visit, blocks_of(models[-1], n_rows, width)))
+    for index in range(len(models)):
+        yield unpack([part.pop(index) for part in parts]) if packed[index] else dense[index]
 
 
 def _recounted(model: Fit, tau: Floats, weights: Floats, problem: Problem) -> Fit:
@@ -146,6 +164,7 @@ def _numbered(model: Fit, tau: Floats, rows: Rows, problem: Problem) -> Fit:
     # Equal sizes go by position along the first axis, which no numbering of the start affects.
     position = model.latent_means[free, :1].sum(1)
     order[free] = free[np.lexsort((position, -model.proportions[free].round(9), -sizes[free]))]
-    tau[:] = tau[:, order]
+    for block in row_blocks(*tau.shape):
+        tau[block] = tau[block, order]
     renumbered = {name: getattr(model, name)[order] for name in _PER_CLUSTER}
     return replace(model, labels=tau.argmax(1), responsibilities=tau, **renumbered)

@@ -97,6 +97,11 @@ def on_finish(best: Candidate, fit: Fit, table: Table, problem: Problem) -> tupl
             f"The chain was stopped after iteration {fit.n_iter}, because later ones drifted to "
             "clusters that hold together less well."
         )
+    if best.cut_short:
+        said.append(
+            f"The chain was stopped after iteration {fit.n_iter} on all the rows, because each one "
+            "is long on a table this large. To go on, pass these labels as init."
+        )
     rows = table.everything
     shown = np.flatnonzero(rows.weights * ~fit.outliers)
     shown = shown[:: len(shown) * len(fit.center) // _CHECKED_ENTRIES + 1]

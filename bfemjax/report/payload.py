@@ -1,6 +1,7 @@
 """The data in the page. Points are a sample; counts, means and markers are of all the rows."""
 
 import base64
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,9 @@ def payload(
     selection: Selection, assessment: Assessment | None, dataset: Dataset, seed: int
 ) -> dict[str, Any]:
     """Return everything that the script draws."""
-    best, fits = selection.best, list(selection.by_k.values())
+    # Without their responsibilities, which a large selection builds for one K at a time.
+    fits = [replace(fit, responsibilities=np.zeros(0)) for fit in selection.by_k.values()]
+    best = selection.best
     weights = dataset.weights_without(best.outliers)
     sample = placing.LeftOut(best, dataset.values, np.where(weights > 0, best.labels, -1), seed)
     room = min(_POINTS, _ALL_POINTS // len(fits))

@@ -13,7 +13,7 @@ from bfemjax.search.problem import Cell, Problem
 from bfemjax.search.records import Chain
 from bfemjax.search.sketch import AXES, Sketch
 from bfemjax.search.standing import judge_all
-from bfemjax.search.starts import Start, cut_tree
+from bfemjax.search.starts import Start
 
 _ITERATIONS = 20
 
@@ -25,8 +25,8 @@ def refine(problem: Problem, sketch: Sketch, starts: list[Start]) -> dict[int, l
     chains: dict[int, list[Chain]] = {start.n_clusters: [] for start in starts}
     for start, outcome, standing in zip(starts, outcomes, standings, strict=True):
         surveyed: Labels | None = outcome.labels if sketch is sketch.survey else None
-        if start.name == "tree" and start.held:
-            surveyed = cut_tree(sketch.survey, start.n_clusters)
+        if start.held and start.surveyed is not None:
+            surveyed = start.surveyed
         chains[start.n_clusters].append(Chain(start.name, outcome, standing, surveyed))
     return chains
 
@@ -36,14 +36,19 @@ def leader(chains: Sequence[Chain]) -> int:
     return prefer([chain.standing for chain in chains])
 
 
+def width(problem: Problem, k: int) -> int:
+    """Return how many of the sketch's axes a chain runs in: at least twice as many as it keeps."""
+    return -(-2 * min(k, problem.config.latent_dim or k) // AXES) * AXES
+
+
 def _tables(problem: Problem, sketch: Sketch) -> dict[int, Placed]:
-    """Place the sketch for each K, in at least twice as many axes."""
-    widths = {k: -(-2 * k // AXES) * AXES for k in problem.counts}
+    """Place the sketch for each K."""
+    widths = {k: width(problem, k) for k in problem.counts}
     placed = {
-        width: problem.engine.place_reduced("sketch", sketch.leading(width), problem.summary)
-        for width in set(widths.values())
+        count: problem.engine.place_reduced("sketch", sketch.leading(count), problem.summary)
+        for count in set(widths.values())
     }
-    return {k: placed[width] for k, width in widths.items()}
+    return {k: placed[count] for k, count in widths.items()}
 
 
 def _lanes(problem: Problem, tables: dict[int, Placed], starts: list[Start]) -> list[Lane]:
@@ -56,7 +61,7 @@ def _lanes(problem: Problem, tables: dict[int, Placed], starts: list[Start]) -> 
     searching = replace(problem, config=config)
     lanes: dict[tuple[int, bool, bytes], Lane] = {}
     keys = [(start.n_clusters, start.held, start.labels.tobytes()) for start in starts]
-    for key, (_, k, labels, held) in zip(keys, starts, strict=True):
+    for key, (_, k, labels, held, _) in zip(keys, starts, strict=True):
         limit = min(problem.config.max_iter, 1 if held else _ITERATIONS)
         lanes[key] = searching.lane(tables[k], Cell(k), labels, max_iter=limit)
     return [lanes[key] for key in keys]

@@ -12,6 +12,8 @@ from bfemjax.search.leftout import Regression, whiten
 # Clusters this many deviations apart overlap by about one row in a hundred.
 PLAIN_GAP = 4.5
 _ROWS_PER_AXIS = 10
+# The neighbours of each cluster among which the least gap is sought.
+_NEAREST = 3
 # The variance of rows' squared distances from their cluster, as a multiple of a Gaussian's.
 _MAX_TAILS = 1.3
 
@@ -62,8 +64,23 @@ def weigh(regression: Regression, labels: Labels, total: float) -> Evidence:
     )
 
 
+def count_axes(regression: Regression, labels: Labels) -> int:
+    """Count the Fisher axes whose ratio is above the most that unrelated groups would reach.
+
+    For n rows in m axes and K groups, that is (√m + √K)² / n: the Marchenko–Pastur edge.
+    """
+    targets = whiten(np.eye(labels.max() + 1)[labels], regression.shares)
+    covariances = (targets.T * regression.shares) @ regression.x
+    ratios = np.linalg.eigvalsh(covariances * regression.precisions @ covariances.T)
+    edge = np.sqrt(covariances.shape).sum() ** 2 * np.square(regression.shares).sum()
+    return int(np.count_nonzero(ratios > edge))
+
+
 def _least_gap(means: Floats, covariances: Floats) -> float:
-    first, second = np.triu_indices(len(means), 1)
+    """Return the least gap between a cluster and one of those nearest under a shared covariance."""
+    white = means @ np.linalg.inv(np.linalg.cholesky(covariances.mean(0))).T
+    ranks = np.square(white[:, None] - white).sum(2).argsort(1).argsort(1)
+    first, second = np.nonzero(np.triu(np.minimum(ranks, ranks.T) <= _NEAREST, 1))
     offsets, gaps = means[first] - means[second], []
     for pairs in np.array_split(np.arange(len(first)), -(-len(first) // 256)):
         a, b, offset = covariances[first[pairs]], covariances[second[pairs]], offsets[pairs]

@@ -33,6 +33,14 @@ class Apart(NamedTuple):
     gap: float
 
 
+class Group(NamedTuple):
+    """A group's rows, the links among them, and its share of the ends of all links."""
+
+    rows: NDArray[np.int64]
+    inner: Any
+    ends: float
+
+
 class Tree(NamedTuple):
     """Nested partitions of some rows.
 
@@ -89,18 +97,20 @@ def _merge_until_distinct(
     """Merge the least separated neighbours in turn. Return each step, and the pairs of the last."""
     labels = _split_plain_pairs(x, weights, graph.communities(_RESOLUTION, seed), seed)
     links, steps = graph.links(labels), [renumber(labels)]
+    groups = [_group(graph, labels == label, links[label]) for label in range(len(links))]
     measured: dict[Pair, Apart] = {}
     while len(steps) < len(links):
         pairs = sorted(_linked_pairs(links) | _nearest_to_unlinked(x, labels, links))
-        for pair in pairs:
-            if pair not in measured:
-                measured[pair] = _measure(x, weights, graph, labels, links, pair)
+        for a, b in pairs:
+            if (a, b) not in measured:
+                measured[a, b] = _measure(x, weights, graph, groups[a], groups[b], links[a, b])
         kept, gone = min(pairs, key=measured.__getitem__)
         if measured[kept, gone].separation > _DISTINCT:
             numbers = dict(zip(labels.tolist(), steps[-1].tolist(), strict=True))
             return steps, {(numbers[a], numbers[b]): measured[a, b] for a, b in pairs}
         labels[labels == gone] = kept
         _join(links, kept, gone)
+        groups[kept] = _group(graph, labels == kept, links[kept])
         measured = {pair: apart for pair, apart in measured.items() if not {kept, gone} & {*pair}}
         steps.append(renumber(labels))
     return steps, {}
@@ -141,37 +151,40 @@ def _linked_pairs(links: Floats) -> set[Pair]:
 
 def _nearest_to_unlinked(x: Floats, labels: Labels, links: Floats) -> set[Pair]:
     """Pair each group that has no link with the group of the row that is nearest to its mean."""
-    pairs = set()
+    pairs, norms = set(), np.einsum("ij,ij->i", x, x)
     for a in np.flatnonzero((links.diagonal() > 0) & (np.count_nonzero(links, axis=1) == 1)):
         own = labels == a
-        distances = np.einsum("ij,ij->i", x, x) - 2 * x @ x[own].mean(0)
+        distances = norms - x @ (2 * x[own].mean(0))
         b = labels[np.where(own, np.inf, distances).argmin()]
         pairs.add((int(min(a, b)), int(max(a, b))))
     return pairs
 
 
-def _measure(
-    x: Floats, weights: Floats, graph: Graph, labels: Labels, links: Floats, pair: Pair
-) -> Apart:
+def _group(graph: Graph, members: NDArray[np.bool_], links: Floats) -> Group:
+    rows = np.flatnonzero(members)
+    return Group(rows, graph.adjacency[rows][:, rows], links.sum())
+
+
+def _measure(x: Floats, weights: Floats, graph: Graph, a: Group, b: Group, links: float) -> Apart:
     """Return two groups' separation and their gap.
 
     The separation is the gap, plus the logarithm of how many times fewer links join the groups
     than would join two parts of one. In many dimensions, parts have as many as chance gives. In
     few, only the rows along a border have any, so the measure is a cut through each group itself.
     """
-    rows = np.flatnonzero(np.isin(labels, pair))
-    first = labels[rows] == pair[0]
+    rows = np.concatenate([a.rows, b.rows])
+    first = np.arange(len(rows)) < len(a.rows)
     places = fisher_line(x[rows], weights[rows], first)
     gap = gap_along(places, weights[rows], first)
-    through = min(_links_through(graph, rows[own], places[own]) for own in (first, ~first))
-    expected = min(links[pair[0]].sum() * links[pair[1]].sum(), _BORDER * through)
+    through = min(_links_through(a, places[first]), _links_through(b, places[~first]))
+    expected = min(a.ends * b.ends, _BORDER * through)
     one_link = 1 / (2 * len(graph.shares))
-    sparseness = np.log(max(expected, one_link) / max(links[pair], one_link))
+    sparseness = np.log(max(expected, one_link) / max(links, one_link))
     return Apart(gap + float(sparseness), gap)
 
 
-def _links_through(graph: Graph, rows: NDArray[Any], places: Floats) -> float:
+def _links_through(group: Group, places: Floats) -> float:
     """Return the share of all links that join a group's two halves along a line."""
-    upper, marked = places > np.median(places), np.zeros(graph.size)
-    marked[rows[upper]] = 1
-    return float((graph.adjacency @ marked)[rows[~upper]].sum())
+    middle = (len(places) - 1) // 2
+    upper = places > np.partition(places, middle)[middle]
+    return float((group.inner @ upper)[~upper].sum())

@@ -99,8 +99,9 @@ def _seed(points: Points, draws: Floats) -> Floats:
 
 def renumber(labels: Labels) -> Labels:
     """Number clusters by first appearance, so that equal partitions have equal labels."""
-    _, first, inverse = np.unique(labels, return_index=True, return_inverse=True)
-    return np.asarray(np.argsort(np.argsort(first))[inverse], np.int16)
+    first = np.full(labels.max() + 1, len(labels))
+    np.minimum.at(first, labels, np.arange(len(labels)))
+    return np.argsort(np.argsort(first)).astype(np.int16)[labels]
 
 
 def match_known(labels: Labels, points: Points, n_clusters: int) -> Labels:

@@ -8,7 +8,7 @@ from bfemjax.search.problem import Problem
 from bfemjax.search.records import Choice
 from bfemjax.search.sketch import narrow
 from bfemjax.search.starts import propose
-from bfemjax.search.survey import take_survey, widen
+from bfemjax.search.survey import drop_idle_axes, take_survey, widen
 
 
 def search(problem: Problem) -> Choice:
@@ -17,6 +17,7 @@ def search(problem: Problem) -> Choice:
         return search_from_named_starts(problem)
     survey = take_survey(problem)  # a large sample, with its groups
     problem = widen(problem, survey)  # more K, if it has many groups
+    problem = drop_idle_axes(problem, survey)  # a smaller d, if many groups lie in few axes
     warm(problem, survey)  # programs load meanwhile
     sketch = narrow(problem, survey)  # the rows to try things on
     starts = propose(problem, sketch)  # partitions for each K

@@ -9,16 +9,23 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bfemjax.core import Config
+from bfemjax.core.loop import exceeds_fisher
 from bfemjax.engine.lanes import Lane
 from bfemjax.engine.placement import Placed
 from bfemjax.engine.sampling import Rows
 from bfemjax.engine.schedule import Engine
 from bfemjax.engine.summary import Summary
+from bfemjax.engine.turning import Turn
 
 # Where the range of K ends, unless the user or the table asks for more.
 USUAL_CLUSTERS = 15
 # The partition of a lane that only stands for its program.
 NO_START = np.zeros(0, np.int16)
+
+
+def needs_columns(config: Config) -> bool:
+    """Tell whether a fit looks at the columns or the axes' signs, which a rotation changes."""
+    return callable(config.f_step) or config.f_step == "sparse" or config.prior_mean is not None
 
 
 class Cell(NamedTuple):
@@ -34,6 +41,8 @@ class Problem:
     """Checked rows, and what to try on them. `init` is "given" for the user's partition.
 
     `open_range` lets the search change `counts`, and `coded` are the columns with few values.
+    `refitting` marks the many searches of an assessment. With a `turn`, the rows and their summary
+    are in its axes, not in the table's own columns.
     """
 
     engine: Engine
@@ -48,7 +57,9 @@ class Problem:
     n_init: int | None = None
     criterion: str = "auto"
     open_range: bool = False
+    refitting: bool = False
     coded: NDArray[np.int64] = field(default_factory=lambda: np.zeros(0, int))
+    turn: Turn | None = None
 
     @property
     def cells(self) -> list[Cell]:
@@ -62,13 +73,26 @@ class Problem:
 
     @property
     def exact(self) -> bool:
-        """Whether the fit looks at the columns or the axes' signs, which a rotation changes."""
-        f_step = self.config.f_step
-        return callable(f_step) or f_step == "sparse" or self.config.prior_mean is not None
+        """Whether the table's columns must stay as they are."""
+        return needs_columns(self.config)
 
-    def added(self, k: int) -> bool:
-        """Tell whether a K is tried because the table has that many groups."""
-        return self.criterion == "distinct" or (self.open_range and k > USUAL_CLUSTERS)
+    def latent_dim(self, k: int) -> int:
+        """Return d for a K."""
+        wanted = self.config.latent_dim or k - 1
+        return min(
+            wanted if exceeds_fisher(self.config) else min(wanted, k - 1), self.summary.max_dim
+        )
+
+    @property
+    def alone(self) -> bool:
+        """Whether the search is for one K, once, and so has time for more starts."""
+        return len(self.counts) == 1 and not self.refitting
+
+    def brief(self, k: int) -> bool:
+        """Tell whether a K gets few starts, all held: it was added, or is one refit of many."""
+        return self.criterion == "distinct" or (
+            (self.open_range or self.refitting) and k > USUAL_CLUSTERS
+        )
 
     @cached_property
     def table(self) -> Placed:
@@ -78,7 +102,6 @@ class Problem:
     def lane(self, table: Placed, cell: Cell, partition: NDArray[Any], **changes: Any) -> Lane:
         """Return a lane that fits a cell. `changes` replace options of the core."""
         if self.init == "auto":
-            d = min(self.config.latent_dim or cell.n_clusters - 1, self.summary.max_dim)
-            changes["covariance_prior"] = d + 2
+            changes["covariance_prior"] = self.latent_dim(cell.n_clusters) + 2
         config = replace(self.config, model=cell.model, sparsity=cell.sparsity, **changes)
         return Lane(table, config, cell.n_clusters, partition)

@@ -54,6 +54,7 @@ class Candidate(NamedTuple):
     Attributes:
         sampled: Whether that chain ran on a sample that stands for the table.
         held: Whether it was stopped early, because it drifted when it ran longer.
+        cut_short: Whether it was stopped early, because the table is very large.
     """
 
     cell: Cell
@@ -61,6 +62,7 @@ class Candidate(NamedTuple):
     chosen: int
     sampled: bool = False
     held: bool = False
+    cut_short: bool = False
 
     @property
     def chain(self) -> Chain:

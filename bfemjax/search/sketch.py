@@ -15,7 +15,8 @@ from bfemjax.engine.threads import in_parallel
 from bfemjax.inputs import distinct_rows, some_of_each
 from bfemjax.results import Floats
 from bfemjax.search.coded import without_codes
-from bfemjax.search.evidence import Evidence, weigh
+from bfemjax.search.evidence import Evidence, is_gaussian, weigh
+from bfemjax.search.gaussians import regroup
 from bfemjax.search.groups import Tree, grow_tree
 from bfemjax.search.kmeans import Labels
 from bfemjax.search.leftout import Regression
@@ -40,8 +41,8 @@ GRAPHS = {
 }
 _SOFTNESS = 0.3
 _LEAST_COPIES = 5
-# The least rows to run chains on, and their number times that of the K which are tried.
-_ROWS, _WORK = 2048, 8192
+# The least rows to run chains on.
+_ROWS = 2048
 # Under this many rows times clusters, threads spend longer passing Python's lock than working.
 _THREADED_WORK = 2**14
 
@@ -68,8 +69,8 @@ def draw_sketch(problem: Problem, size: int, favoured: Any = None) -> "Sketch":
 
 
 def narrow(problem: Problem, survey: "Sketch") -> "Sketch":
-    """Return as much of the survey as chains have time for. Few K leave time for all of it."""
-    size = max(_ROWS, ROWS_PER_CLUSTER * problem.counts[-1], _WORK // len(problem.counts))
+    """Return as much of the survey as chains have time for."""
+    size = max(_ROWS, ROWS_PER_CLUSTER * problem.counts[-1])
     if size >= len(survey.sources) or problem.criterion == "distinct":
         return survey
     return survey.part(survey.some_of_each_group(size), problem.summary)
@@ -199,6 +200,18 @@ class Sketch:
             tree = self.survey.tree
             return tree._replace(cuts=[labels[self.within] for labels in tree.cuts])
         return grow_tree(self.view(AXES, 0), self.rows.weights, self.graph("angles"), self.seed)
+
+    def gaussians(self, axes: int, k: int = 0) -> Labels:
+        """Return `k` Gaussian groups in the leading axes, or without it as many as there are."""
+        return regroup(self.view(axes, 0), self.rows.weights, self.tree.cuts[-1], self.seed, k)
+
+    @cached_property
+    def n_gaussians(self) -> int:
+        """How many groups a large table has by likelihood, or 0 if they are not Gaussian."""
+        if not self.is_large:
+            return 0
+        labels = self.gaussians(AXES)
+        return int(labels.max() + 1) * is_gaussian(self.view(AXES, 0), labels, self.rows.weights)
 
     @property
     def survey(self) -> "Sketch":

@@ -8,8 +8,9 @@ import numpy as np
 
 from bfemjax.results import Floats
 from bfemjax.search.kmeans import Labels, Points, best_kmeans, match_known, renumber
-from bfemjax.search.problem import Problem
+from bfemjax.search.problem import USUAL_CLUSTERS, Problem
 from bfemjax.search.sketch import AXES, Sketch
+from bfemjax.search.views import MOST_LEVELS
 
 _KMEANS_RUNS = 4
 
@@ -18,12 +19,14 @@ class Start(NamedTuple):
     """A partition, and the name of the function that made it.
 
     One that is `held` gets a single iteration: the model is fitted to it, but does not move it.
+    One that was made on the whole survey has that partition in `surveyed`.
     """
 
     name: str
     n_clusters: int
     labels: Labels
     held: bool = False
+    surveyed: Labels | None = None
 
 
 class Order(NamedTuple):
@@ -35,10 +38,14 @@ class Order(NamedTuple):
 
 
 def kmeans_on(sketch: Sketch, x: Floats, order: Order) -> Labels:
-    """Run k-means: a few times with the sketch's seed, or once with another."""
+    """Run k-means: a few times with the sketch's seed, or once with another.
+
+    With many clusters the runs differ less and cost more, so there is one.
+    """
     points = Points(x, sketch.rows.weights, sketch.rows.known)
     if order.seed is None:
-        labels = best_kmeans(points, order.k, sketch.seed, _KMEANS_RUNS)
+        runs = _KMEANS_RUNS if order.k <= AXES else 1
+        labels = best_kmeans(points, order.k, sketch.seed, runs)
     else:
         labels = best_kmeans(points, order.k, order.seed, 1)
     return renumber(labels) if points.known is None else labels.astype(np.int16)
@@ -68,14 +75,14 @@ def _along(line: str, sketch: Sketch, order: Order) -> Labels:
     return kmeans_on(sketch, sketch.lines[line], order)
 
 
-def _tree(sketch: Sketch, order: Order) -> Labels:
+def _tree(survey: Sketch, order: Order) -> Labels:
     """Cut the survey's tree of groups."""
-    return cut_tree(sketch.survey, order.k)[sketch.within]
+    return _numbered(survey, survey.tree.cut(order.k), order.k)
 
 
-def cut_tree(survey: Sketch, k: int) -> Labels:
-    """Return the survey's partition into K groups."""
-    return _numbered(survey, survey.tree.cut(k), k)
+def _gaussians(survey: Sketch, order: Order) -> Labels:
+    """Merge small pieces of the survey's communities by likelihood."""
+    return _numbered(survey, survey.gaussians(max(AXES, order.k), order.k), order.k)
 
 
 STARTS: dict[str, Callable[[Sketch, Order], Labels]] = {
@@ -85,9 +92,14 @@ STARTS: dict[str, Callable[[Sketch, Order], Labels]] = {
     "flat": partial(_along, "flat"),
     "skewed": partial(_along, "skewed"),
     "tree": _tree,
+    "gaussians": _gaussians,
 }
 # The starts that run k-means on the table as a whole, and not along one line.
 BROAD = ("angles", "kmeans", "white_graph")
+_LINES = ("flat", "skewed")
+# These are made on the whole survey. On a large table they are held, since a long chain would
+# leave the tree's curved groups for Gaussian ones, and the other's are Gaussian already.
+_SURVEYED = ("tree", "gaussians")
 
 
 def propose(problem: Problem, sketch: Sketch) -> list[Start]:
@@ -95,24 +107,45 @@ def propose(problem: Problem, sketch: Sketch) -> list[Start]:
 
     def make(job: tuple[str, Order]) -> Start:
         name, order = job
-        # The tree follows curved groups, which a long chain would leave for Gaussian ones.
-        held = (name == "tree" and sketch.is_large) or problem.added(order.k)
-        return Start(name, order.k, STARTS[name](sketch, order), held)
+        held = _is_held(problem, sketch, name, order.k)
+        if name not in _SURVEYED:
+            return Start(name, order.k, STARTS[name](sketch, order), held)
+        labels = STARTS[name](sketch.survey, order)
+        return Start(name, order.k, labels[sketch.within], held, labels)
 
     sketch.prepare()
-    return sketch.each(make, [job for k in problem.counts for job in _jobs(problem, k)])
+    return sketch.each(make, [job for k in problem.counts for job in _jobs(problem, sketch, k)])
 
 
-def _jobs(problem: Problem, k: int) -> list[tuple[str, Order]]:
-    """Return one K's starts. Past the usual number, the broad ones get other seeds."""
-    order, usual = Order(k, problem.counts[-1]), len(STARTS)
-    if problem.criterion == "distinct":
-        return [("tree", order)]
-    if problem.added(k):
-        return [(name, order) for name in ("tree", *BROAD[:2])]
-    wanted = problem.n_init or usual
-    jobs = [(name, order) for name in list(STARTS)[:wanted]]
-    for index in range(wanted - usual):
+def _is_held(problem: Problem, sketch: Sketch, name: str, k: int) -> bool:
+    if problem.brief(k) or not sketch.is_large:
+        return problem.brief(k)
+    return name in _SURVEYED or (name in BROAD and len(problem.counts) > 1)
+
+
+def _jobs(problem: Problem, sketch: Sketch, k: int) -> list[tuple[str, Order]]:
+    """Return one K's starts. An `n_init` above their number repeats the broad ones."""
+    order, names = Order(k, problem.counts[-1]), _names(problem, sketch, k)
+    wanted = len(names) if problem.brief(k) else problem.n_init or len(names)
+    jobs = [(name, order) for name in names[:wanted]]
+    for index in range(wanted - len(names)):
         seed = 1000 * (problem.seed + 1) + index
         jobs.append((BROAD[index % len(BROAD)], order._replace(seed=seed)))
     return jobs
+
+
+def _names(problem: Problem, sketch: Sketch, k: int) -> list[str]:
+    """Return the starts that are worth their time. On a large table the tree mostly wins."""
+    if problem.criterion == "distinct":
+        return ["tree"]
+    if not sketch.is_large:
+        return ["tree", *BROAD[:2]] if problem.brief(k) else [*BROAD, *_LINES, "tree"]
+    if k > USUAL_CLUSTERS and problem.alone:
+        return ["gaussians", "tree", "angles"]
+    if k > USUAL_CLUSTERS:
+        return ["gaussians", "tree"] if sketch.survey.n_gaussians else ["tree"]
+    return [
+        *(BROAD if problem.alone else ["kmeans"]),
+        *(_LINES if k <= MOST_LEVELS else ()),
+        "tree",
+    ]

@@ -11,7 +11,9 @@ _ROWS_PER_AXIS = 12
 _PURSUIT_STARTS = 8
 _PURSUIT_STEPS = 10
 _SHARPENING_STEPS = 20
-_LEVELS = np.array([2, 3, 4])
+# The most clusters that are sought along one line.
+MOST_LEVELS = 4
+_LEVELS = np.arange(2, MOST_LEVELS + 1)
 
 
 def lines(regression: Regression, variances: Floats, total: float) -> dict[str, Floats]:
@@ -66,7 +68,7 @@ def _sharpen(regression: Regression, trials: Floats) -> Floats:
 
     # Each direction is tried with each number of levels.
     counts = np.tile(_LEVELS, trials.shape[1])[:, None, None].astype(trials.dtype)
-    levels = np.arange(_LEVELS.max(), dtype=trials.dtype)[:, None]
+    levels = np.arange(MOST_LEVELS, dtype=trials.dtype)[:, None]
     unused = np.where(levels < counts, 0, -np.inf).astype(trials.dtype)
     with np.errstate(all="ignore"):
         x = standard(trials.repeat(len(_LEVELS), axis=1))

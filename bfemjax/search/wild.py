@@ -22,6 +22,7 @@ _COMPANY_SHARE, _COMPANY, _MOST_COMPANY = 1e-3, 5, 10
 # Copies of one whole row are a cluster above this share, and a filler below it.
 _FILLER_SHARE = 0.05
 _COMPARED = 2048
+_SPARSE_ENTRIES = 2**20
 # Past this, squares could overflow, and the row is far whatever its exact value.
 _CEILING = 1e12
 
@@ -60,7 +61,8 @@ class _Ruler(NamedTuple):
 def find_wild(engine: Engine, rows: Rows, scale: bool, seed: int) -> Wild:
     """Mark the rows that are far from the rest, and either alone or far by one repeated value."""
     wild = np.zeros(len(rows.weights), bool)
-    ruler = _ruler(engine.draw(replace(rows, known=None), _REFERENCE_ROWS, seed).rows.values, scale)
+    reference = engine.draw(replace(rows, known=None), _room(rows, _REFERENCE_ROWS), seed)
+    ruler = _ruler(reference.rows.values, scale)
     if ruler is None:
         return Wild(wild)
     blocks = row_blocks(*rows.values.shape)
@@ -71,7 +73,9 @@ def find_wild(engine: Engine, rows: Rows, scale: bool, seed: int) -> Wild:
     if not suspected:
         return Wild(wild)
 
-    others = engine.draw(Rows(rows.values, None, copies * suspect), _COMPARED, seed).rows
+    others = engine.draw(
+        Rows(rows.values, None, copies * suspect), _room(rows, _COMPARED), seed
+    ).rows
     theirs, weights = (
         ruler.measure(others.values),
         others.weights * suspected / others.weights.sum(),
@@ -87,6 +91,13 @@ def find_wild(engine: Engine, rows: Rows, scale: bool, seed: int) -> Wild:
     if rows.known is not None:
         wild &= rows.known < 0
     return Wild(wild, _describe(rows, np.flatnonzero(wild), ruler, fillers))
+
+
+def _room(rows: Rows, wanted: int) -> int:
+    """Return how many rows to sample: fewer of a wide sparse table, since they are made dense."""
+    if not getattr(rows.values, "sparse", False):
+        return wanted
+    return min(wanted, max(_SPARSE_ENTRIES // rows.values.shape[1], 2 * _MIN_ROWS))
 
 
 def _ruler(values: NDArray[Any], scale: bool) -> _Ruler | None:

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bfemjax
+from bfemjax.core import linalg
 from bfemjax.engine import limits, placement, programs
 from bfemjax.engine.threads import in_parallel, jax_settings
 from tests.support import blobs, python
@@ -122,6 +123,21 @@ def test_slurms_own_limits_are_seen(machine, monkeypatch):
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "5")
     assert 0 < limits.available_bytes() < 50_000 * 2**20
     assert limits.cores() == 5
+
+
+def test_a_devices_own_memory_is_counted(monkeypatch):
+    device = SimpleNamespace(memory_stats=lambda: {"bytes_limit": 9000, "bytes_in_use": 4000})
+    assert limits.device_bytes(device) == 5000
+    monkeypatch.setattr("bfemjax.engine.memory.default_device", lambda: device)
+    with pytest.raises(MemoryError, match="of the device's memory"):
+        bfemjax.fit(blobs()[0], 3)
+
+
+def test_lapack_gets_one_matrix_at_a_time_on_a_cpu_whatever_the_default_backend(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    text = jax.jit(jax.vmap(linalg.eigh)).lower(np.ones((7, 5, 5), "f4")).as_text()
+    (call,) = (line for line in text.splitlines() if "custom_call @lapack" in line)
+    assert "7x5x5" not in call
 
 
 def test_padding_changes_no_result_beyond_rounding(fitted, monkeypatch):

@@ -90,6 +90,37 @@ def test_a_large_sparse_table_is_never_dense_as_a_whole():
     assert 0 < max(largest) < n / 10
 
 
+def wide_sparse(n, p):
+    rng, labels = np.random.default_rng(0), np.arange(n) % 3
+    columns = np.c_[rng.integers(p, size=(n, p // 200)), rng.integers(20, size=(n, 30))]
+    columns[:, -30:] += 20 * labels[:, None]
+    rows = np.arange(n).repeat(columns.shape[1])
+    return sparse.csr_array((np.ones(columns.size), (rows, columns.ravel())), (n, p)), labels
+
+
+@pytest.mark.filterwarnings("ignore:The model leaves out")
+def test_a_wide_sparse_table_takes_less_memory_than_its_dense_form():
+    Y, labels = wide_sparse(600, 30_000)
+    tracemalloc.start()
+    fit = bfemjax.fit(Y, 3)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert ari(labels, fit.labels) > 0.99
+    assert peak < 8 * 600 * 30_000
+
+
+@pytest.mark.filterwarnings("ignore:The model leaves out")
+@pytest.mark.parametrize("scale", [False, True])
+def test_a_wide_sparse_table_gives_the_fit_of_its_dense_form(scale, monkeypatch):
+    Y, labels = wide_sparse(90, 2000)
+    options = {"init": labels, "scale": scale, "sample_weight": np.arange(90) % 4, "max_iter": 3}
+    dense = bfemjax.fit(Y.toarray(), 3, **options)
+    monkeypatch.setattr("bfemjax.containers._DENSE_ENTRIES", 0)
+    turned = bfemjax.fit(Y, 3, **options)
+    for name in ("subspace", "center", "scale", "latent_means", "responsibilities", "icl"):
+        assert_allclose(getattr(turned, name), getattr(dense, name), rtol=1e-7, atol=1e-9)
+
+
 def test_gaps_in_a_mapped_file_are_filled_by_blocks(large, tmp_path):
     Y, labels, _ = large
     np.save(tmp_path / "Y.npy", np.where(np.random.default_rng(0).random(Y.shape) < 0.1, np.nan, Y))

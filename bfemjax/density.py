@@ -1,0 +1,73 @@
+"""The mixture's log-density in NumPy, with each cluster's covariance factored once."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from bfemjax.inputs import row_blocks
+from bfemjax.results import Floats
+
+# Past this, a square could overflow, and the row is far from every cluster whatever its value.
+_CEILING = 1e100
+# Whitened coordinates for this many rows, clusters and axes stay in a core's cache.
+_CACHED_ENTRIES = 2**16
+
+
+class Density:
+    """log π_k N(y | U m_k, S_k), for anything that has a `Fit`'s parameters.
+
+    `n_features` counts the columns that vary. With `predictive`, μ is integrated over q(μ).
+    """
+
+    def __init__(self, model: Any, n_features: int, predictive: bool = False) -> None:
+        covariances, spreads = model.latent_covariances, model.latent_mean_covariances
+        roots = np.linalg.inv(np.linalg.cholesky(covariances + predictive * spreads))
+        (k, d), self.model, self.n_features = model.latent_means.shape, model, n_features
+        # One product with (x, 1) gives a row's whitened offset from every cluster.
+        offsets = -roots @ model.latent_means[..., None]
+        self._whitening = np.concatenate([roots, offsets], axis=2).reshape(k * d, d + 1)
+        with np.errstate(divide="ignore"):
+            self._constants = np.log(model.proportions) + np.log(roots.diagonal(0, 1, 2)).sum(1)
+        # What the spread of q(μ) takes from each cluster's expected log-density.
+        self.unsureness = (roots @ spreads * roots).sum((1, 2)) / 2
+
+    def latent(self, x: Floats) -> Floats:
+        """Return log π_k N(x | m_k, Σ_k) for latent coordinates, without its term in 2π."""
+        (k, d), columns = self.model.latent_means.shape, np.vstack([x.T, np.ones(len(x))])
+        distances = np.empty((k, len(x)))
+        for block in row_blocks(len(x), min(k * d, 1024), _CACHED_ENTRIES):
+            white = self._whitening @ columns[:, block]
+            white = white.reshape(k, d, white.shape[1])
+            distances[:, block] = np.einsum("kdi,kdi->ki", white, white)
+        return np.asarray(self._constants - distances.T / 2)
+
+    def log_joint(self, rows: Floats, norms: Floats) -> Floats:
+        """Return the log-density for each row and cluster. `bounded` gives the arguments."""
+        x, variances = rows @ self.model.subspace, self.model.noise_variances
+        noise_dim, residuals = self.n_features - x.shape[1], norms - np.einsum("ij,ij->i", x, x)
+        # Rows stay last in memory, which makes sums over a few clusters several times faster.
+        noise = np.outer((noise_dim > 0) / variances, residuals).T
+        noise += self.n_features * np.log(2 * np.pi) + noise_dim * np.log(variances)
+        return self.latent(x) - noise / 2
+
+
+def bounded(rows: Floats) -> tuple[Floats, Floats]:
+    """Return rows that are safe to square, and their squared norms."""
+    norms = np.einsum("ij,ij->i", rows, rows)
+    if not (norms < _CEILING**2).all():
+        rows = rows.clip(-_CEILING, _CEILING)
+        norms = np.einsum("ij,ij->i", rows, rows)
+    return rows, norms
+
+
+def memberships(densities: Sequence[Density], rows: Floats) -> list[Floats]:
+    """Return τ for standardised rows under each of several models, as in the VE-step."""
+    rows, norms = bounded(rows)
+    return [softmax(each.log_joint(rows, norms) - each.unsureness) for each in densities]
+
+
+def softmax(log_joint: Floats) -> Floats:
+    """Return each row's probabilities."""
+    odds = np.exp(log_joint - log_joint.max(1, keepdims=True))
+    return np.asarray(odds / odds.sum(1, keepdims=True))
