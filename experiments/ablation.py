@@ -19,12 +19,12 @@ Removal = AbstractContextManager[object]
 
 
 def _without_start(name: str) -> Removal:
-    jobs = starts._jobs
+    names = starts._names
 
-    def others(problem: Problem, k: int) -> list[tuple[str, starts.Order]]:
-        return [job for job in jobs(problem, k) if job[0] != name]
+    def others(problem: Problem, own: sketch.Sketch, k: int) -> list[str]:
+        return [other for other in names(problem, own, k) if other != name]
 
-    return mock.patch.object(starts, "_jobs", others)
+    return mock.patch.object(starts, "_names", others)
 
 
 def _without_graph(name: str) -> Removal:

@@ -7,6 +7,7 @@ import tempfile
 import time
 from argparse import Namespace
 from collections.abc import Callable, Sequence
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -15,13 +16,13 @@ import jax
 import numpy as np
 import pandas as pd
 from sklearn.datasets import load_iris
-from sklearn.metrics import adjusted_rand_score
+from sklearn.decomposition import PCA
 from sklearn.mixture import GaussianMixture
+from sklearn.neighbors import kneighbors_graph
 
 import bfemjax
 from bfemjax import core, datasets
-from experiments import common, missing
-from experiments.jobs import N_CLUSTERS, write_spectra
+from experiments import common, missing, scale
 from experiments.processes import in_new_process, python
 
 
@@ -157,55 +158,27 @@ def gradients(flags: Namespace, folder: Path) -> None:
     common.report(pd.DataFrame(rows).T, "Gradients through 20 steps", flags.out, "gradient-cost", 2)
 
 
-def _spectra(folder: Path, n_rows: int, dtype: str) -> Path:
-    path = folder / f"{n_rows}-{dtype}.npy"
-    if not path.exists():
-        write_spectra(path, n_rows, dtype)
-    return path
+def leiden(flags: Namespace, folder: Path) -> None:
+    """`select` and `assess` on the large tables, compiled, beside PCA, neighbours and Leiden."""
+    import igraph
 
+    def peer(Y: np.ndarray) -> None:
+        x = PCA(min(50, Y.shape[1]), random_state=0).fit_transform(Y)
+        edges = np.transpose(kneighbors_graph(x, 15).nonzero()).tolist()
+        igraph.Graph(len(Y), edges).simplify().community_leiden("modularity")
 
-def iteration(flags: Namespace, folder: Path) -> None:
-    """One iteration with K = 15 and p = 1,437, beside NumPy's τY and YU."""
     rows = {}
-    for n_rows, dtype in (
-        (flags.rows // 10, "float64"),
-        (flags.rows, "float64"),
-        (flags.rows, "float32"),
-    ):
-        result = in_new_process("iteration", _spectra(folder, n_rows, dtype))
-        rows[n_rows, dtype] = {
-            "seconds": result["ours"],
-            "over NumPy": result["ours"] / result["numpy"],
-            "peak GB": result["peak"] / 1e9,
+    for table in common.large_tables(flags.data, flags.quick):
+        Y, best = table.Y, bfemjax.select(table.Y, progress=False).best
+        ours = seconds(partial(bfemjax.select, Y, progress=False), 3, warm=False)
+        rows[table.name] = {
+            "seconds": ours,
+            "over Leiden": ours / seconds(partial(peer, Y), 3),
+            "assess over select": seconds(partial(bfemjax.assess, best, Y), 1) / ours,
         }
-    common.report(pd.DataFrame(rows).T, "One iteration", flags.out, "iteration", 3)
-
-
-def scale(flags: Namespace, folder: Path) -> None:
-    """Whole jobs on simulated spectra, each in a new process with an empty cache."""
-    n, rows = flags.rows, {}
-    for name, job, n_rows, dtype, source in (
-        ("K = 15, 25 starts", "spectra", n, "float64", None),
-        *[("the same with the release", "spectra", n, "float64", flags.release)]
-        * bool(flags.release),
-        ("a tenth of the rows", "spectra", n // 10, "float64", None),
-        ("float32", "spectra", n, "float32", None),
-        ("memory-mapped", "mapped", n, "float64", None),
-        ("select, K = 2 to 30", "choice", n, "float64", None),
-        ("K = 86", "many", n, "float64", None),
-    ):
-        shutil.rmtree(folder / "cache", ignore_errors=True)
-        result = in_new_process(job, _spectra(folder, n_rows, dtype), source)
-        rows[name] = {
-            "seconds": result["fit"],
-            "peak GB": result["peak"] / 1e9,
-            "own GB": result["own"] / 1e9,
-            "K": result["k"],
-            "ARI": adjusted_rand_score(np.arange(n_rows) % N_CLUSTERS, result["labels"]),
-        }
-        frame = pd.DataFrame(rows).T
-        frame.insert(1, "over the first", frame.seconds / frame.seconds.iloc[0])
-        common.report(frame, "Whole jobs", flags.out, "scale", 4)
+    frame = pd.DataFrame(rows).T
+    frame.loc["geometric mean"] = np.exp(np.log(frame).mean())
+    common.report(frame, "select on large tables", flags.out, "leiden", 2)
 
 
 def images(flags: Namespace, folder: Path) -> None:
@@ -225,7 +198,7 @@ def images(flags: Namespace, folder: Path) -> None:
 
 SECTIONS = {
     section.__name__: section
-    for section in (speed, first, tables, gradients, iteration, scale, images)
+    for section in (speed, leiden, first, tables, gradients, images, *scale.SECTIONS)
 }
 
 
@@ -238,9 +211,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument(
         "--only", nargs="+", choices=SECTIONS, help="the sections to run (default: all)"
     )
-    parser.add_argument(
-        "--rows", type=int, default=300_000, help="for the iteration and scale sections"
-    )
+    parser.add_argument("--rows", type=int, default=300_000, help="for the sections on spectra")
     flags = parser.parse_args(argv)
     with tempfile.TemporaryDirectory() as folder:
         for name in flags.only or (["gradients"] if flags.quick else SECTIONS):

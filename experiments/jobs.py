@@ -14,35 +14,60 @@ import numpy as np
 
 import bfemjax
 
-N_FEATURES, N_CLUSTERS, N_STARTS = 1437, 15, 25
+N_CLUSTERS = 15
 
 
-def write_spectra(path: Path, n_rows: int, dtype: str) -> None:
-    """Write simulated spectra: row i is template i mod 15, a varying continuum, and noise."""
-    rng, grid = np.random.default_rng(0), np.linspace(0, 1, N_FEATURES)
-    lines = np.exp(-(((grid - rng.random((60, 1))) / 0.004) ** 2))
-    templates = 0.3 * rng.normal(size=(N_CLUSTERS, 60)) @ lines
-    continua = 0.1 * np.cos(np.pi * np.arange(3)[:, None] * grid)
-    table = np.lib.format.open_memmap(path, "w+", dtype, (n_rows, N_FEATURES))
-    for first in range(0, n_rows, 3000):
-        rows = np.arange(first, min(first + 3000, n_rows))
-        noise = rng.standard_normal((len(rows), N_FEATURES), np.float32)
-        table[rows] = (
-            5 + templates[rows % N_CLUSTERS] + rng.normal(size=(len(rows), 3)) @ continua + noise
-        )
-    table.flush()
-
-
-def _spectra(Y: np.ndarray, k: int = N_CLUSTERS, **options: Any) -> dict[str, Any]:
+def _fit(Y: np.ndarray, k: str) -> dict[str, Any]:
     start = time.perf_counter()
-    fit = bfemjax.fit(Y, k, dtype=Y.dtype, progress=False, **{"n_init": N_STARTS} | options)
-    return {"fit": time.perf_counter() - start, "k": k, "labels": fit.labels.tolist()}
+    fit = bfemjax.fit(Y, int(k), dtype=Y.dtype, progress=False)
+    return {"fit": time.perf_counter() - start, "labels": fit.labels.tolist()}
 
 
-def _choice(Y: np.ndarray) -> dict[str, Any]:
+def _select(path: str) -> dict[str, Any]:
+    """Time what the command line does: `select`, `assess` and the report."""
+    from bfemjax.report.page import Run, write_report
+    from bfemjax.tables.dataset import Dataset
+
+    Y = np.load(path)
+    dataset = Dataset(
+        values=Y,
+        names=list(map(str, range(Y.shape[1]))),
+        named=False,
+        complete=np.ones(len(Y), bool),
+        carried={},
+        roles={},
+        weights=None,
+        notes=[],
+    )
     start = time.perf_counter()
-    fit = bfemjax.select(Y, range(2, 31), progress=False).best
-    return {"fit": time.perf_counter() - start, "k": fit.n_clusters, "labels": fit.labels.tolist()}
+    selection = bfemjax.select(Y, progress=False)
+    selected = time.perf_counter()
+    assessment = bfemjax.assess(selection.best, Y, progress=False)
+    assessed = time.perf_counter()
+    page, run = Path(path).with_suffix(".html"), Run("", "", 0, [], [])
+    write_report(page, run, selection, assessment, dataset)
+    return {
+        "fit": selected - start,
+        "assess": assessed - selected,
+        "report": time.perf_counter() - assessed,
+        "labels": selection.best.labels.tolist(),
+    }
+
+
+def _kmeans(Y: np.ndarray, k: str) -> dict[str, Any]:
+    from sklearn.cluster import KMeans
+    from sklearn.decomposition import PCA
+
+    start = time.perf_counter()
+    labels = KMeans(int(k), random_state=0).fit_predict(PCA(50, random_state=0).fit_transform(Y))
+    return {"fit": time.perf_counter() - start, "labels": labels.tolist()}
+
+
+def _floor(Y: np.ndarray) -> dict[str, Any]:
+    """Time YᵀY, which any method that starts from principal axes pays for."""
+    start = time.perf_counter()
+    _ = Y.T @ Y
+    return {"fit": time.perf_counter() - start}
 
 
 def _tables(path: str) -> dict[str, Any]:
@@ -63,7 +88,7 @@ def _iteration(Y: np.ndarray) -> dict[str, Any]:
     from bfemjax.engine.sampling import Rows
     from bfemjax.engine.schedule import Engine
 
-    tau, U = np.ones((N_CLUSTERS, len(Y)), Y.dtype), np.ones((N_FEATURES, N_CLUSTERS - 1), Y.dtype)
+    tau, U = np.ones((N_CLUSTERS, len(Y)), Y.dtype), np.ones((Y.shape[1], N_CLUSTERS - 1), Y.dtype)
     ours, theirs, enough, started = [], [], threading.Event(), [0.0]
 
     def tick(count: int) -> None:
@@ -115,12 +140,14 @@ JOBS = {
     "tables": _tables,
     "gmmx": lambda path: _gmmx(np.load(path)),
     "iteration": lambda path: _iteration(np.load(path)),
-    "spectra": lambda path: _spectra(np.load(path)),
-    "many": lambda path: _spectra(np.load(path), 86, n_init=None),
-    "choice": lambda path: _choice(np.load(path)),
-    "mapped": lambda path: _spectra(np.load(path, mmap_mode="r")),
+    "fit": lambda path, k: _fit(np.load(path), k),
+    "mapped": lambda path, k: _fit(np.load(path, mmap_mode="r"), k),
+    "select": lambda path, k: _select(path),
+    "kmeans": lambda path, k: _kmeans(np.load(path), k),
+    "floor": lambda path: _floor(np.load(path)),
     "denoise": lambda path: _denoise(np.load(path)),
 }
 
 if __name__ == "__main__":
-    Path(sys.argv[3]).write_text(json.dumps(JOBS[sys.argv[1]](sys.argv[2])))
+    job, *arguments = sys.argv[1].split()
+    Path(sys.argv[3]).write_text(json.dumps(JOBS[job](sys.argv[2], *arguments)))

@@ -1,0 +1,125 @@
+"""The benchmark's sections on large simulated tables. Each job is a new process with no cache."""
+
+import shutil
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.metrics import adjusted_rand_score
+
+from experiments import common
+from experiments.jobs import N_CLUSTERS
+from experiments.processes import in_new_process
+
+_BANDS, _MANY = 1437, 86
+
+
+def write_spectra(path: Path, n_rows: int, k: int, dtype: str = "float64") -> np.ndarray:
+    """Write spectra, each one of K templates with a varying continuum and noise. Return which."""
+    rng, grid = np.random.default_rng(0), np.linspace(0, 1, _BANDS)
+    lines = np.exp(-(((grid - rng.random((60, 1))) / 0.004) ** 2))
+    templates, labels = 0.3 * rng.normal(size=(k, 60)) @ lines, np.arange(n_rows) % k
+    continua = 0.1 * np.cos(np.pi * np.arange(3)[:, None] * grid)
+    table = np.lib.format.open_memmap(path, "w+", dtype, (n_rows, _BANDS))
+    for first in range(0, n_rows, 3000):
+        means = 5 + templates[labels[first : first + 3000]]
+        noise = rng.standard_normal(means.shape, np.float32)
+        table[first : first + 3000] = means + rng.normal(size=(len(means), 3)) @ continua + noise
+    table.flush()
+    return labels
+
+
+def write_groups(path: Path, sizes: Any, n_columns: int, n_axes: int) -> np.ndarray:
+    """Write groups whose means have a deviation of 1.5 along some axes, in unit noise."""
+    rng = np.random.default_rng(0)
+    labels = rng.permutation(np.repeat(range(len(sizes)), np.int64(sizes)))
+    axes = np.linalg.qr(rng.normal(size=(n_columns, n_axes)))[0]
+    means = 1.5 * rng.normal(size=(len(sizes), n_axes)) @ axes.T
+    np.save(path, means[labels] + rng.normal(size=(len(labels), n_columns)))
+    return labels
+
+
+class Log:
+    """Runs jobs on one file at a time, and prints the table so far after each."""
+
+    def __init__(self, flags: Namespace, folder: Path, title: str) -> None:
+        self.flags, self.path, self.title = flags, folder / "table.npy", title
+        self.rows: dict[str, dict[str, float]] = {}
+
+    def run(self, name: str, job: str, labels: np.ndarray, source: Path | None = None) -> None:
+        """Time a job. Its floor is the time of YᵀY in NumPy."""
+        shutil.rmtree(self.path.with_name("cache"), ignore_errors=True)
+        result = in_new_process(f"{job} {labels.max() + 1}", self.path, source)
+        floor = in_new_process("floor", self.path)["fit"]
+        self.rows[name] = {
+            "seconds": result["fit"],
+            "over YᵀY": result["fit"] / floor,
+            "peak GB": result["peak"] / 1e9,
+            "own GB": result["own"] / 1e9,
+            "K": len(set(result["labels"])),
+            "ARI": adjusted_rand_score(labels, result["labels"]),
+        } | {part: result[part] for part in ("assess", "report") if part in result}
+        name = self.title.lower().replace(" ", "-")
+        common.report(pd.DataFrame(self.rows).T, self.title, self.flags.out, name)
+
+    def compare(self, name: str, job: str, labels: np.ndarray) -> None:
+        """Time a job, and the same with the release that the flags name."""
+        self.run(name, job, labels)
+        if self.flags.release:
+            self.run(f"{name}, release", job, labels, self.flags.release)
+
+
+def iteration(flags: Namespace, folder: Path) -> None:
+    """One iteration with K = 15 and p = 1,437, beside NumPy's τY and YU."""
+    rows, path = {}, folder / "table.npy"
+    for share, dtype in ((10, "float64"), (1, "float64"), (1, "float32")):
+        write_spectra(path, flags.rows // share, N_CLUSTERS, dtype)
+        result = in_new_process("iteration", path)
+        rows[flags.rows // share, dtype] = {
+            "seconds": result["ours"],
+            "over NumPy": result["ours"] / result["numpy"],
+        }
+    common.report(pd.DataFrame(rows).T, "One iteration", flags.out, "iteration", 3)
+
+
+def spectra(flags: Namespace, folder: Path) -> None:
+    """Spectra from 15 templates, held in each way."""
+    log = Log(flags, folder, "Spectra")
+    labels = write_spectra(log.path, flags.rows, N_CLUSTERS)
+    log.compare("fit", "fit", labels)
+    log.run("from a memory map", "mapped", labels)
+    log.run("in float32", "fit", write_spectra(log.path, flags.rows, N_CLUSTERS, "float32"))
+
+
+def many(flags: Namespace, folder: Path) -> None:
+    """Spectra from 86 templates, and from half as many."""
+    log = Log(flags, folder, "Many templates")
+    log.run("fit, K = 43", "fit", write_spectra(log.path, flags.rows, _MANY // 2))
+    labels = write_spectra(log.path, flags.rows, _MANY)
+    log.compare("fit, K = 86", "fit", labels)
+    log.run("select", "select", labels)
+    log.run("PCA and k-means", "kmeans", labels)
+
+
+def zipf(flags: Namespace, folder: Path) -> None:
+    """Groups of sizes 1, 1/2, 1/3 and so on, in 30 of 700 axes."""
+    log = Log(flags, folder, "Zipf sizes")
+    for k in (_MANY // 2, _MANY):
+        shares = 1 / np.arange(1, k + 1)
+        labels = write_groups(log.path, flags.rows // 3 * shares / shares.sum(), 700, 30)
+        (log.compare if k == _MANY else log.run)(f"fit, K = {k}", "fit", labels)
+    log.run("select", "select", labels)
+    log.run("PCA and k-means", "kmeans", labels)
+
+
+def million(flags: Namespace, folder: Path) -> None:
+    """Ten large groups and one of 100 rows, in 50 columns."""
+    log = Log(flags, folder, "A million rows")
+    for n_rows in (100_000, 1_000_000):
+        labels = write_groups(log.path, [(n_rows - 100) // 10] * 10 + [100], 50, 30)
+        log.compare(f"select, {n_rows:,} rows", "select", labels)
+
+
+SECTIONS = (iteration, spectra, many, zipf, million)
