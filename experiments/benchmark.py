@@ -158,6 +158,30 @@ def gradients(flags: Namespace, folder: Path) -> None:
     common.report(pd.DataFrame(rows).T, "Gradients through 20 steps", flags.out, "gradient-cost", 2)
 
 
+def implicit(flags: Namespace, folder: Path) -> None:
+    """The bound after 100 iterations and its gradient in Y, by `converge` and by `unroll`."""
+    Y, labels = datasets.make_subspace(2000, 100)
+    start, rows = np.eye(3)[labels], {}
+    for f_step in ("svd", "odv"):
+        config = core.Config(f_step=f_step, tol=0.0, max_iter=100)
+        loops = {"converge": core.converge, "unroll": partial(core.unroll, n_steps=100)}
+        for name, loop in loops.items():
+
+            def bound(Y: jax.Array, loop: Any = loop, config: core.Config = config) -> jax.Array:
+                data = core.prepare(Y)
+                return loop(data, core.init(data, start, config), config).elbo
+
+            with jax.enable_x64(True):
+                program = jax.jit(jax.value_and_grad(bound)).lower(Y).compile()
+                rows[f_step, name] = {
+                    "seconds": seconds(partial(program, Y), 15),
+                    "scratch MB": program.memory_analysis().temp_size_in_bytes / 1e6,
+                }
+    frame = pd.DataFrame(rows).T
+    frame["over unroll"] = frame.seconds / frame.seconds.groupby(level=0).transform("last")
+    common.report(frame, "Gradients after 100 iterations", flags.out, "implicit")
+
+
 def leiden(flags: Namespace, folder: Path) -> None:
     """`select` and `assess` on the large tables, compiled, beside PCA, neighbours and Leiden."""
     import igraph
@@ -198,7 +222,7 @@ def images(flags: Namespace, folder: Path) -> None:
 
 SECTIONS = {
     section.__name__: section
-    for section in (speed, leiden, first, tables, gradients, images, *scale.SECTIONS)
+    for section in (speed, leiden, first, tables, gradients, implicit, images, *scale.SECTIONS)
 }
 
 

@@ -1,6 +1,7 @@
-"""Two examples of training through a fit with optax: feature weights, and a small encoder."""
+"""Training through a converged fit with optax: column weights, and a small encoder."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,44 +15,71 @@ from sklearn.metrics import adjusted_rand_score
 
 import bfemjax
 from bfemjax import core
+from bfemjax.engine.programs import jit
 from experiments import common
 
-CONFIG = core.Config(model="DB", shrinkage=0.5)
+CONFIG = core.Config(model="DB", shrinkage=0.5, max_iter=30)
+N_STEPS = 200
 
 
-def label_loss(Y: Array, labelled: Array) -> Array:
-    """Cluster Y without labels, and return the cross-entropy on its first rows' classes.
+def held_out_loss(Y: Array, classes: Array, key: Array) -> Array:
+    """Fit Y without half of its labelled rows, and return their cross-entropy under that fit.
 
-    The chain starts from each row's nearest labelled class mean, softly, so that cluster k
-    stands for class k. The labels play no part after that.
+    `classes` has a row of indicators for each of Y's first rows. The other half keep their
+    classes, and weigh as much as all the unlabelled rows, so that cluster k stands for class k.
     """
+    n_labelled, k = classes.shape
     Y = (Y - Y.mean(0)) / jnp.sqrt(Y.var(0).sum())
-    means = labelled.T @ Y[: len(labelled)] / labelled.sum(0)[:, None]
-    start = jax.nn.softmax(-2 * ((Y[:, None] - means) ** 2).sum(2))
-    data = core.prepare(Y)
-    state = core.unroll(data, core.init(data, start, CONFIG), CONFIG, n_steps=5)
-    return -jnp.log((state.responsibilities[: len(labelled)] * labelled).sum(1) + 1e-3).mean()
+    held, kept = jnp.array_split(jax.random.permutation(key, n_labelled), 2)
+    weights = jnp.ones(len(Y)).at[held].set(0).at[kept].set(len(Y) / len(kept))
+    known = jnp.full(len(Y), -1).at[kept].set(classes[kept].argmax(1))
+    data = core.prepare(Y, sample_weight=weights, known_labels=known)
+    state = core.converge(data, core.init(data, jnp.full((len(Y), k), 1 / k), CONFIG), CONFIG)
+    predicted = core.predict(data, state, CONFIG, Y[held])
+    return -jnp.log((predicted * classes[held]).sum(1) + 1e-3).mean()
 
 
+def weighted_loss(logits: Array, Y: Array, classes: Array, key: Array) -> Array:
+    """The loss of column weights. Their entropy keeps a few labels from being memorised."""
+    weights = jax.nn.softmax(logits)
+    return held_out_loss(Y * weights, classes, key) - 0.1 * weights @ jnp.log(weights)
+
+
+def encode(layers: tuple[Array, ...], Y: Array) -> Array:
+    """Apply a network with one hidden layer."""
+    return jax.nn.softplus(Y @ layers[0] + layers[1]) @ layers[2]
+
+
+def encoded_loss(layers: tuple[Array, ...], Y: Array, classes: Array, key: Array) -> Array:
+    """The loss of an encoder."""
+    return held_out_loss(encode(layers, Y), classes, key)
+
+
+@partial(jit, static_argnums=0)
 def train(
-    loss: Callable[[Any], Array], parameters: Any, rate: float, n_steps: int
+    loss: Callable[..., Array], parameters: Any, Y: Array, classes: Array, rate: float
 ) -> tuple[Any, Array]:
     """Minimise a loss with Adam, and return the parameters and the loss at each step."""
     optimizer = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(rate))
 
-    def update(carry: tuple, _: None) -> tuple[tuple, Array]:
+    def update(carry: tuple, key: Array) -> tuple[tuple, Array]:
         parameters, state = carry
-        value, gradient = jax.value_and_grad(loss)(parameters)
+        value, gradient = jax.value_and_grad(loss)(parameters, Y, classes, key)
         updates, state = optimizer.update(gradient, state)
         return (optax.apply_updates(parameters, updates), state), value
 
-    (parameters, _), losses = jax.lax.scan(
-        update, (parameters, optimizer.init(parameters)), length=n_steps
-    )
+    keys = jax.random.split(jax.random.key(0), N_STEPS)
+    (parameters, _), losses = jax.lax.scan(update, (parameters, optimizer.init(parameters)), keys)
     return parameters, losses
 
 
-def feature_weights(seed: int, n_steps: int) -> dict[str, Any]:
+def learn_weights(Y: np.ndarray, classes: np.ndarray) -> tuple[np.ndarray, Array]:
+    """Return Y with its columns weighted, and the losses."""
+    logits, losses = train(weighted_loss, jnp.zeros(Y.shape[1]), Y, classes, 0.05)
+    return Y * np.asarray(jax.nn.softmax(logits)), losses
+
+
+def feature_weights(seed: int) -> dict[str, Any]:
     """Three classes in 2 of 12 columns, and a stronger, unrelated grouping in 4 others."""
     rng = np.random.default_rng(seed)
     labels, Y = np.arange(360) % 3, rng.normal(size=(360, 12))
@@ -60,37 +88,40 @@ def feature_weights(seed: int, n_steps: int) -> dict[str, Any]:
         4 * np.array([[1, 1, 0, 0], [-1, 0, 1, 0], [0, -1, -1, 1]])[rng.integers(3, size=360)]
     )
     Y, n_labelled = common.standardise(Y), 30
-    labelled = np.eye(3)[labels[:n_labelled]]
-
-    def loss(logits: Array) -> Array:
-        weights = jax.nn.softmax(logits)
-        # The entropy term prefers few columns, which keeps thirty labels from being memorised.
-        return label_loss(Y * weights, labelled) - 0.1 * weights @ jnp.log(weights)
-
-    logits, losses = train(loss, jnp.zeros(12), 0.05, n_steps)
-    return _outcome(Y, Y * np.asarray(jax.nn.softmax(logits)), labels, n_labelled, losses)
+    return _outcome(Y, *learn_weights(Y, np.eye(3)[labels[:n_labelled]]), labels, n_labelled)
 
 
-def encoder(seed: int, n_steps: int) -> dict[str, Any]:
+def encoder(seed: int) -> dict[str, Any]:
     """Three concentric rings, which no Gaussian mixture of three clusters separates."""
     rng = np.random.default_rng(seed)
     labels, angles, n_labelled = np.arange(360) % 3, rng.uniform(0, 2 * np.pi, 360), 90
     radii = 0.3 + 0.8 * labels + 0.08 * rng.normal(size=360)
     Y = radii[:, None] * np.c_[np.cos(angles), np.sin(angles)]
-    labelled = np.eye(3)[labels[:n_labelled]]
-
-    def encode(layers: tuple[Array, ...]) -> Array:
-        return jax.nn.softplus(Y @ layers[0] + layers[1]) @ layers[2]
-
     start = rng.normal(size=(2, 32)) * 2, rng.normal(size=32), rng.normal(size=(32, 3)) / 32**0.5
-    layers, losses = train(
-        lambda layers: label_loss(encode(layers), labelled), start, 0.01, n_steps
-    )
-    return _outcome(Y, np.asarray(encode(layers)), labels, n_labelled, losses)
+    layers, losses = train(encoded_loss, start, Y, np.eye(3)[labels[:n_labelled]], 0.01)
+    return _outcome(Y, np.asarray(encode(layers, Y)), losses, labels, n_labelled)
+
+
+def real_table(Y: np.ndarray, labels: np.ndarray, seed: int) -> dict[str, float]:
+    """Learn column weights from a tenth of the labels, and return each ARI on the other rows."""
+    order = np.random.default_rng(seed).permutation(len(Y))
+    Y, labels, k, n_labelled = Y[order], labels[order], int(labels.max()) + 1, len(Y) // 10
+    known = np.where(np.arange(len(Y)) < n_labelled, labels, -1)
+    weighted, _ = learn_weights(Y, np.eye(k)[labels[:n_labelled]])
+    fits = {
+        "no labels": bfemjax.fit(Y, k),
+        "known_labels": bfemjax.fit(Y, k, known_labels=known),
+        "weights": bfemjax.fit(weighted, k),
+        "both": bfemjax.fit(weighted, k, known_labels=known),
+    }
+    return {
+        name: adjusted_rand_score(labels[n_labelled:], fit.labels[n_labelled:])
+        for name, fit in fits.items()
+    }
 
 
 def _outcome(
-    before: np.ndarray, after: np.ndarray, labels: np.ndarray, n_labelled: int, losses: Array
+    before: np.ndarray, after: np.ndarray, losses: Array, labels: np.ndarray, n_labelled: int
 ) -> dict[str, Any]:
     """Judge by a fresh, unsupervised default fit, on the rows that had no label."""
     result: dict[str, Any] = {"losses": np.asarray(losses), "labels": labels}
@@ -122,18 +153,23 @@ def _draw(result: dict[str, Any], out: Path, name: str) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> pd.DataFrame:
-    """Run both examples, and draw the first seed of each."""
-    flags = common.parser(__doc__).parse_args(argv)
-    rows = {}
+    """Run both simulated examples and draw the first seed of each. With --data, add vehicle."""
+    flags = common.parser(__doc__, "a folder with vehicle.csv").parse_args(argv)
+    rows, seeds = {}, range(1 if flags.quick else 10)
     for name, example in (("feature-weights", feature_weights), ("encoder", encoder)):
-        for seed in range(1 if flags.quick else 3):
+        for seed in seeds:
             with jax.enable_x64(True):
-                result = example(seed, n_steps=200)
+                result = example(seed)
             rows[name, seed] = {stage: result[stage] for stage in ("before", "after")}
             if seed == 0:
                 _draw(result, flags.out, name)
     frame = pd.DataFrame(rows).T.rename_axis(["example", "seed"])
     common.report(frame, "ARI on the unlabelled rows", flags.out, "gradients", 2)
+    if flags.data:
+        with jax.enable_x64(True):
+            table = common.read_table(flags.data, "vehicle")
+            real = pd.DataFrame([real_table(*table, seed) for seed in seeds])
+        common.report(real.agg(["mean", "std"]), "ARI on vehicle", flags.out, "gradients-real", 2)
     return frame
 
 

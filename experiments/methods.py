@@ -2,10 +2,9 @@
 
 import time
 from collections.abc import Callable, Sequence
-from functools import cache, partial
+from functools import partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from sklearn.cluster import KMeans
 from sklearn.metrics import adjusted_rand_score
@@ -23,25 +22,16 @@ _STARTS = 10
 _TABLES_AT_ONCE = 5
 
 
+@partial(jit, static_argnums=3)
 def _best_of_ten(tables: jax.Array, seeds: jax.Array, config: core.Config, k: int) -> jax.Array:
-    """The paper's recipe, vmapped over data sets and starts: ten k-means, the highest bound."""
+    """The paper's recipe for each table: ten k-means starts, and the highest bound."""
 
     def one_table(Y: jax.Array, seed: jax.Array) -> jax.Array:
-        data = core.prepare(Y)
-
-        def one_chain(key: jax.Array) -> core.State:
-            return core.run(data, core.init(data, core.kmeans_start(data, key, k), config), config)
-
-        states = jax.vmap(one_chain)(jax.random.split(jax.random.key(seed), _STARTS))
-        sound = states.status != core.Status.COLLAPSED
-        return states.memberships[jnp.where(sound, states.elbo, -jnp.inf).argmax()].argmax(0)
+        data, key = core.prepare(Y), jax.random.key(seed)
+        found = core.sweep(data, key, k, n_init=_STARTS, config=config, start="kmeans")
+        return found.best.responsibilities.argmax(1)
 
     return jax.vmap(one_table)(tables, seeds)
-
-
-@cache
-def _compiled() -> Callable[..., jax.Array]:
-    return jit(_best_of_ten, static_argnums=3)
 
 
 def recipe(tables: np.ndarray, k: int, f_step: str, bayesian: bool, model: str) -> np.ndarray:
@@ -54,13 +44,29 @@ def recipe(tables: np.ndarray, k: int, f_step: str, bayesian: bool, model: str) 
         tol=1e-6 / tables.shape[1],
         ve_max_iter=3,
     )
-    compiled, size = _compiled(), min(_TABLES_AT_ONCE, len(tables))
+    size = min(_TABLES_AT_ONCE, len(tables))
     batches = np.resize(np.arange(len(tables)), (-(-len(tables) // size), size))
     with jax.enable_x64(True), serial_blas:
         serial_blas.cover_lapack()
         return np.concatenate(
-            [np.asarray(compiled(tables[seeds], seeds, config, k)) for seeds in batches]
+            [np.asarray(_best_of_ten(tables[seeds], seeds, config, k)) for seeds in batches]
         )[: len(tables)]
+
+
+@partial(jit, static_argnums=1)
+def _sweep(Y: jax.Array, k: int) -> jax.Array:
+    found = core.sweep(core.prepare(Y), jax.random.key(0), k)
+    return found.best.responsibilities.argmax(1)
+
+
+def swept(Y: np.ndarray, k: int) -> np.ndarray:
+    """Return the labels of `core.sweep` with its defaults."""
+    with jax.enable_x64(True), serial_blas:
+        serial_blas.cover_lapack()
+        labels = np.asarray(_sweep(Y, k))
+    # Each shape of table has its own program, and a process has room for only so many.
+    _sweep.clear_cache()
+    return labels
 
 
 def each(cluster: Callable[[np.ndarray, int, int], np.ndarray]) -> Method:

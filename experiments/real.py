@@ -27,6 +27,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         "--paper", action="store_true", help="the paper's tables and recipe instead"
     )
     parser.add_argument("--no-peers", action="store_true", help="run only bfemjax")
+    parser.add_argument("--sweep", action="store_true", help="also run core.sweep at the true K")
     flags = parser.parse_args(argv)
     tables = common.all_tables(flags.data, flags.quick)
     if flags.paper:
@@ -38,6 +39,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         selection = bfemjax.select(table.Y, range(2, 5) if flags.quick else None, progress=False)
         known[key] = {"bfemjax": table.ari(fit.labels)}
         chosen[key] = {"bfemjax": table.ari(selection.best.labels)}
+        if flags.sweep:
+            known[key]["core.sweep"] = table.ari(methods.swept(table.Y, table.k))
         for name, peer in () if flags.no_peers else PEERS.items():
             found = peer(table.Y, table.k, [k for k in selection.by_k if k <= 15])
             for row, labels in zip((known[key], chosen[key]), found, strict=True):

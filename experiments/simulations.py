@@ -14,7 +14,7 @@ from bfemjax import datasets
 from experiments import common, methods
 
 
-def sweep(
+def compare(
     levels: Sequence[Any],
     draw: Callable[[Any, int], common.Labelled],
     flags: Namespace,
@@ -66,7 +66,7 @@ def draw_curves(ax: Any, table: pd.DataFrame, xlabel: str, ylabel: str) -> None:
 
 def chang(flags: Namespace) -> None:
     """Two clusters that principal components miss."""
-    frame = sweep(
+    frame = compare(
         [0.2] if flags.quick else [0.2, 0.5],
         lambda share, seed: datasets.make_chang(proportion=share, seed=seed),
         flags,
@@ -82,7 +82,7 @@ def dimension(flags: Namespace) -> None:
     levels = [15] if flags.quick else range(5, 156, 10)
     # The quick run keeps Chang's size, so that some programs are shared.
     n = 300 if flags.quick else 900
-    frame = sweep(
+    frame = compare(
         levels, lambda p, seed: datasets.make_subspace(n, p, seed=seed), flags, timed=True
     )
     ari, seconds = by_level(frame, "mean"), by_level(frame, "seconds")
@@ -108,7 +108,7 @@ def _noisy(flags: Namespace, snr: float, seed: int) -> common.Labelled:
 def noise(flags: Namespace) -> None:
     """ARI as the noise falls, at p = 150."""
     levels = [3] if flags.quick else [-6, -5, -4, -3, -2, -1, 0, 1, 3, 5, 7, 11, 15]
-    ari = by_level(sweep(levels, lambda snr, seed: _noisy(flags, snr, seed), flags), "mean")
+    ari = by_level(compare(levels, lambda snr, seed: _noisy(flags, snr, seed), flags), "mean")
     common.report(ari, "Mean ARI by signal-to-noise ratio in dB", flags.out, "noise")
     figure, (ax,) = common.panels(1, (7.5, 3.6))
     draw_curves(ax, ari, "Signal-to-noise ratio (dB)", "Mean ARI")

@@ -2,7 +2,10 @@
 
 from bfemjax.core.config import Config
 from bfemjax.core.data import Data, prepare
-from bfemjax.core.evaluation import Criteria, criteria
+from bfemjax.core.evaluation import Criteria, criteria, predict
+from bfemjax.core.graph import graph_start
+from bfemjax.core.grid import Sweep, sweep
+from bfemjax.core.implicit import converge
 from bfemjax.core.loop import F_STEPS, init, run, step, unroll
 from bfemjax.core.starts import kmeans_start, random_start
 from bfemjax.core.state import State, Status
@@ -16,12 +19,17 @@ __all__ = [
     "Data",
     "State",
     "Status",
+    "Sweep",
+    "converge",
     "criteria",
+    "graph_start",
     "init",
     "kmeans_start",
+    "predict",
     "prepare",
     "random_start",
     "run",
     "step",
+    "sweep",
     "unroll",
 ]

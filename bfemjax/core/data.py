@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
 from bfemjax.core.linalg import divide, eigh, safe_sqrt
-from bfemjax.core.rows import WHOLE_TABLE_ENTRIES, Block, Table, sweep
+from bfemjax.core.rows import WHOLE_TABLE_ENTRIES, Block, Table, by_blocks
 
 
 class Scatter(NamedTuple):
@@ -147,8 +147,8 @@ def _moments(table: Table, dtype: Any) -> tuple[Array, Array, Array]:
         values = block.values()
         return (block.weights.sum(), block.weights @ values, block.weights @ values**2), None
 
-    (total, sums, _), _ = sweep(wide, powers, dtype)
-    (_, errors, squares), _ = sweep(replace(wide, shift=sums / total), powers, dtype)
+    (total, sums, _), _ = by_blocks(wide, powers, dtype)
+    (_, errors, squares), _ = by_blocks(replace(wide, shift=sums / total), powers, dtype)
     # All that is left of a constant column is the first pass's rounding error.
     variances = squares / total - (errors / total) ** 2
     return total, (sums + errors) / total, jnp.where(variances > squares / total / 2, variances, 0)
@@ -170,7 +170,7 @@ def _factor(table: Table, total: Array, mean_variance: Array) -> tuple[Scatter, 
             values = block.values()
             return (values.T * block.weights) @ values, (values**2).sum(1)
 
-        matrix, norms = sweep(table, gram, dtype)
+        matrix, norms = by_blocks(table, gram, dtype)
         matrix = matrix / total
         variances, axes = eigh(matrix)
 

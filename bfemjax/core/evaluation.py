@@ -1,15 +1,16 @@
-"""The last E-step, and the criteria that compare chains. Higher is better."""
+"""The last E-step, for any rows, and the criteria that compare chains. Higher is better."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
 from bfemjax.core.config import Config
 from bfemjax.core.data import Data
 from bfemjax.core.linalg import divide, invert, safe_log
-from bfemjax.core.rows import Block, sweep
+from bfemjax.core.rows import Block, by_blocks
 from bfemjax.core.state import State, Statistics
 from bfemjax.core.statistics import Scores, block_features, latent_scatters, pack, project
 from bfemjax.core.stopping import is_collapsed
@@ -74,6 +75,19 @@ def criteria(data: Data, state: State, config: Config) -> Criteria:
     )
 
 
+@jax.jit
+def predict(data: Data, state: State, config: Config, Y: ArrayLike) -> Float[Array, "row cluster"]:
+    """Return the responsibilities of other rows, given in the units that `prepare` was given."""
+    del config  # The state already holds all that the options decided.
+    Y = jnp.asarray(Y)
+    if Y.ndim != 2 or Y.shape[1] != len(data.center):
+        raise ValueError(f"Y has shape {Y.shape}, but the data has {len(data.center)} columns.")
+    dtype = data.norms.dtype
+    # The model leaves out constant columns, whatever other rows hold there.
+    rows = data.with_rows(jnp.where(data.column_variances > 0, Y, data.center).astype(dtype))
+    return update_memberships(rows, project(rows, state.subspace), state).responsibilities
+
+
 def separation(data: Data, state: State) -> Float[Array, ""]:
     """Return −log det(shrunk S_W) / 2(1 − ρ) + Σ π log π, less its value at K = 1.
 
@@ -99,6 +113,6 @@ def kurtosis(data: Data, scores: Scores, state: State) -> Float[Array, ""]:
         distances = form @ block_features(block, scores)
         return (block.take(state.memberships) * distances * distances).sum(0) @ block.weights, None
 
-    total, _ = sweep(data.table, visit, data.total.dtype, scores.width)
+    total, _ = by_blocks(data.table, visit, data.total.dtype, scores.width)
     d = state.live.axes.sum()
     return total / data.total / jnp.maximum(d * (d + 2), 1)

@@ -17,7 +17,7 @@ from bfemjax.core.fisher import odv_step, sparse_step, svd_step, trace_ratio_ste
 from bfemjax.core.likelihood import likelihood_step
 from bfemjax.core.linalg import safe_log
 from bfemjax.core.maximization import empirical_bayes, maximize, refresh
-from bfemjax.core.rows import Block, sweep
+from bfemjax.core.rows import Block, by_blocks
 from bfemjax.core.state import Live, Mixture, Posterior, Prior, Progress, State, Statistics, Status
 from bfemjax.core.statistics import Scores, between_factor
 from bfemjax.core.stopping import check
@@ -138,7 +138,7 @@ def unstarted(
         part = block.take(memberships)
         return (part @ block.weights, -(part * safe_log(part)).sum(0) @ block.weights), None
 
-    (counts, entropy), _ = sweep(data.table, visit, dtype, size)
+    (counts, entropy), _ = by_blocks(data.table, visit, dtype, size)
     clusters = counts > 0 if clusters is None else clusters
     d = latent_size(size, len(data.scatter.variances), config)
     wanted = d if config.latent_dim and exceeds_fisher(config) else clusters.sum() - 1
@@ -147,12 +147,8 @@ def unstarted(
     def zeros(*shape: int) -> Array:
         return jnp.zeros(shape, dtype)
 
-    mean = 0 if config.prior_mean is None else config.prior_mean
-    variance = config.prior_variance
-    if variance is None:
-        variance = _VAGUE_PRIOR * data.column_variances.sum()
     vector, matrix, stack = zeros(size), zeros(size, d), zeros(size, d, d)
-    return State(
+    state = State(
         memberships=memberships,
         entropy=entropy,
         between=zeros(len(data.center), size),
@@ -160,7 +156,7 @@ def unstarted(
         statistics=Statistics(vector, vector, matrix, stack),
         mixture=Mixture(vector, stack, vector + 1, stack, vector),
         posterior=Posterior(matrix, stack, vector),
-        prior=Prior(jnp.where(axes, mean, 0).astype(dtype), jnp.asarray(variance, dtype)),
+        prior=Prior(zeros(d), (_VAGUE_PRIOR * data.column_variances.sum()).astype(dtype)),
         live=Live(clusters, axes),
         floored=jnp.zeros(size, bool),
         elbo=zeros() - jnp.inf,
@@ -168,6 +164,17 @@ def unstarted(
         n_iter=jnp.int32(-1),
         status=jnp.int32(Status.RUNNING),
     )
+    return with_fixed_prior(state, config)
+
+
+def with_fixed_prior(state: State, config: Config) -> State:
+    """Put in whichever of ν and λ the user has fixed. A step only carries them along."""
+    mean, variance = state.prior
+    if config.prior_mean is not None:
+        mean = jnp.where(state.live.axes, config.prior_mean, 0).astype(mean.dtype)
+    if config.prior_variance is not None:
+        variance = jnp.asarray(config.prior_variance, variance.dtype)
+    return state._replace(prior=Prior(mean, variance))
 
 
 def latent_size(n_clusters: int, rank: int, config: Config) -> int:

@@ -73,7 +73,7 @@ class Block(NamedTuple):
         return (values - table.shift.astype(wide)).astype(dtype) * table.factor.astype(dtype)
 
 
-def sweep(
+def by_blocks(
     table: Table,
     visit: Callable[[Block], tuple[Any, Any]],
     dtype: Any,
@@ -96,11 +96,11 @@ def sweep(
         sums = jax.tree.map(lambda part: part.astype(dtype), sums)
     else:
         # Even blocks, since the last is padded to the others' size.
-        sums, per_row = _sweep_blocks(table, visit, dtype, -(-n_rows // -(-n_rows // size)))
+        sums, per_row = _over_blocks(table, visit, dtype, -(-n_rows // -(-n_rows // size)))
     return (lax.psum(sums, table.axis_name) if table.axis_name else sums), per_row
 
 
-def _sweep_blocks(
+def _over_blocks(
     table: Table, visit: Callable[[Block], tuple[Any, Any]], dtype: Any, size: int
 ) -> tuple[Any, Any]:
     n_rows = len(table.weights)

@@ -36,22 +36,30 @@ class Partition(NamedTuple):
 @partial(jax.jit, static_argnames="n_clusters")
 def kmeans_start(data: Data, key: Array, n_clusters: int) -> Float[Array, "row cluster"]:
     """Return the responsibilities of one k-means run, seeded by k-means++."""
-    table = data.table
-    values = Block(table, None, table.weights).values()
-    partition = kmeans(
-        Points(values.T, table.weights, table.known),
-        metric=jnp.ones_like(values[0]),
-        draws=jax.random.uniform(key, (n_clusters, SEED_TRIALS), values.dtype),
-        live=jnp.ones(n_clusters, bool),
-    )
-    return jax.nn.one_hot(partition.labels, n_clusters, dtype=values.dtype)
+    values = Block(data.table, None, data.table.weights).values()
+    labels = kmeans_labels(data, values, key, jnp.ones(n_clusters, bool))
+    return jax.nn.one_hot(labels, n_clusters, dtype=values.dtype)
 
 
 @partial(jax.jit, static_argnames="n_clusters")
 def random_start(data: Data, key: Array, n_clusters: int) -> Float[Array, "row cluster"]:
     """Return the responsibilities of a random partition into equal parts."""
-    labels = jax.random.permutation(key, len(data.norms)) % n_clusters
+    labels = random_labels(data, key, jnp.ones(n_clusters, bool))
     return jax.nn.one_hot(labels, n_clusters, dtype=data.norms.dtype)
+
+
+def kmeans_labels(
+    data: Data, x: Float[Array, "row axis"], key: Array, live: Bool[Array, "cluster"]
+) -> Int[Array, "row"]:
+    """Run k-means on some coordinates of the table's rows, for the clusters that are live."""
+    points = lax.stop_gradient(Points(x.T, data.table.weights, data.table.known))
+    draws = jax.random.uniform(key, (len(live), SEED_TRIALS), x.dtype)
+    return kmeans(points, jnp.ones_like(x[0]), draws, live).labels
+
+
+def random_labels(data: Data, key: Array, live: Bool[Array, "cluster"]) -> Int[Array, "row"]:
+    """Deal the rows out among the clusters that are live."""
+    return jax.random.permutation(key, len(data.norms)) % live.sum()
 
 
 def kmeans(

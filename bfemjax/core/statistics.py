@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from bfemjax.core.data import Data
 from bfemjax.core.linalg import divide, safe_sqrt
-from bfemjax.core.rows import Block, sweep
+from bfemjax.core.rows import Block, by_blocks
 from bfemjax.core.state import Statistics
 
 
@@ -54,7 +54,7 @@ def between_factor(
         weighted = block.take(memberships) * block.weights
         return (weighted.sum(1), weighted @ block.values()), None
 
-    (counts, sums), _ = sweep(data.table, visit, data.total.dtype)
+    (counts, sums), _ = by_blocks(data.table, visit, data.total.dtype)
     return sums.T * divide(1.0, safe_sqrt(counts * data.total), occupied(counts))
 
 
@@ -67,7 +67,7 @@ def project(data: Data, subspace: Float[Array, "feature latent"]) -> Scores:
         residuals = block.take(data.norms) - (x**2).sum(0)
         return None, jnp.concatenate([jnp.ones_like(residuals)[None], residuals[None], x])
 
-    return Scores(sweep(data.table, visit, data.total.dtype)[1])
+    return Scores(by_blocks(data.table, visit, data.total.dtype)[1])
 
 
 def block_features(block: Block, scores: Scores) -> Float[Array, "phi row"]:
@@ -107,7 +107,7 @@ def accumulate(data: Data, scores: Scores, memberships: Float[Array, "cluster ro
     def visit(block: Block) -> tuple[Array, None]:
         return weigh(block_features(block, scores), block.take(memberships), block), None
 
-    sums, _ = sweep(data.table, visit, data.total.dtype, scores.width)
+    sums, _ = by_blocks(data.table, visit, data.total.dtype, scores.width)
     return unpack(sums, scores.latent_dim)
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from bfemjax.core.config import Config
 from bfemjax.core.data import Data
 from bfemjax.core.linalg import invert, safe_log
-from bfemjax.core.rows import Block, sweep
+from bfemjax.core.rows import Block, by_blocks
 from bfemjax.core.state import Live, Mixture, Posterior, State, Statistics
 from bfemjax.core.statistics import Scores, block_features, pack, score_means, unpack, weigh
 
@@ -67,7 +67,7 @@ def update_memberships(data: Data, scores: Scores, state: State, hard: bool = Fa
             memberships, entropy = normalize(log_joint)
         return (weigh(phi, memberships, block), entropy @ block.weights), memberships
 
-    (sums, entropy), memberships = sweep(data.table, visit, data.total.dtype, scores.width)
+    (sums, entropy), memberships = by_blocks(data.table, visit, data.total.dtype, scores.width)
     statistics = unpack(sums, scores.latent_dim)
     return state._replace(memberships=memberships, entropy=entropy, statistics=statistics)
 

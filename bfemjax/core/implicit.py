@@ -1,0 +1,115 @@
+"""Gradients through a converged chain, by the implicit function theorem.
+
+At a fixed point s = step(s, θ), the derivative solves (I − ∂step/∂s) ds = ∂step/∂θ dθ. That takes
+products with one step's Jacobian, and none of the iterations that led there.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array
+
+from bfemjax.core.config import Config
+from bfemjax.core.data import Data
+from bfemjax.core.linalg import divide
+from bfemjax.core.loop import choose, run, step, with_fixed_prior
+from bfemjax.core.state import State, Status
+
+_MOVING = (
+    "memberships", "entropy", "between", "subspace", "statistics", "mixture", "posterior", "prior",
+    "elbo",
+)  # fmt: skip
+# The linear solve keeps this many directions, and tries at most this many.
+_BASIS, _MAX_PRODUCTS = 20, 100
+
+
+@jax.jit
+def converge(data: Data, state: State, config: Config) -> State:
+    """Return what `run` does, with the derivative of its fixed point.
+
+    The start gets no gradient. A chain that ends at `Status.MAX_ITER` is differentiated as if it
+    had converged there, and one that collapsed gets zeros.
+    """
+    final = run(*lax.stop_gradient((data, state, config)))
+    inputs = data, config
+    data, config = choose(final.status == Status.COLLAPSED, lax.stop_gradient(inputs), inputs)
+
+    # The unknown is a change of the state, with each part in units of its own size.
+    flat, unravel = ravel_pytree(_moving(final))
+    units = _units(final)
+
+    def moved(change: Array) -> State:
+        return final._replace(**unravel(flat + units * change))
+
+    def residual(change: Array) -> Array:
+        after = step(data, with_fixed_prior(moved(change), config), config)
+        return change - (ravel_pytree(_moving(after))[0] - flat) / units
+
+    return moved(lax.custom_root(residual, jnp.zeros_like(flat), lambda _, zero: zero, _solve))
+
+
+def _moving(state: State) -> dict[str, Any]:
+    return {name: getattr(state, name) for name in _MOVING}
+
+
+def _units(state: State) -> Array:
+    """Return, for each entry of the moving parts, the largest magnitude in its part."""
+
+    def largest(part: Array) -> Array:
+        size = jnp.abs(part).max()
+        return jnp.full_like(part, jnp.where(jnp.isfinite(size) & (size > 0), size, 1))
+
+    # A padded cluster's variance is at the floor, and its precision would dwarf the others.
+    precisions = state.mixture.precisions * state.live.clusters[:, None, None]
+    state = state._replace(mixture=state.mixture._replace(precisions=precisions))
+    return ravel_pytree(jax.tree.map(largest, _moving(state)))[0]
+
+
+def _solve(matrix: Callable[[Array], Array], target: Array) -> Array:
+    """Solve a linear system, in a way that reverse mode can transpose."""
+    return lax.custom_linear_solve(matrix, target, _least_residual, _least_residual)
+
+
+class _Search(NamedTuple):
+    """A solution so far, and the latest directions with their orthonormal images."""
+
+    solution: Array
+    residual: Array
+    directions: Array
+    images: Array
+    n_products: Array
+
+
+def _least_residual(matrix: Callable[[Array], Array], target: Array) -> Array:
+    """Run the generalised conjugate residual method, whose iterates are those of GMRES.
+
+    It calls `matrix` in one place. JAX's GMRES does in three, and each is a whole step to compile.
+    """
+    enough = float(jnp.finfo(target.dtype).eps) ** 0.5 * jnp.linalg.norm(target)
+
+    def going(search: _Search) -> Array:
+        return (jnp.linalg.norm(search.residual) > enough) & (search.n_products < _MAX_PRODUCTS)
+
+    def improve(search: _Search) -> _Search:
+        image = matrix(search.residual)
+        overlaps = search.images @ image
+        image -= overlaps @ search.images
+        direction = search.residual - overlaps @ search.directions
+        length = jnp.linalg.norm(image)
+        image, direction = (divide(part, length, length > 0) for part in (image, direction))
+        stride, slot = image @ search.residual, search.n_products % _BASIS
+        return _Search(
+            search.solution + stride * direction,
+            search.residual - stride * image,
+            search.directions.at[slot].set(direction),
+            search.images.at[slot].set(image),
+            search.n_products + 1,
+        )
+
+    blank = jnp.zeros((_BASIS, len(target)), target.dtype)
+    start = _Search(jnp.zeros_like(target), target, blank, blank, jnp.int32(0))
+    return lax.while_loop(going, improve, start).solution
