@@ -254,7 +254,8 @@ def _close_up(fit: Fit, view: _View, cluster: int) -> _View:
         raise ValueError(
             f"cluster={cluster!r} has no rows in Y. The clusters are 0 to {fit.n_clusters - 1}."
         )
-    mapping = placing.close_up(view.x, view.labels, near[cluster])
+    pooled = placing.pooled_covariance(view.x, view.labels)
+    mapping = placing.close_up(view.x, view.labels, near[cluster], pooled)
     kept, mode = np.isin(view.labels, near[cluster]), _LEFT_OUT * (_LEFT_OUT in view.names[0])
     return _View(
         view.x[kept] @ mapping,

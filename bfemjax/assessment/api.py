@@ -50,9 +50,9 @@ def assess(
     values, rng = matching_matrix(fit, Y), np.random.default_rng(whole("seed", seed, 0))
     labels, wild = same_rows(fit, values)
     weights = as_weights(sample_weight, len(labels)) * ~wild
-    k = fit.n_clusters
+    k, n_refits = fit.n_clusters, refits.count(fit.n_clusters)
     with Engine(progress=False) as engine, progress_bar(progress, "Assessing") as bar:
-        bar.total = refits.REFITS * (k > 1) + 6
+        bar.total = n_refits * (k > 1) + 6
         size = max(_ROWS, _ROWS_PER_CLUSTER * k)
         favoured = np.zeros(len(labels), bool)
         favoured[some_of_each(np.where(weights > 0, labels, -1), 0, seed)] = True
@@ -97,9 +97,11 @@ def assess(
             taus = memberships(densities, summary.standardize(rows.values))
             found = [refits.likeness(labels[index], tau.argmax(1), rows.weights, k) for tau in taus]
             # A refit that failed outright counts as one in which nothing came back.
-            stability = sum((f.jaccard for f in found), np.zeros(k)) / refits.REFITS
+            stability = sum((f.jaccard for f in found), np.zeros(k)) / n_refits
             partners = [f.partners for f in found]
-            confidence = _staying(fit, values, labels, summary, densities, partners) / refits.REFITS
+            confidence = _staying(fit, values, labels, summary, densities, partners) / refits.count(
+                k
+            )
         placed = _left_out(fit, values, labels, weights > 0, seed)
         bar.update()
     return Assessment(

@@ -22,18 +22,21 @@ class Profile(NamedTuple):
 
 def profiles(fits: list[Fit], labels: list[Any], values: Any, weights: Floats) -> list[Profile]:
     """Return the profile of each of several partitions, in one pass. Gaps are passed over."""
+    from scipy.sparse import csc_array
+
     center, edges = fits[0].center, np.cumsum([0] + [fit.n_clusters for fit in fits])
     counts, sums, squares = np.zeros((3, edges[-1], len(center)))
-    for block in row_blocks(len(weights), max(len(center), edges[-1])):
-        members = np.zeros((edges[-1], len(weights[block])))
-        for first, own in zip(edges, labels, strict=False):
-            members[first + own[block], np.arange(members.shape[1])] = weights[block]
+    for block in row_blocks(len(weights), len(center)):
+        clusters = np.stack([own[block] for own in labels], axis=1) + edges[:-1]
+        starts = np.arange(len(clusters) + 1) * len(fits)
+        entries = weights[block].repeat(len(fits)), clusters.ravel(), starts
+        members = csc_array(entries, shape=(edges[-1], len(clusters)))
         x = np.subtract(values[block], center, dtype=float)
         x[weights[block] == 0] = 0
         if (gaps := np.isnan(x)).any():
             x[gaps] = 0
             counts -= members @ gaps
-        counts += members.sum(1, keepdims=True)
+        counts += members.sum(1)[:, None]
         sums += members @ x
         squares += members @ np.square(x, out=x)
     parts = zip(*(np.split(part, edges[1:-1]) for part in (counts, sums, squares)), strict=True)

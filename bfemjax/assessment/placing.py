@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from bfemjax.inputs import distinct_rows, some_of_each
 from bfemjax.prediction import completed, responsibilities, standardize
 from bfemjax.results import Fit, Floats
-from bfemjax.search.leftout import Regression
+from bfemjax.search.leftout import Folds, Regression
 
 # The rows of the regression. Its eigenproblem has a side of at most the second number.
 _ROWS, _SIDE = 8192, 3000
@@ -51,6 +51,9 @@ class LeftOut:
         spectrum, vectors = spectrum[real], vectors[:, real]
         x = vectors * np.sqrt(spectrum / weights[:, None]) if wide else rows @ vectors
         self.regression = Regression.of(x, weights, spectrum.sum() / weights.sum() ** 2)
+        # Each fold gets its share of every cluster.
+        ranks = np.argsort(np.argsort(labels[index][self.first], kind="stable"))
+        self.folds = Folds(self.regression, ranks % _FOLDS)
 
     @property
     def components(self) -> Floats:
@@ -71,13 +74,12 @@ class LeftOut:
         if len(np.unique(labels[self.first])) < 2 or fit.latent_dim >= regression.x.shape[1]:
             return x
         targets = regression.contrasts(np.eye(fit.n_clusters)[labels[self.first]])[0]
-        seen = (regression.x @ regression.coefficients(targets))[self.inverse]
-        mixing = np.linalg.lstsq(seen, x - x.mean(0))[0]
-        rest = x - seen @ mixing
+        seen = regression.x @ regression.coefficients(targets)
+        mixing = np.linalg.lstsq(seen[self.inverse], x - x.mean(0))[0]
+        targets, seen = targets @ mixing, seen @ mixing
+        rest = x - seen[self.inverse]
         rest += rest.mean(0) - cluster_means(rest, labels, fit.n_clusters)[labels]
-        # Each fold gets its share of every cluster.
-        folds = np.argsort(np.argsort(labels[self.first], kind="stable")) % _FOLDS
-        return np.asarray(regression.held_out(targets, folds)[self.inverse] @ mixing + rest)
+        return np.asarray(self.folds.held_out(targets, seen)[self.inverse] + rest)
 
 
 def cluster_means(x: Floats, labels: NDArray[np.int64], n_clusters: int) -> Floats:
@@ -112,7 +114,12 @@ def neighbourhoods(x: Floats, labels: NDArray[np.int64]) -> dict[int, list[int]]
     }
 
 
-def close_up(x: Floats, labels: NDArray[np.int64], clusters: list[int]) -> Floats:
+def pooled_covariance(x: Floats, labels: NDArray[np.int64]) -> Floats:
+    """Return the rows' covariance about their own clusters."""
+    return np.atleast_2d(np.cov((x - cluster_means(x, labels, labels.max() + 1)[labels]).T))
+
+
+def close_up(x: Floats, labels: NDArray[np.int64], clusters: list[int], pooled: Floats) -> Floats:
     """Return the map to the two axes that best show the first of some clusters beside the others.
 
     Every cluster counts the same, whatever its size, and each axis is in their deviations.
@@ -120,8 +127,7 @@ def close_up(x: Floats, labels: NDArray[np.int64], clusters: list[int]) -> Float
     parts = [x[labels == k] for k in clusters]
     within = sum(np.atleast_2d(np.cov(part.T, bias=True)) for part in parts) / len(parts)
     # The table's own spread steadies the estimate when the clusters are small.
-    overall = np.atleast_2d(np.cov((x - cluster_means(x, labels, labels.max() + 1)[labels]).T))
-    variances, axes = np.linalg.eigh(within + overall * x.shape[1] / sum(map(len, parts)))
+    variances, axes = np.linalg.eigh(within + pooled * x.shape[1] / sum(map(len, parts)))
     white = axes / np.sqrt(np.maximum(variances, 1e-12 * variances[-1] + 1e-300))
     offsets = np.array([part.mean(0) - parts[0].mean(0) for part in parts]) @ white
     # By direction alone, or the furthest neighbour would take the picture.

@@ -14,9 +14,9 @@ from bfemjax.search.problem import Problem
 from bfemjax.search.sketch import Sketch, in_own_axes
 from bfemjax.search.starts import propose
 
-REFITS = 12
-
-_FOLDS = 3
+_FOLDS, _ROUNDS = 3, 4
+# A refit's work grows at least as K², so rounds stop once they have fitted this many clusters.
+_CLUSTERS = 60
 
 
 class Likeness(NamedTuple):
@@ -24,6 +24,11 @@ class Likeness(NamedTuple):
 
     jaccard: Floats
     partners: NDArray[np.int64]
+
+
+def count(k: int) -> int:
+    """Return the number of refits for a K."""
+    return _FOLDS * min(_ROUNDS, -(-_CLUSTERS // k))
 
 
 def refit(
@@ -34,7 +39,7 @@ def refit(
     `is_large` says that the rows come from a large table, whose search the refits must follow.
     """
     (k,), n = problem.counts, len(rows.weights)
-    for _ in range(REFITS // _FOLDS):
+    for _ in range(count(k) // _FOLDS):
         order = rng.permutation(n)
         # A refit needs at least two rows for each cluster.
         size = min(max(n - n // _FOLDS, 2 * k), n)

@@ -9,6 +9,7 @@ import jinja2
 import numpy as np
 
 from bfemjax.assessment.result import LEVEL, SHAKY, Assessment, verdict
+from bfemjax.progress import progress_bar
 from bfemjax.report.payload import payload
 from bfemjax.results import Selection, criterion_name
 from bfemjax.tables.dataset import Dataset
@@ -37,6 +38,8 @@ def write_report(
     order = np.lexsort((-table[selection.criterion], table.status == "collapsed", ~table.chosen))
     said = ["This fit was not assessed."] if assessment is None else verdict(assessment)
     headline, doubtful = _headline(selection, assessment)
+    with progress_bar(None, "Drawing") as bar:
+        data = payload(selection, assessment, dataset, run.seed, bar)
     page = environment.from_string(here.joinpath("page.html").read_text("utf-8")).render(
         run=run,
         version=version("bfemjax"),
@@ -48,7 +51,7 @@ def write_report(
         scored="score" in (table.dtype.names or ()),
         candidates=table[order[:_CANDIDATES]],
         n_candidates=len(table),
-        data=payload(selection, assessment, dataset, run.seed),
+        data=data,
         library=files("plotly").joinpath("package_data/plotly.min.js").read_text("utf-8"),
         script=here.joinpath("page.js").read_text("utf-8"),
     )

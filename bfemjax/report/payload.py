@@ -26,14 +26,16 @@ _CURVE_POINTS, _ALL_CURVE_POINTS = 1500, 300_000
 
 
 def payload(
-    selection: Selection, assessment: Assessment | None, dataset: Dataset, seed: int
+    selection: Selection, assessment: Assessment | None, dataset: Dataset, seed: int, bar: Any
 ) -> dict[str, Any]:
-    """Return everything that the script draws."""
+    """Return everything that the script draws, and move the progress bar meanwhile."""
+    bar.total = len(selection.by_k) + 2
     # Without their responsibilities, which a large selection builds for one K at a time.
     fits = [replace(fit, responsibilities=np.zeros(0)) for fit in selection.by_k.values()]
     best = selection.best
     weights = dataset.weights_without(best.outliers)
     sample = placing.LeftOut(best, dataset.values, np.where(weights > 0, best.labels, -1), seed)
+    bar.update()
     room = min(_POINTS, _ALL_POINTS // len(fits))
     shown = some_of_each(best.labels[sample.index], room, seed)
     rows = sample.index[shown]
@@ -43,6 +45,7 @@ def payload(
         name: columns.grouping(dataset.cells(name)) for name in list(dataset.carried)[:_CARRIED]
     }
     curve_points = min(_CURVE_POINTS, _ALL_CURVE_POINTS // sum(fit.n_clusters for fit in fits))
+    bar.update()
 
     views = []
     for fit, profile, before in zip(fits, profiles, [None, *fits], strict=False):
@@ -62,6 +65,7 @@ def payload(
         )
         view["bound"] = fit.elbo_history[:500].tolist()
         views.append(view)
+        bar.update()
     return {
         "chosen": best.n_clusters,
         "rows": len(best.labels),
@@ -139,12 +143,12 @@ def _close_ups(x: Floats, labels: Any, profile: markers.Profile, names: list[str
     """Return each cluster beside its neighbours: some of their rows, and what sets it apart."""
     if x.shape[1] < 2:
         return {}
-    found = {}
+    found, pooled = {}, placing.pooled_covariance(x, labels)
     for k, clusters in placing.neighbourhoods(x, labels).items():
         # Evenly spaced, since a table may be in order of time or of batch.
         parts = [np.flatnonzero(labels == cluster) for cluster in clusters]
         rows = np.concatenate([part[:: len(part) // _CLOSE_POINTS + 1] for part in parts])
-        places = (x[rows] - x[parts[0]].mean(0)) @ placing.close_up(x, labels, clusters)
+        places = (x[rows] - x[parts[0]].mean(0)) @ placing.close_up(x, labels, clusters, pooled)
         effects = profile.effects[clusters]
         contrast = np.abs(effects[0] - effects.mean(0))
         chosen = np.argsort(-contrast, kind="stable")[:_CLOSE_COLUMNS]

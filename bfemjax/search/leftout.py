@@ -50,20 +50,6 @@ class Regression(NamedTuple):
             (fitted - leverages * targets) / (1 - leverages) + targets * shares / (1 - shares)
         )
 
-    def held_out(self, targets: Floats, folds: NDArray[np.int64]) -> Floats:
-        """Return each row's values of centred targets, as predicted without its whole fold."""
-        roots = np.sqrt(self.shares)[:, None]
-        white = self.x * roots * np.sqrt(self.precisions)
-        errors = (targets - self.x @ self.coefficients(targets)) * roots
-        for fold in np.unique(folds):
-            rows, own = white[folds == fold], errors[folds == fold]
-            if len(rows) <= rows.shape[1]:
-                own = np.linalg.solve(np.eye(len(rows)) - rows @ rows.T, own)
-            else:
-                own += rows @ np.linalg.solve(np.eye(rows.shape[1]) - rows.T @ rows, rows.T @ own)
-            errors[folds == fold] = own
-        return np.asarray(targets - errors / roots)
-
     def contrasts(self, members: Floats) -> tuple[Floats, Floats]:
         """Return canonical contrasts between clusters as targets, and their left-out values.
 
@@ -76,6 +62,30 @@ class Regression(NamedTuple):
         values, vectors = np.linalg.eigh(overlap + overlap.T)
         turn = vectors[:, ::-1][:, : max((values > 0).sum(), 1)]
         return targets @ turn, predicted @ turn
+
+
+class Folds:
+    """A regression whose rows are left out a fold at a time. Each fold is factored once."""
+
+    def __init__(self, regression: Regression, folds: NDArray[np.int64]) -> None:
+        self._roots = np.sqrt(regression.shares)[:, None]
+        white = regression.x * self._roots * np.sqrt(regression.precisions)
+        self._parts = []
+        for fold in np.unique(folds):
+            # With a fold's rows W, its errors grow by (I − WWᵀ)⁻¹ = I + W (I − WᵀW)⁻¹ Wᵀ.
+            rows = white[folds == fold]
+            gram = rows @ rows.T if len(rows) <= rows.shape[1] else rows.T @ rows
+            self._parts.append((folds == fold, rows, np.linalg.inv(np.eye(len(gram)) - gram)))
+
+    def held_out(self, targets: Floats, fitted: Floats) -> Floats:
+        """Return each row's values of centred targets, as predicted without its whole fold."""
+        errors = (targets - fitted) * self._roots
+        for members, rows, inverse in self._parts:
+            if len(rows) <= rows.shape[1]:
+                errors[members] = inverse @ errors[members]
+            else:
+                errors[members] += rows @ (inverse @ (rows.T @ errors[members]))
+        return np.asarray(targets - errors / self._roots)
 
 
 def whiten(z: Floats, shares: Floats) -> Floats:

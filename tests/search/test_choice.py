@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bfemjax
-from bfemjax.search.leftout import Regression
+from bfemjax.search.leftout import Folds, Regression
 from tests.support import ari, blobs, correlated, round_blobs, shared, shared_table
 
 
@@ -68,7 +68,9 @@ def test_left_out_values_are_those_of_a_regression_without_the_row():
     for fold in range(4):
         a, b = x[folds != fold], targets[folds != fold]
         expected = x[folds == fold] @ np.linalg.solve(a.T @ a + 20 * 0.3 * np.eye(6), a.T @ b)
-        assert_allclose(regression.held_out(targets, folds)[folds == fold], expected)
+        fitted = regression.x @ regression.coefficients(targets)
+        held_out = Folds(regression, folds).held_out(targets, fitted)
+        assert_allclose(held_out[folds == fold], expected)
 
 
 def test_seeds_have_three_varieties():
