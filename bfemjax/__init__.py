@@ -16,9 +16,9 @@ if TYPE_CHECKING:
     from bfemjax.denoising.api import denoise
     from bfemjax.estimator import BayesianFisherEM
     from bfemjax.fitting.api import fit, select
-    from bfemjax.prediction import impute, predict, predict_proba, score_samples, transform
-    from bfemjax.results import Fit, Selection
-    from bfemjax.storage import load, save
+    from bfemjax.model.prediction import impute, predict, predict_proba, score_samples, transform
+    from bfemjax.model.results import Fit, Selection
+    from bfemjax.model.storage import load, save
 
 __all__ = [
     "Assessment",
@@ -47,9 +47,9 @@ _HOMES = {
     "denoising.api": ("denoise",),
     "estimator": ("BayesianFisherEM",),
     "fitting.api": ("fit", "select"),
-    "prediction": ("impute", "predict", "predict_proba", "score_samples", "transform"),
-    "results": ("Fit", "Selection"),
-    "storage": ("load", "save"),
+    "model.prediction": ("impute", "predict", "predict_proba", "score_samples", "transform"),
+    "model.results": ("Fit", "Selection"),
+    "model.storage": ("load", "save"),
 }
 
 

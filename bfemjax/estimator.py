@@ -15,12 +15,12 @@ from sklearn.base import (
 from sklearn.utils import ClassifierTags, check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from bfemjax import prediction
+from bfemjax.blocks import Floats
 from bfemjax.core import Config
 from bfemjax.fitting.api import select
 from bfemjax.fitting.options import whole
-from bfemjax.inputs import as_weights
-from bfemjax.results import Floats
+from bfemjax.model import prediction
+from bfemjax.preparing.inputs import as_weights
 
 
 class BayesianFisherEM(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bfemjax.results import Fit
+from bfemjax.model.results import Fit
 
 # Okabe and Ito's seven, which colour-blind readers can tell apart, then seven more.
 COLOURS = (

@@ -12,9 +12,9 @@ from matplotlib.ticker import MaxNLocator
 
 from bfemjax import palette
 from bfemjax.assessment import placing
-from bfemjax.inputs import some_of_each
-from bfemjax.prediction import completed, coordinates, matching_matrix
-from bfemjax.results import Fit, Floats, Selection, criterion_name, drawn_criterion
+from bfemjax.blocks import Floats, some_of_each
+from bfemjax.model.prediction import completed, coordinates, matching_matrix
+from bfemjax.model.results import Fit, Selection, criterion_name, drawn_criterion
 
 __all__ = ["bound", "criteria", "loadings", "profiles", "subspace"]
 

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bfemjax
-from bfemjax.density import softmax
-from bfemjax.packed import pack, unpack
+from bfemjax.model.density import softmax
+from bfemjax.model.packed import pack, unpack
 from tests.support import blobs
 
 

@@ -9,18 +9,19 @@ from bfemjax.assessment import gaussian, refits
 from bfemjax.assessment.markers import markers, profiles
 from bfemjax.assessment.placing import LeftOut, cluster_means, same_rows
 from bfemjax.assessment.result import Assessment
+from bfemjax.blocks import Floats, distinct_rows, some_of_each
 from bfemjax.core import Config
-from bfemjax.density import Density, memberships
 from bfemjax.engine.placement import reduce
 from bfemjax.engine.sampling import Rows
 from bfemjax.engine.schedule import Engine
 from bfemjax.engine.summary import Summary
 from bfemjax.engine.threads import in_parallel
 from bfemjax.fitting.options import whole
-from bfemjax.inputs import as_weights, distinct_rows, some_of_each
-from bfemjax.prediction import blocks_of, coordinates, matching_matrix, standardize
+from bfemjax.model.density import Density, memberships
+from bfemjax.model.prediction import blocks_of, coordinates, matching_matrix, standardize
+from bfemjax.model.results import Fit
+from bfemjax.preparing.inputs import as_weights
 from bfemjax.progress import progress_bar
-from bfemjax.results import Fit, Floats
 from bfemjax.search.coded import find_coded
 from bfemjax.search.problem import Problem
 from bfemjax.search.sketch import ALL_AXES, AXES, LARGE, searchable

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.inputs import row_blocks
-from bfemjax.results import Fit, Floats
+from bfemjax.blocks import Floats, row_blocks
+from bfemjax.model.results import Fit
 
 _MARKERS = 20
 # A column that is constant on both sides counts as this many times wider overall.

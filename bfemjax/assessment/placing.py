@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.inputs import distinct_rows, some_of_each
-from bfemjax.prediction import completed, responsibilities, standardize
-from bfemjax.results import Fit, Floats
+from bfemjax.blocks import Floats, distinct_rows, some_of_each
+from bfemjax.model.prediction import completed, responsibilities, standardize
+from bfemjax.model.results import Fit
 from bfemjax.search.leftout import Folds, Regression
 
 # The rows of the regression. Its eigenproblem has a side of at most the second number.

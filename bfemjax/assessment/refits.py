@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from bfemjax.blocks import Floats
 from bfemjax.engine.lanes import Outcome
 from bfemjax.engine.placement import Reduced
-from bfemjax.results import Floats
 from bfemjax.search.chains import leader, refine
 from bfemjax.search.problem import Problem
 from bfemjax.search.sketch import Sketch, in_own_axes

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bfemjax.inputs import listing
-from bfemjax.results import Floats, freeze, paragraphs
+from bfemjax.blocks import Floats
+from bfemjax.messages import listing, paragraphs
+from bfemjax.model.results import freeze
 
 LEVEL = 0.05
 SHAKY = 0.7

@@ -16,9 +16,9 @@ import bfemjax
 from bfemjax.assessment.markers import markers, profiles
 from bfemjax.cli import hints, outputs
 from bfemjax.cli.arguments import FIT_OPTIONS
-from bfemjax.containers import Named
-from bfemjax.inputs import listing
-from bfemjax.results import Fit, paragraphs
+from bfemjax.messages import listing, paragraphs
+from bfemjax.model.results import Fit
+from bfemjax.preparing.containers import Named
 from bfemjax.tables.dataset import Dataset, read_dataset
 from bfemjax.tables.flags import ReadOptions
 from bfemjax.tables.numbers import is_missing

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from bfemjax.results import Floats
+from bfemjax.blocks import Floats
 from bfemjax.tables.dataset import Dataset, are_counts
 
 _ENTRIES = 2**22

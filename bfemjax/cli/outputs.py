@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from bfemjax.prediction import coordinates
-from bfemjax.results import Fit, Floats, Selection
+from bfemjax.blocks import Floats
+from bfemjax.model.prediction import coordinates
+from bfemjax.model.results import Fit, Selection
 from bfemjax.tables.dataset import Dataset
 from bfemjax.tables.numbers import is_number
 from bfemjax.tables.sheets import unique_names

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bfemjax.blocks import Floats
 from bfemjax.denoising.laws import Law
 from bfemjax.denoising.patches import Image, sample_patches
-from bfemjax.results import Floats
 
 _PATCH = 7
 _COUNT = 100_000

@@ -11,8 +11,8 @@ from bfemjax.denoising.patches import Canvas, Image, sample_patches, windows
 from bfemjax.engine.programs import program
 from bfemjax.engine.threads import jax_settings
 from bfemjax.fitting.api import fit
-from bfemjax.prediction import predict, responsibilities, transform
-from bfemjax.results import Fit
+from bfemjax.model.prediction import predict, responsibilities, transform
+from bfemjax.model.results import Fit
 
 PATCH_SIZE = 10
 _CLUSTERS = 90

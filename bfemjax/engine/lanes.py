@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from bfemjax.blocks import Floats
 from bfemjax.core import Config, Status
 from bfemjax.engine.placement import Placed
-from bfemjax.results import Floats
 
 
 @dataclass(frozen=True, eq=False)

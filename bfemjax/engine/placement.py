@@ -17,14 +17,13 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 from numpy.typing import NDArray
 
+from bfemjax.blocks import Floats, row_blocks
 from bfemjax.core.data import Data, Scatter
 from bfemjax.core.rows import WHOLE_TABLE_ENTRIES, Table
 from bfemjax.engine.devices import Layout
 from bfemjax.engine.sampling import Rows
 from bfemjax.engine.summary import Summary, factor, weighted_only
 from bfemjax.engine.threads import in_parallel
-from bfemjax.inputs import row_blocks
-from bfemjax.results import Floats
 
 # The axes that stand for a large table which cannot be read in place, such as a sparse one.
 REDUCED_AXES = 256

@@ -9,12 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from bfemjax.blocks import Floats, row_blocks
 from bfemjax.core.rows import WHOLE_TABLE_ENTRIES
 from bfemjax.engine.devices import Layout
 from bfemjax.engine.sampling import Rows
 from bfemjax.engine.threads import in_parallel
-from bfemjax.inputs import row_blocks
-from bfemjax.results import Floats
 
 # A block for S_T is larger than others, since each leaves a p × p matrix to add up.
 _GRAM_ENTRIES = 2**22

@@ -10,10 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from bfemjax.blocks import Floats, row_blocks
 from bfemjax.engine.sampling import Rows
 from bfemjax.engine.summary import Summary, factor, weighted_only
-from bfemjax.inputs import row_blocks
-from bfemjax.results import Floats
 
 
 class Turn:

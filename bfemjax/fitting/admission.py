@@ -1,54 +1,29 @@
 """From the user's table to a problem for the search."""
 
-import sys
-import warnings
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from numbers import Integral
-from pathlib import Path
-from types import FrameType
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax import inputs
+from bfemjax.blocks import count_distinct, distinct_rows
 from bfemjax.core.loop import latent_size
 from bfemjax.engine.checkpoint import fingerprint
 from bfemjax.engine.sampling import Rows
 from bfemjax.engine.schedule import Engine
 from bfemjax.fitting.options import Options
-from bfemjax.gaps import Gaps
+from bfemjax.messages import column_label, listing, warn
+from bfemjax.preparing import inputs
+from bfemjax.preparing.table import Table
+from bfemjax.preparing.wild import Wild, find_wild
 from bfemjax.search.coded import find_coded
 from bfemjax.search.problem import NO_START, Problem, needs_columns
-from bfemjax.search.wild import Wild, find_wild
 
 # The default range of K ends where a cluster would have fewer rows than this, on average.
 _ROWS_PER_CLUSTER = 5
 # Enough rows to tell a column with few values from one with many.
 _SAMPLE_ROWS = 512
-
-
-@dataclass(frozen=True)
-class Table:
-    """All of the user's rows, and those to fit: without gaps, and with no weight on wild ones.
-
-    `gapped` are the rows to fit as they were before filling, if they had gaps.
-    """
-
-    everything: Rows
-    fitted: Rows
-    wild: Wild
-    gaps: Gaps | None = None
-    gapped: Rows | None = None
-
-
-def warn(message: str) -> None:
-    """Warn from the first line of code that is outside this package."""
-    package, level = str(Path(__file__).parents[1]), 1
-    frame: FrameType | None = sys._getframe()
-    while frame and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
 
 
 def admit(Y: Any, options: Options, engine: Engine) -> Table:
@@ -90,7 +65,7 @@ def admit(Y: Any, options: Options, engine: Engine) -> Table:
 def _room(rows: Rows, options: Options, engine: Engine) -> tuple[float, float]:
     """Return the number of distinct rows, counted as far as it matters, and their weight."""
     enough = max(options.n_clusters[-1] * (_ROWS_PER_CLUSTER if options.open_range else 1), 2)
-    distinct = inputs.count_distinct(rows.values, rows.weights, enough)
+    distinct = count_distinct(rows.values, rows.weights, enough)
     return tuple(engine.total([distinct, rows.weights.sum()]))
 
 
@@ -167,16 +142,16 @@ def prepare(table: Table, options: Options, engine: Engine, again: bool = False)
 def _some_values(table: Table, engine: Engine, seed: int) -> NDArray[Any]:
     """Return some of the distinct rows to fit, with their gaps."""
     values = engine.draw(table.gapped or table.fitted, _SAMPLE_ROWS, seed).rows.values
-    return np.asarray(values[inputs.distinct_rows(values)[0]])
+    return np.asarray(values[distinct_rows(values)[0]])
 
 
 def _review(constant: NDArray[np.bool_], max_dim: int, table: Table, options: Options) -> None:
     names = table.fitted.names
     empty = np.zeros_like(constant) if table.gaps is None else table.gaps.empty
     for kind, columns in (("constant", constant & ~empty), ("empty", empty)):
-        if labels := [inputs.column_label(names, int(j)) for j in np.flatnonzero(columns)]:
+        if labels := [column_label(names, int(j)) for j in np.flatnonzero(columns)]:
             plural = "s" * (len(labels) > 1)
-            warn(f"The model leaves out {kind} column{plural} {inputs.listing(labels)}.")
+            warn(f"The model leaves out {kind} column{plural} {listing(labels)}.")
     if options.latent_dim and options.latent_dim > max_dim:
         raise ValueError(
             f"latent_dim={options.latent_dim} is above {max_dim}, which Y's rank allows."

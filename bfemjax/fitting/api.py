@@ -11,9 +11,10 @@ from bfemjax.core import MODELS, Config
 from bfemjax.engine.schedule import Engine
 from bfemjax.fitting.admission import admit, prepare
 from bfemjax.fitting.assembly import assemble, model_of
-from bfemjax.fitting.filling import fill, without_dark_rows
+from bfemjax.fitting.dark import without_dark_rows
 from bfemjax.fitting.options import COMMON_NOISE_MODELS, Options, one_of, whole
-from bfemjax.results import Fit, Selection
+from bfemjax.model.results import Fit, Selection
+from bfemjax.preparing.filling import fill
 from bfemjax.search.plan import search
 
 

@@ -6,16 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from bfemjax.blocks import Floats, row_blocks
 from bfemjax.engine.lanes import Outcome
 from bfemjax.engine.sampling import Rows
 from bfemjax.engine.threads import in_parallel
 from bfemjax.fitting import notes
-from bfemjax.fitting.admission import Table, warn
 from bfemjax.fitting.options import Options
-from bfemjax.inputs import row_blocks
-from bfemjax.packed import Packed, PackedFits, pack, unpack
-from bfemjax.prediction import block_responsibilities, blocks_of, density_of
-from bfemjax.results import Fit, Floats, Selection, as_records
+from bfemjax.messages import warn
+from bfemjax.model.packed import Packed, PackedFits, pack, unpack
+from bfemjax.model.prediction import block_responsibilities, blocks_of, density_of
+from bfemjax.model.results import Fit, Selection, as_records
+from bfemjax.preparing.table import Table
 from bfemjax.search.problem import Problem
 from bfemjax.search.records import Candidate, Choice
 

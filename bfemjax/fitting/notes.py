@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from bfemjax.fitting.admission import Table
-from bfemjax.inputs import column_label, listing
-from bfemjax.results import Fit, criterion_name
+from bfemjax.messages import column_label, listing
+from bfemjax.model.results import Fit, criterion_name
+from bfemjax.preparing.table import Table
 from bfemjax.search.coded import deciding_columns
 from bfemjax.search.problem import Problem
 from bfemjax.search.records import Candidate, Choice

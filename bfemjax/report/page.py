@@ -9,9 +9,9 @@ import jinja2
 import numpy as np
 
 from bfemjax.assessment.result import LEVEL, SHAKY, Assessment, verdict
+from bfemjax.model.results import Selection, criterion_name
 from bfemjax.progress import progress_bar
 from bfemjax.report.payload import payload
-from bfemjax.results import Selection, criterion_name
 from bfemjax.tables.dataset import Dataset
 
 _CANDIDATES = 20

@@ -9,9 +9,9 @@ import numpy as np
 from bfemjax import palette
 from bfemjax.assessment import markers, placing
 from bfemjax.assessment.result import SHAKY, Assessment
-from bfemjax.inputs import some_of_each
+from bfemjax.blocks import Floats, some_of_each
+from bfemjax.model.results import Fit, Selection, criterion_name, drawn_criterion
 from bfemjax.report import columns
-from bfemjax.results import Fit, Floats, Selection, criterion_name, drawn_criterion
 from bfemjax.search.evidence import contingency
 from bfemjax.tables.dataset import Dataset
 

@@ -1,1 +1,1 @@
-"""What to try and what to keep: starts, wild rows, and the choice of chain and of K."""
+"""What to try and what to keep: starts, and the choice of chain and of K."""

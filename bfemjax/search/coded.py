@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from bfemjax.blocks import Floats
 from bfemjax.engine.summary import Summary
-from bfemjax.results import Floats
 from bfemjax.search.evidence import contingency
 from bfemjax.search.kmeans import Labels
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.results import Floats
+from bfemjax.blocks import Floats
 from bfemjax.search.kmeans import Labels
 from bfemjax.search.leftout import Regression, whiten
 

@@ -6,8 +6,7 @@ The classification likelihood does neither: cutting a Gaussian lowers it, at any
 
 import numpy as np
 
-from bfemjax.inputs import GROUP_ROWS
-from bfemjax.results import Floats
+from bfemjax.blocks import GROUP_ROWS, Floats
 from bfemjax.search.kmeans import Labels, Points, best_kmeans, renumber
 
 _MOST_PIECES = 8

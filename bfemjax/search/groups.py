@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.inputs import GROUP_ROWS
-from bfemjax.results import Floats
+from bfemjax.blocks import GROUP_ROWS, Floats
 from bfemjax.search.evidence import PLAIN_GAP, fisher_line, gap_along
 from bfemjax.search.kmeans import Labels, Points, best_kmeans, renumber
 from bfemjax.search.neighbours import Graph

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from bfemjax.blocks import Floats
 from bfemjax.core.starts import LLOYD_TOLERANCE, SEED_TRIALS
-from bfemjax.results import Floats
 
 _MAX_ITER = 100
 _BATCH_ENTRIES = 2**22

@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from bfemjax.blocks import Floats, row_blocks
 from bfemjax.engine.sampling import Sample
 from bfemjax.engine.threads import in_parallel
-from bfemjax.inputs import row_blocks
-from bfemjax.results import Floats
 from bfemjax.search.choice import choose, highest_bound
 from bfemjax.search.kmeans import Labels, Partition, Points, kmeans, match_known, renumber
 from bfemjax.search.problem import Problem

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.inputs import row_blocks
-from bfemjax.results import Floats
+from bfemjax.blocks import Floats, row_blocks
 from bfemjax.search.kmeans import Labels, renumber
 
 _NEIGHBOURS = 10

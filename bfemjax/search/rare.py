@@ -5,10 +5,9 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from bfemjax.blocks import GROUP_ROWS, Floats, row_blocks
 from bfemjax.engine.summary import Summary
 from bfemjax.engine.threads import in_parallel
-from bfemjax.inputs import GROUP_ROWS, row_blocks
-from bfemjax.results import Floats
 from bfemjax.search.problem import Problem
 from bfemjax.search.sketch import Sketch, draw_sketch
 

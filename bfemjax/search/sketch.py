@@ -8,12 +8,11 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from bfemjax.blocks import Floats, distinct_rows, some_of_each
 from bfemjax.engine.placement import Reduced, reduce
 from bfemjax.engine.sampling import Rows, Sample
 from bfemjax.engine.summary import Summary, factor
 from bfemjax.engine.threads import in_parallel
-from bfemjax.inputs import distinct_rows, some_of_each
-from bfemjax.results import Floats
 from bfemjax.search.coded import without_codes
 from bfemjax.search.evidence import Evidence, is_gaussian, weigh
 from bfemjax.search.gaussians import regroup

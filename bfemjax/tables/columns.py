@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.containers import unwrap
-from bfemjax.inputs import listing, match_names
+from bfemjax.messages import listing
+from bfemjax.preparing.containers import unwrap
+from bfemjax.preparing.inputs import match_names
 from bfemjax.tables.numbers import Survey, survey
 from bfemjax.tables.sheets import ROW_NAMES, Sheet, as_text
 from bfemjax.tables.summaries import first_summary_row

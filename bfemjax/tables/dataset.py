@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.containers import SparseRows, log_normalize, unwrap
-from bfemjax.inputs import listing, match_names, row_blocks
-from bfemjax.results import Fit
+from bfemjax.blocks import row_blocks
+from bfemjax.messages import listing
+from bfemjax.model.results import Fit
+from bfemjax.preparing.containers import SparseRows, log_normalize, unwrap
+from bfemjax.preparing.inputs import match_names
 from bfemjax.tables import arrays, arrow, cells, fits, rfiles, text, workbooks
 from bfemjax.tables.columns import Columns
 from bfemjax.tables.flags import ReadOptions

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from bfemjax.inputs import listing
+from bfemjax.messages import listing
 
 ROW_NAMES = "row_name"
 

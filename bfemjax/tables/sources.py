@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
-from bfemjax.inputs import listing
+from bfemjax.messages import listing
 
 _HEAD = 1024
 _COMPRESSED: dict[bytes, Any] = {

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 import bfemjax
-from bfemjax import containers
+from bfemjax.preparing import containers
 from tests.support import blobs
 
 Y, LABELS = blobs()

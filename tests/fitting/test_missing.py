@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bfemjax
-from bfemjax import gaps
+from bfemjax.preparing import gaps
 from tests.support import ari, blobs, correlated
 
 

@@ -115,7 +115,7 @@ def test_a_wide_sparse_table_gives_the_fit_of_its_dense_form(scale, monkeypatch)
     Y, labels = wide_sparse(90, 2000)
     options = {"init": labels, "scale": scale, "sample_weight": np.arange(90) % 4, "max_iter": 3}
     dense = bfemjax.fit(Y.toarray(), 3, **options)
-    monkeypatch.setattr("bfemjax.containers._DENSE_ENTRIES", 0)
+    monkeypatch.setattr("bfemjax.preparing.containers._DENSE_ENTRIES", 0)
     turned = bfemjax.fit(Y, 3, **options)
     for name in ("subspace", "center", "scale", "latent_means", "responsibilities", "icl"):
         assert_allclose(getattr(turned, name), getattr(dense, name), rtol=1e-7, atol=1e-9)

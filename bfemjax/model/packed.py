@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.results import Fit, Floats
+from bfemjax.blocks import Floats
+from bfemjax.model.results import Fit
 
 # A probability under this is dropped.
 _NEGLIGIBLE = 1e-12

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from bfemjax.files import replacing
-from bfemjax.gaps import Gaps
-from bfemjax.results import Fit
+from bfemjax.model.results import Fit
+from bfemjax.preparing.gaps import Gaps
 
 _FORMAT = "bfemjax-fit"
 _VERSION = 2

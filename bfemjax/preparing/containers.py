@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-Names = tuple[str, ...] | None
+from bfemjax.messages import Names
 
 # Up to this many entries, a sparse matrix is made dense: 32 MB at most.
 _DENSE_ENTRIES = 2**22

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.containers import column_names, log_normalize
-from bfemjax.density import Density, bounded, memberships, softmax
-from bfemjax.inputs import as_matrix, check_finite, row_blocks
-from bfemjax.results import Fit, Floats
+from bfemjax.blocks import Floats, row_blocks
+from bfemjax.model.density import Density, bounded, memberships, softmax
+from bfemjax.model.results import Fit
+from bfemjax.preparing.containers import column_names, log_normalize
+from bfemjax.preparing.inputs import as_matrix, check_finite
 
 
 def predict(fit: Fit, Y: Any) -> NDArray[np.int64]:

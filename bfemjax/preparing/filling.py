@@ -6,21 +6,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax import gaps
+from bfemjax.blocks import Floats, row_blocks
 from bfemjax.engine.placement import blank_like
 from bfemjax.engine.schedule import Engine
 from bfemjax.engine.threads import in_parallel
-from bfemjax.fitting.admission import Table
-from bfemjax.inputs import row_blocks
-from bfemjax.prediction import blocks_of, infer, responsibilities
-from bfemjax.results import Fit, Floats
+from bfemjax.preparing import gaps
+from bfemjax.preparing.table import Table
 
 _SAMPLE_ROWS = 1024
 _DONORS = 5
 # A row's weight is its share of values to this power, so that filled cells shape the fit less.
 _TRUST = 3
-# A row is in the dark if its gaps hide more than this share of what separates the clusters.
-_DARK = 0.5
 
 
 def fill(table: Table, engine: Engine, scale: bool, seed: int) -> Table:
@@ -83,27 +79,3 @@ class _Donors:
         local = sum(self.offsets[column] for column in nearest.T) / count
         filled[gapped] = np.where(seen, rows, self.model.fill(rows - local) + local)
         return filled
-
-
-def without_dark_rows(table: Table, fit: Fit, engine: Engine, seed: int) -> Table | None:
-    """Return the table with no weight on rows in the dark, if they make up most of some cluster.
-
-    Such rows are all filled towards one place between the clusters, and can pass for another.
-    """
-    rows = table.gapped
-    if rows is None or fit.n_clusters == 1:
-        return None
-    sample = engine.draw(replace(rows, known=None), _SAMPLE_ROWS, seed)
-    filled = sample.pick(table.fitted.values)
-    labels = responsibilities(fit, filled).argmax(1)
-    dark = infer(fit, sample.rows.values).hidden > _DARK
-    lit = np.bincount(labels, sample.rows.weights * ~dark, fit.n_clusters)
-    if not (2 * lit < np.bincount(labels, sample.rows.weights, fit.n_clusters)).any():
-        return None
-    # Too few rows would be left to define the clusters.
-    if np.count_nonzero(~dark) < max(len(dark) / 4, 5 * fit.n_clusters):
-        return None
-    blocks = blocks_of(fit, len(rows.weights))
-    hidden = np.concatenate(list(in_parallel(lambda b: infer(fit, rows.values[b]).hidden, blocks)))
-    weights = np.where(hidden > _DARK, 0, table.fitted.weights)
-    return replace(table, fitted=replace(table.fitted, weights=weights))

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from bfemjax.blocks import Floats, distinct_rows, row_blocks
 from bfemjax.engine.sampling import Rows
 from bfemjax.engine.schedule import Engine
 from bfemjax.engine.threads import in_parallel
-from bfemjax.inputs import column_label, distinct_rows, listing, row_blocks
-from bfemjax.results import Floats
+from bfemjax.messages import column_label, listing
 
 _REFERENCE_ROWS = 256
 _LANDMARKS = 48

@@ -1,34 +1,15 @@
 """Checks on the arrays and data frames that users pass in."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.containers import Names, column_names, parse_cells, unwrap
-
-_BLOCK_ENTRIES = 2**20
-# The rows that a group needs to show in a sample, and to hold together in a graph.
-GROUP_ROWS = 20
-
-
-def row_blocks(n_rows: int, width: int, entries: int = _BLOCK_ENTRIES) -> Iterator[slice]:
-    """Cut the rows into slices of about that many entries."""
-    size = max(entries // max(width, 1), 1)
-    return (slice(start, start + size) for start in range(0, n_rows, size))
-
-
-def column_label(names: Names, column: int) -> str:
-    """Name a column in a message."""
-    return repr(names[column]) if names else str(column)
-
-
-def listing(items: Sequence[Any], limit: int = 8) -> str:
-    """List the first few items in a message."""
-    more = f" and {len(items) - limit:,} more" if len(items) > limit else ""
-    return ", ".join(map(str, items[:limit])) + more
+from bfemjax.blocks import row_blocks
+from bfemjax.messages import Names, column_label, listing
+from bfemjax.preparing.containers import column_names, parse_cells, unwrap
 
 
 def as_matrix(Y: Any, wanted: Names = None) -> tuple[Any, Names]:
@@ -98,38 +79,6 @@ def check_finite(values: Any, names: Names, gaps: bool = False) -> bool:
             f"first in row {first[0]}, column {column_label(names, first[1])}. {remedy}."
         )
     return found
-
-
-def count_distinct(values: Any, weights: NDArray[np.float64], enough: int) -> int:
-    """Count the distinct rows that have weight, stopping at `enough`."""
-    seen: set[bytes] = set()
-    rows = np.flatnonzero(weights)
-    for block in row_blocks(len(rows), max(values.shape[1], _BLOCK_ENTRIES // (enough + 256))):
-        seen.update(_identities(values[rows[block]]))
-        if len(seen) >= enough:
-            return enough
-    return len(seen)
-
-
-def distinct_rows(values: NDArray[Any]) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-    """Return where each distinct row first stands, and each row's place among those."""
-    seen: dict[bytes, int] = {}
-    inverse = np.array([seen.setdefault(row, len(seen)) for row in _identities(values)], int)
-    return np.unique(inverse, return_index=True)[1], inverse
-
-
-def some_of_each(labels: NDArray[Any], size: int, seed: int) -> NDArray[np.int64]:
-    """Draw `size` rows, and more of any group that would have too few. Label −1 is never drawn."""
-    shuffled = np.random.default_rng(seed).permutation(np.flatnonzero(labels >= 0))
-    by_group = shuffled[np.argsort(labels[shuffled], kind="stable")]
-    ranks = np.arange(len(by_group)) - np.searchsorted(labels[by_group], labels[by_group])
-    return np.union1d(shuffled[:size], by_group[ranks < GROUP_ROWS])
-
-
-def _identities(values: NDArray[Any]) -> Iterator[bytes]:
-    for block in row_blocks(*values.shape):
-        # Adding zero turns −0.0 into 0.0.
-        yield from map(np.ndarray.tobytes, values[block] + 0.0)
 
 
 def _per_row(value: Any, name: str, n_rows: int, masked: float) -> NDArray[np.float64]:

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bfemjax.inputs import row_blocks
-from bfemjax.results import Floats
+from bfemjax.blocks import Floats, row_blocks
 
 # Past this, a square could overflow, and the row is far from every cluster whatever its value.
 _CEILING = 1e100

@@ -1,0 +1,51 @@
+"""A table's rows: in blocks, without repeats, or some from each group."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+
+_BLOCK_ENTRIES = 2**20
+# The rows that a group needs to show in a sample, and to hold together in a graph.
+GROUP_ROWS = 20
+
+
+def row_blocks(n_rows: int, width: int, entries: int = _BLOCK_ENTRIES) -> Iterator[slice]:
+    """Cut the rows into slices of about that many entries."""
+    size = max(entries // max(width, 1), 1)
+    return (slice(start, start + size) for start in range(0, n_rows, size))
+
+
+def count_distinct(values: Any, weights: NDArray[np.float64], enough: int) -> int:
+    """Count the distinct rows that have weight, stopping at `enough`."""
+    seen: set[bytes] = set()
+    rows = np.flatnonzero(weights)
+    for block in row_blocks(len(rows), max(values.shape[1], _BLOCK_ENTRIES // (enough + 256))):
+        seen.update(_identities(values[rows[block]]))
+        if len(seen) >= enough:
+            return enough
+    return len(seen)
+
+
+def distinct_rows(values: NDArray[Any]) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """Return where each distinct row first stands, and each row's place among those."""
+    seen: dict[bytes, int] = {}
+    inverse = np.array([seen.setdefault(row, len(seen)) for row in _identities(values)], int)
+    return np.unique(inverse, return_index=True)[1], inverse
+
+
+def some_of_each(labels: NDArray[Any], size: int, seed: int) -> NDArray[np.int64]:
+    """Draw `size` rows, and more of any group that would have too few. Label −1 is never drawn."""
+    shuffled = np.random.default_rng(seed).permutation(np.flatnonzero(labels >= 0))
+    by_group = shuffled[np.argsort(labels[shuffled], kind="stable")]
+    ranks = np.arange(len(by_group)) - np.searchsorted(labels[by_group], labels[by_group])
+    return np.union1d(shuffled[:size], by_group[ranks < GROUP_ROWS])
+
+
+def _identities(values: NDArray[Any]) -> Iterator[bytes]:
+    for block in row_blocks(*values.shape):
+        # Adding zero turns −0.0 into 0.0.
+        yield from map(np.ndarray.tobytes, values[block] + 0.0)

@@ -1,0 +1,1 @@
+"""A fitted model: its fields, its file, and its answers for rows. None of this needs JAX."""

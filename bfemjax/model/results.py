@@ -1,0 +1,195 @@
+"""What `fit` and `select` return."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bfemjax.blocks import Floats
+from bfemjax.messages import paragraphs
+from bfemjax.preparing.gaps import Gaps
+
+
+def freeze(record: Any) -> None:
+    """Make a frozen dataclass's arrays read-only."""
+    for name in (entry.name for entry in fields(record)):
+        if isinstance(value := getattr(record, name), np.ndarray):
+            view = value.view()
+            view.flags.writeable = False
+            object.__setattr__(record, name, view)
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Fit:
+    """A fitted model of (Y − `center`) / `scale`. Its arrays are read-only.
+
+    Clusters are numbered by decreasing size, unless `known_labels` numbered them, and axes by
+    decreasing Fisher ratio. Criteria are on the paper's scale: higher is better.
+
+    Attributes:
+        labels: (n,) Each row's most probable cluster.
+        responsibilities: (n, K) τ, each row's probability for each cluster.
+        center: (p,) The column means.
+        scale: (p,) The columns' standard deviations with `scale=True`, and otherwise ones.
+        constant: (p,) Which columns were constant. The model leaves them out.
+        feature_names: The column names, if Y had any.
+        subspace: (p, d) U, with orthonormal columns.
+        fisher_ratios: (d,) The share of each axis's variance that lies between clusters.
+        proportions: (K,) π.
+        latent_means: (K, d) The mean of q(μ).
+        latent_mean_covariances: (K, d, d) The covariance of q(μ); zeros for Fisher-EM.
+        latent_covariances: (K, d, d) Σ.
+        noise_variances: (K,) β.
+        prior_mean: (d,) ν.
+        prior_variance: λ.
+        elbo: The variational bound at exactly these fields.
+        elbo_history: (n_iter,) The bound after each iteration.
+        icl, bic, aic, n_parameters: The criteria, and the count in their penalties.
+        model, f_step, sparsity, bayesian: What was fitted.
+        n_iter, status: How the chain ended: "converged", "max_iter" or "collapsed".
+        collapsed: (K,) Which clusters emptied or lost their variance.
+        starts: A record for each start: its name, status, n_iter, elbo, icl, separation,
+            kurtosis, and whether it was chosen.
+        outliers: (n,) Which rows were wild. They have labels, but had no say in the model.
+        notes: What a reader should know about this fit, in sentences.
+        gaps: With `missing="model"`, the Gaussian that gaps are filled from. Its form is private.
+        log_total: Set by the command line's `--log`. Rows are then scaled to this sum, unless it
+            is 0, and log(1 + x) is taken, before the model sees them.
+    """
+
+    labels: NDArray[np.int64]
+    responsibilities: Floats
+    center: Floats
+    scale: Floats
+    constant: NDArray[np.bool_]
+    feature_names: tuple[str, ...] | None
+    subspace: Floats
+    fisher_ratios: Floats
+    proportions: Floats
+    latent_means: Floats
+    latent_mean_covariances: Floats
+    latent_covariances: Floats
+    noise_variances: Floats
+    prior_mean: Floats
+    prior_variance: float
+    elbo: float
+    elbo_history: Floats
+    icl: float
+    bic: float
+    aic: float
+    n_parameters: int
+    model: str
+    f_step: str
+    sparsity: float
+    bayesian: bool
+    n_iter: int
+    status: str
+    collapsed: NDArray[np.bool_]
+    starts: np.recarray
+    outliers: NDArray[np.bool_] = field(default_factory=lambda: np.zeros(0, bool))
+    notes: tuple[str, ...] = ()
+    gaps: Gaps | None = None
+    log_total: float | None = None
+
+    def __post_init__(self) -> None:
+        if len(self.outliers) != len(self.labels):
+            object.__setattr__(self, "outliers", np.zeros(len(self.labels), bool))
+        freeze(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Unpickle. Fields that an earlier release did not have get their defaults."""
+        vars(self).update(vars(Fit(**state)))
+
+    @property
+    def n_clusters(self) -> int:
+        """K."""
+        return len(self.proportions)
+
+    @property
+    def latent_dim(self) -> int:
+        """d."""
+        return int(self.subspace.shape[1])
+
+    @property
+    def kept_features(self) -> tuple[str, ...] | tuple[int, ...]:
+        """The columns that the subspace loads on: their names, or else their positions."""
+        kept = tuple(int(j) for j in np.flatnonzero(self.subspace.any(1)))
+        return kept if self.feature_names is None else tuple(self.feature_names[j] for j in kept)
+
+    def __repr__(self) -> str:
+        sizes = np.bincount(self.labels, minlength=self.n_clusters)
+        lines = [
+            f"{'Bayesian ' if self.bayesian else ''}Fisher-EM: K = {self.n_clusters}, "
+            f"model {self.model}, {self.f_step} step, d = {self.latent_dim}",
+            f"  data      {len(self.labels):,} rows, {len(self.center):,} columns",
+            f"  sizes     {', '.join(map(str, sizes))}",
+            f"  criteria  ICL {self.icl:.2f}, BIC {self.bic:.2f}, bound {self.elbo:.2f}",
+            f"  status    {self.status} after {self.n_iter} iterations",
+        ]
+        if self.f_step == "sparse":
+            kept = [str(name) for name in self.kept_features]
+            names = ", ".join(kept[:12] + ["…"] * (len(kept) > 12))
+            lines.append(f"  kept      {len(kept)} columns at sparsity {self.sparsity:g}: {names}")
+        return "\n".join(lines + paragraphs(self.notes))
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Selection:
+    """The result of `select`.
+
+    Attributes:
+        best: The chosen fit. It has not collapsed, unless every candidate did.
+        table: A record for each K and submodel (and sparsity, for the sparse step), with
+            n_clusters, model, sparsity, icl, bic, aic, elbo, n_parameters, n_iter, status and
+            chosen. `criterion="auto"` adds score and gain, and "distinct" also a column of its
+            own name: K if all of that many groups stand apart, and otherwise 0.
+        criterion: The column that decided: "icl", "bic", "aic", "score", "gain" or "distinct".
+        by_k: The best fit for each K that was tried.
+        notes: What decided and how narrowly, in sentences.
+    """
+
+    best: Fit
+    table: np.recarray
+    criterion: str
+    by_k: Mapping[int, Fit] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Unpickle. Fields that an earlier release did not have get their defaults."""
+        vars(self).update(vars(Selection(**state)))
+        if not self.by_k:
+            vars(self)["by_k"] = {self.best.n_clusters: self.best}
+
+    def __repr__(self) -> str:
+        sound = self.table[self.table.status != "collapsed"]
+        ranked = sound[np.lexsort((-sound[self.criterion], ~sound.chosen))]
+        if len(np.unique(sound.n_clusters)) > 1:
+            ranked = ranked[np.sort(np.unique(ranked.n_clusters, return_index=True)[1])]
+        digits = {"score": 3, "gain": 3, "distinct": 0}.get(self.criterion, 2)
+        lines = [f"Best of {len(self.table)} candidates by {criterion_name(self.criterion)}:"]
+        for row in ranked[:5]:
+            penalty = f"  sparsity {row.sparsity:g}" if self.best.f_step == "sparse" else ""
+            mark = "  <- chosen" if row.chosen else ""
+            value = f"{row[self.criterion]:.{digits}f}"
+            lines.append(f"  K = {row.n_clusters:<3}{row.model:<6}{value}{penalty}{mark}")
+        if len(sound) < len(self.table):
+            lines.append(f"  {len(self.table) - len(sound)} collapsed and were set aside")
+        return "\n".join([*lines, *paragraphs(self.notes), repr(self.best)])
+
+
+def criterion_name(criterion: str) -> str:
+    """Write a criterion as it stands in a sentence."""
+    return criterion if criterion in ("score", "gain", "distinct") else criterion.upper()
+
+
+def drawn_criterion(selection: Selection) -> str:
+    """Return the column of the table to draw against K. "distinct" only counts the clusters."""
+    return "score" if selection.criterion == "distinct" else selection.criterion
+
+
+def as_records(rows: list[dict[str, Any]]) -> np.recarray:
+    """Return rows that share their keys as a record array."""
+    dtype = [(name, np.array([row[name] for row in rows]).dtype) for name in rows[0]]
+    return np.array([tuple(row.values()) for row in rows], dtype).view(np.recarray)

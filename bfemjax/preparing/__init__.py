@@ -1,0 +1,1 @@
+"""What happens to rows before the model sees them. `steps` replays it on other rows."""
