@@ -1,6 +1,7 @@
 """A traceable spectral start: k-means on the leading eigenvectors of a neighbour graph."""
 
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from bfemjax.core.data import Data
-from bfemjax.core.linalg import divide, orthonormalize, safe_sqrt
+from bfemjax.core.linalg import divide, eigh, orthonormalize, safe_sqrt
 from bfemjax.core.starts import kmeans_labels
 from bfemjax.core.statistics import project
 
@@ -21,7 +22,16 @@ _LEAK = 0.01
 # Distances are held for this many rows at a time.
 _BLOCK_ROWS = 128
 # Orthogonal iteration: the number of rounds, and the steps of the random walk in each.
-_ROUNDS, _STEPS = 40, 8
+_ROUNDS, _STEPS = 32, 8
+# Further vectors that are iterated, since a long, thin group has many eigenvalues near 1.
+_SPARE = 12
+
+
+class Embedding(NamedTuple):
+    """Orthonormal vectors that span the leading eigenvectors, and the random walk among them."""
+
+    basis: Float[Array, "row vector"]
+    walk: Float[Array, "vector vector"]
 
 
 @partial(jax.jit, static_argnames="n_clusters")
@@ -31,21 +41,21 @@ def graph_start(data: Data, key: Array, n_clusters: int) -> Float[Array, "row cl
     return jax.nn.one_hot(labels, n_clusters, dtype=data.norms.dtype)
 
 
-def graph_labels(
-    data: Data, vectors: Float[Array, "row cluster"], key: Array, live: Array
-) -> Int[Array, "row"]:
+def graph_labels(data: Data, embedding: Embedding, key: Array, live: Array) -> Int[Array, "row"]:
     """Run k-means on one eigenvector for each live cluster, with each row at unit length."""
-    vectors = vectors * live
+    used = jnp.arange(len(embedding.walk)) < live.sum() + _SPARE
+    _, turn = eigh(embedding.walk * jnp.outer(used, used))
+    vectors = embedding.basis @ turn[:, : len(live)] * live
     lengths = safe_sqrt((vectors**2).sum(1, keepdims=True))
     return kmeans_labels(data, divide(vectors, lengths, lengths > 0), key, live)
 
 
-def embed(data: Data, count: int) -> Float[Array, "row count"]:
-    """Return the graph's leading eigenvectors. The first ones do not depend on `count`."""
+def embed(data: Data, n_clusters: int) -> Embedding:
+    """Return the graph's embedding. That for a smaller K is its first vectors."""
     data = lax.stop_gradient(data)
     weights = data.table.weights
     nearest = _nearest(_view(data), weights > 0)
-    return _eigenvectors(nearest, weights / weights.mean(), count)
+    return _iterate(nearest, weights / weights.mean(), min(n_clusters + _SPARE, len(weights)))
 
 
 def _view(data: Data) -> Float[Array, "row axis"]:
@@ -72,8 +82,8 @@ def _nearest(x: Float[Array, "row axis"], present: Array) -> Int[Array, "row nei
     return lax.map(of_row, rows, batch_size=min(_BLOCK_ROWS, len(x)))
 
 
-def _eigenvectors(nearest: Array, weights: Array, count: int) -> Float[Array, "row count"]:
-    """Find the leading eigenvectors of D^-½ A D^-½, where A links each row with its nearest."""
+def _iterate(nearest: Array, weights: Array, count: int) -> Embedding:
+    """Approach the leading eigenvectors of D^-½ A D^-½, where A links each row with its nearest."""
     strengths = jnp.minimum(weights[:, None], weights[nearest])[..., None]
     leak = _LEAK * 2 * nearest.shape[1] * weights[:, None]
 
@@ -97,4 +107,5 @@ def _eigenvectors(nearest: Array, weights: Array, count: int) -> Float[Array, "r
 
     start = jax.vmap(column, out_axes=1)(jnp.arange(count))
     start = start.at[:, 0].set(1) * safe_sqrt(degrees)
-    return lax.fori_loop(0, _ROUNDS, one_round, start)
+    basis = lax.fori_loop(0, _ROUNDS, one_round, start)
+    return Embedding(basis, basis.T @ walk(0, basis))

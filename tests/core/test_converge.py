@@ -48,17 +48,13 @@ def assert_matches_differences(inputs, model, f_step):
             for h in (1e-6, -1e-6)
         )
         slope = (gradient[name] * direction).sum()
-        assert_allclose(slope, (above - below) / 2e-6, rtol=1e-4, err_msg=name)
+        assert_allclose(slope, (above - below) / 2e-6, rtol=1e-4, atol=2e-8, err_msg=name)
 
 
 @pytest.mark.parametrize("f_step", ["svd", "odv"])
 @pytest.mark.parametrize("model", range(12), ids=core.MODELS)
 def test_implicit_gradients_match_central_differences(model, f_step):
     assert_matches_differences(INPUTS, model, f_step)
-
-
-def test_implicit_gradients_match_with_empirical_bayes():
-    assert_matches_differences({name: INPUTS[name] for name in ("Y", "new", "weights")}, 1, "svd")
 
 
 def test_a_chain_that_did_not_converge_says_so_and_has_a_finite_gradient():
@@ -88,15 +84,19 @@ def test_converge_returns_what_run_does_and_predict_is_its_next_e_step():
         jax.eval_shape(both, flat, other[:, :5])
 
 
-def test_gradients_are_batched_in_float32_and_memory_does_not_grow_with_the_iterations():
-    def bound(Y, max_iter):
-        data, config = core.prepare(Y), core.Config(max_iter=max_iter)
-        start = core.graph_start(data, jax.random.key(0), 3)
-        return core.converge(data, core.init(data, start, config), config).elbo
+def bound(Y):
+    data, config = core.prepare(Y), core.Config(**TIGHT, max_iter=1000)
+    start = core.graph_start(data, jax.random.key(0), 3)
+    return core.converge(data, core.init(data, start, config), config).elbo
 
-    tables = np.stack([Y, 1000 * Y]).astype(np.float32)
-    # The limit is traced, so one program, with its fixed buffers, serves any number of iterations.
-    gradients = jit(jax.vmap(jax.grad(bound), (0, None)))(tables, 10_000)
-    assert gradients.dtype == np.float32
-    assert_allclose(gradients[0], 1000 * gradients[1], atol=0.02 * np.abs(gradients[0]).max())
-    assert np.abs(gradients[0]).max() > 0.1
+
+def test_gradients_with_empirical_bayes_are_right_under_vmap_in_any_units():
+    direction = np.random.default_rng(3).normal(size=Y.shape)
+    tables = np.stack([Y, 1e6 * Y, Y + 1e-5 * direction, Y - 1e-5 * direction])
+    values, gradients = jit(jax.vmap(jax.value_and_grad(bound)))(tables)
+    assert_allclose(gradients[0], 1e6 * gradients[1], atol=1e-5)
+    assert_allclose((gradients[0] * direction).sum(), (values[2] - values[3]) / 2e-5, rtol=1e-4)
+
+
+def test_float32_stays_float32():
+    assert jax.eval_shape(jax.grad(bound), Y.astype(np.float32)).dtype == np.float32

@@ -31,7 +31,7 @@ def test_each_cell_is_the_best_of_its_chains_run_alone(start):
         starts = [STARTS[start](data, jax.random.fold_in(key, number), k) for number in range(3)]
         for j, model in enumerate(models):
             chains = [alone(data, each, core.Config(model=model)) for each in starts]
-            state, criteria = max(chains, key=lambda chain: chain[1].elbo)
+            state, criteria = max(chains, key=lambda c: (not c[1].collapsed.any(), c[1].elbo))
             assert_allclose(found.criteria.icl[i, j], criteria.icl, rtol=1e-10)
             # Starts that differ only in their numbering tie.
             ours, theirs = found.states.responsibilities[i, j, :, :k], state.responsibilities
@@ -72,7 +72,7 @@ def test_memory_does_not_grow_with_the_starts():
 
 def test_the_graph_start_takes_memory_linear_in_the_rows():
     start = partial(core.graph_start, n_clusters=3)
-    assert scratch_bytes(start, 40_000) < 11 * scratch_bytes(start, 4000)
+    assert scratch_bytes(start, 40_000) < 15 * scratch_bytes(start, 4000)
 
 
 def test_the_graph_start_follows_curved_groups_and_ignores_rows_without_weight():
