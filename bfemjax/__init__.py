@@ -16,7 +16,14 @@ if TYPE_CHECKING:
     from bfemjax.denoising.api import denoise
     from bfemjax.estimator import BayesianFisherEM
     from bfemjax.fitting.api import fit, select
-    from bfemjax.model.prediction import impute, predict, predict_proba, score_samples, transform
+    from bfemjax.model.prediction import (
+        impute,
+        predict,
+        predict_proba,
+        score_samples,
+        transform,
+        unfamiliar,
+    )
     from bfemjax.model.results import Fit, Selection
     from bfemjax.model.storage import load, save
 
@@ -39,6 +46,7 @@ __all__ = [
     "score_samples",
     "select",
     "transform",
+    "unfamiliar",
 ]
 
 _HOMES = {
@@ -47,7 +55,14 @@ _HOMES = {
     "denoising.api": ("denoise",),
     "estimator": ("BayesianFisherEM",),
     "fitting.api": ("fit", "select"),
-    "model.prediction": ("impute", "predict", "predict_proba", "score_samples", "transform"),
+    "model.prediction": (
+        "impute",
+        "predict",
+        "predict_proba",
+        "score_samples",
+        "transform",
+        "unfamiliar",
+    ),
     "model.results": ("Fit", "Selection"),
     "model.storage": ("load", "save"),
 }

@@ -1,4 +1,4 @@
-"""A table's rows: in blocks, without repeats, or some from each group."""
+"""Small steps on a table's rows: blocks, repeats, samples and leading axes."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -49,3 +49,20 @@ def _identities(values: NDArray[Any]) -> Iterator[bytes]:
     for block in row_blocks(*values.shape):
         # Adding zero turns −0.0 into 0.0.
         yield from map(np.ndarray.tobytes, values[block] + 0.0)
+
+
+def leading_axes(rows: Floats, count: int) -> Floats:
+    """Return up to `count` leading right singular vectors, by subspace iteration."""
+    basis = np.random.default_rng(0).normal(size=(len(rows), min(count + 8, *rows.shape)))
+    for _ in range(2):
+        basis = np.linalg.qr(rows @ (rows.T @ basis))[0]
+    sketch = basis.T @ rows
+    squares, turn = np.linalg.eigh(sketch @ sketch.T)
+    kept = np.flatnonzero(squares > 1e-12 * squares[-1])[::-1][:count]
+    return np.asarray(sketch.T @ (turn[:, kept] / np.sqrt(squares[kept])))
+
+
+def softmax(log_joint: Floats) -> Floats:
+    """Return each row's probabilities."""
+    odds = np.exp(log_joint - log_joint.max(1, keepdims=True))
+    return np.asarray(odds / odds.sum(1, keepdims=True))

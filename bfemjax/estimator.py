@@ -28,8 +28,9 @@ class BayesianFisherEM(
 ):
     """Gaussian mixture clustering in a discriminative subspace.
 
-    The parameters are those of `bfemjax.fit`, with `random_state` for `seed`. When `n_clusters`
-    or `model` is a list, or `model` is "all", the best by `criterion` is kept. `n_clusters=None`
+    The parameters are those of `bfemjax.fit`, with `random_state` for `seed`, and `transformation`
+    for `transform`, which is a method here. When `n_clusters` or `model` is a list,
+    or `model` is "all", the best by `criterion` is kept. `n_clusters=None`
     tries the range of `bfemjax.select`. `criterion="distinct"` finds K itself, so with it a single
     `n_clusters` is not used, while a list is still obeyed.
 
@@ -40,7 +41,7 @@ class BayesianFisherEM(
         n_clusters_, model_: The chosen K and submodel.
         components_: (d, p) The subspace's axes.
         weights_: (K,) The mixing proportions.
-        means_: (K, p) The model's cluster means, in X's units.
+        means_: (K, p) The model's cluster means, in X's units after any transformation.
         lower_bound_: The variational bound, summed over the rows.
         n_iter_, converged_: How the chosen chain ended.
     """
@@ -72,6 +73,7 @@ class BayesianFisherEM(
         memory_budget: float | None = None,
         progress: bool | None = None,
         random_state: Any = 0,
+        transformation: str | None = None,
     ) -> None:
         self.n_clusters = n_clusters
         self.model = model
@@ -97,11 +99,20 @@ class BayesianFisherEM(
         self.memory_budget = memory_budget
         self.progress = progress
         self.random_state = random_state
+        self.transformation = transformation
 
     def fit(
-        self, X: Any, y: Any = None, sample_weight: Any = None, known_labels: Any = None
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        known_labels: Any = None,
+        covariates: Any = None,
     ) -> "BayesianFisherEM":
-        """Cluster X. `y` is ignored; give partial labels as `known_labels`, with −1 for unknown."""
+        """Cluster X. `y` is ignored; give partial labels as `known_labels`, with −1 for unknown.
+
+        With `covariates`, every method that takes rows needs theirs too.
+        """
         X = self._checked(X, reset=True, ensure_min_samples=2, ensure_min_features=2)
         options = self.get_params(deep=False)
         seed = options.pop("random_state")
@@ -115,6 +126,8 @@ class BayesianFisherEM(
             else check_random_state(seed).randint(2**31 - 1),
             sample_weight=sample_weight,
             known_labels=known_labels,
+            covariates=covariates,
+            transform=options.pop("transformation"),
             **options,
         )
         self.result_ = fit = self.selection_.best
@@ -155,17 +168,21 @@ class BayesianFisherEM(
     def _from_latent(self, x: Any) -> Floats:
         return np.asarray(self.result_.center + x @ self.components_ * self.result_.scale)
 
-    def predict(self, X: Any) -> NDArray[np.int64]:
+    def predict(self, X: Any, covariates: Any = None) -> NDArray[np.int64]:
         """Return each row's most probable cluster."""
-        return prediction.predict(*self._rows(X))
+        return prediction.predict(*self._rows(X), covariates=covariates)
 
-    def predict_proba(self, X: Any) -> Floats:
+    def predict_proba(self, X: Any, covariates: Any = None) -> Floats:
         """Return each row's probability for each cluster."""
-        return prediction.predict_proba(*self._rows(X))
+        return prediction.predict_proba(*self._rows(X), covariates=covariates)
 
-    def transform(self, X: Any) -> Floats:
+    def transform(self, X: Any, covariates: Any = None) -> Floats:
         """Return each row's coordinates in the discriminative subspace."""
-        return prediction.transform(*self._rows(X))
+        return prediction.transform(*self._rows(X), covariates=covariates)
+
+    def fit_transform(self, X: Any, y: Any = None, **options: Any) -> Floats:
+        """Cluster X, and return its coordinates."""
+        return self.fit(X, y, **options).transform(X, options.get("covariates"))
 
     def inverse_transform(self, X: Any) -> Floats:
         """Return the points of the data's space that have the given coordinates."""
@@ -177,13 +194,15 @@ class BayesianFisherEM(
             )
         return self._from_latent(x)
 
-    def score_samples(self, X: Any) -> Floats:
+    def score_samples(self, X: Any, covariates: Any = None) -> Floats:
         """Return each row's log-density."""
-        return prediction.score_samples(*self._rows(X))
+        return prediction.score_samples(*self._rows(X), covariates=covariates)
 
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+    def score(
+        self, X: Any, y: Any = None, sample_weight: Any = None, covariates: Any = None
+    ) -> float:
         """Return the rows' mean log-density."""
-        densities = self.score_samples(X)
+        densities = self.score_samples(X, covariates)
         return float(np.average(densities, weights=as_weights(sample_weight, len(densities))))
 
     def sample(self, n_samples: int = 1) -> tuple[Floats, NDArray[np.int64]]:

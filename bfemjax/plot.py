@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from bfemjax import palette
 from bfemjax.assessment import placing
 from bfemjax.blocks import Floats, some_of_each
-from bfemjax.model.prediction import completed, coordinates, matching_matrix
+from bfemjax.model.prediction import completed, coordinates, prepared
 from bfemjax.model.results import Fit, Selection, criterion_name, drawn_criterion
 
 __all__ = ["bound", "criteria", "loadings", "profiles", "subspace"]
@@ -51,6 +51,7 @@ def subspace(
     left_out: bool | None = None,
     canonical: bool = False,
     cluster: int | None = None,
+    covariates: Any = None,
 ) -> Any:
     """Draw the rows in the subspace, with each cluster's 95% ellipse (50% above 12 clusters).
 
@@ -65,10 +66,11 @@ def subspace(
             unit variance. The fit's own axes are orthogonal, but can be strongly correlated.
         cluster: Draw only this cluster and its four nearest, on the two axes that best part it
             from them. With many clusters, no one picture can show them all apart.
+        covariates: The rows' covariates, if the fit had any.
     """
     if fit.latent_dim == 0:
         raise ValueError("A fit with K = 1 has no subspace to draw.")
-    view = _view(fit, Y, left_out, canonical)
+    view = _view(fit, prepared(fit, Y, covariates), left_out, canonical)
     if cluster is not None:
         view = _close_up(fit, view, cluster)
     d = view.x.shape[1]
@@ -137,13 +139,21 @@ def loadings(fit: Fit, ax: Axes | None = None, *, n_axes: int = 3, n_features: i
     return ax
 
 
-def profiles(fit: Fit, Y: Any, ax: Any = None, *, band: tuple[float, float] = (0.1, 0.9)) -> Any:
+def profiles(
+    fit: Fit,
+    Y: Any,
+    ax: Any = None,
+    *,
+    band: tuple[float, float] = (0.1, 0.9),
+    covariates: Any = None,
+) -> Any:
     """Draw each cluster's mean over the columns, with a band between two quantiles.
 
     Up to four clusters share one axes; more get a panel each. `ax` is one axes, or at least K.
-    Columns are in standard units if the fit scaled them.
+    Values are as the model sees them: transformed, adjusted for `covariates`, and scaled.
     """
-    values, labels, usable = _rows(fit, Y)
+    values = prepared(fit, Y, covariates)
+    labels, usable = _rows(fit, values)
     index = _sample(labels, usable)
     values, labels = completed(fit, values[index]), labels[index]
     scaled = bool((fit.scale != 1).any())
@@ -209,11 +219,10 @@ def _name(fit: Fit, column: int) -> str:
     return name if len(name) <= 28 else name[:27] + "…"
 
 
-def _rows(fit: Fit, Y: Any) -> tuple[Any, Any, Any]:
-    """Return the checked rows, their clusters, and which are not wild."""
-    values = matching_matrix(fit, Y)
+def _rows(fit: Fit, values: Any) -> tuple[Any, Any]:
+    """Return prepared rows' clusters, and which are not wild."""
     labels, wild = placing.same_rows(fit, values)
-    return values, labels, ~wild
+    return labels, ~wild
 
 
 def _sample(labels: Any, usable: Any) -> Any:
@@ -221,8 +230,8 @@ def _sample(labels: Any, usable: Any) -> Any:
     return some_of_each(np.where(usable, labels, -1), _MAX_POINTS, 0)
 
 
-def _view(fit: Fit, Y: Any, left_out: bool | None, canonical: bool) -> _View:
-    values, labels, usable = _rows(fit, Y)
+def _view(fit: Fit, values: Any, left_out: bool | None, canonical: bool) -> _View:
+    labels, usable = _rows(fit, values)
     # Rows that the fit never saw are left out already, and so in effect is one among very many.
     seen = labels is fit.labels and len(labels) < _TALL * len(fit.center)
     if left_out or (left_out is None and seen):

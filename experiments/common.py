@@ -45,7 +45,7 @@ class Table(NamedTuple):
 
 def parser(description: str | None, data: str = "") -> argparse.ArgumentParser:
     """Return a parser with the flags that every study has, and --data if it is described."""
-    warnings.filterwarnings("ignore", "The fit with K|The model leaves out")
+    warnings.filterwarnings("ignore", "The fit with K|The model leaves out|Most columns|These look")
     warnings.filterwarnings("ignore", category=ConvergenceWarning)
     flags = argparse.ArgumentParser(description=description)
     flags.add_argument("--quick", action="store_true", help="a small run, to check that it works")
@@ -109,15 +109,20 @@ def large_tables(folder: Path | None, quick: bool) -> Iterator[Table]:
         sizes = [120, 60, 30] if quick else 20_000 // np.arange(1, 25) ** 2 + 20
         yield Table("simulated", "simulated", *gaussians(sizes, 30, 0.8, 1000))
         return
-    if not (folder / "large" / "index.csv").exists():
-        raise SystemExit(f"{folder} has no large/index.csv. docs/results.md describes it.")
-    for row in pd.read_csv(folder / "large" / "index.csv").to_dict("records"):
-        with np.load(folder / "large" / f"{row['name']}.npz") as arrays:
+    yield from listed_tables(folder / "large")
+
+
+def listed_tables(folder: Path) -> Iterator[Table]:
+    """Yield each NAME.npz that the folder's index.csv lists, with counts normalised."""
+    if not (folder / "index.csv").exists():
+        raise SystemExit(f"{folder} has no index.csv. docs/results.md describes it.")
+    for row in pd.read_csv(folder / "index.csv").to_dict("records"):
+        with np.load(folder / f"{row['name']}.npz") as arrays:
             Y, labels = arrays["Y"].astype(float), pd.factorize(arrays["y"])[0]
         if row["values"] == "counts":
             totals = np.maximum(Y.sum(1, keepdims=True), 1)
             Y = np.log1p(Y / totals * np.median(totals))
-        yield Table(row["name"], "large", Y, labels)
+        yield Table(row["name"], folder.name, Y, labels)
 
 
 def standardise(Y: np.ndarray) -> np.ndarray:

@@ -99,3 +99,18 @@ def test_another_tables_columns_are_refused(plain):
 def test_real_clusters_are_not_one_gaussian(name):
     table = shared_table(name)[0]
     assert bfemjax.assess(bfemjax.fit(table, 3), table).p_value < 0.05
+
+
+@pytest.mark.filterwarnings("ignore:Most columns")
+@pytest.mark.parametrize("kind", ["log-normal", "floor", "groups"])
+def test_slices_of_a_skewed_cloud_are_called_that(kind):
+    rng = np.random.default_rng(0)
+    z = 0.7 * rng.normal(size=(240, 1)) + 0.7 * rng.normal(size=(240, 12))
+    Y = {
+        "log-normal": np.exp(z),
+        "floor": (1.3 + z).round().clip(1, 5),
+        "groups": z + 5 * np.eye(3, 12)[np.arange(240) % 3],
+    }[kind]
+    found = bfemjax.assess(bfemjax.fit(Y, 3), Y)
+    assert found.has_gap == (kind == "groups")
+    assert ("slices of one cloud" in " ".join(repr(found).split())) == (kind != "groups")

@@ -9,6 +9,7 @@ from experiments import (
     f_steps,
     large,
     missing,
+    preparing,
     real,
     simulations,
 )
@@ -28,12 +29,13 @@ def test_each_simulation_runs_in_quick_mode(study, tmp_path):
         (large, "large", "ARI", 0.3),
         (ablation, "ablation", "real", 0.5),
         (missing, "missing", "cells: model", 0.7),
+        (preparing, "batches", "true K, adjusted", 0.9),
         (assessment, "assessment", "stability", 0.1),
         (f_steps, "sparse", "informative kept", 5),
         (denoising, "denoising", "default", 25),
         (benchmark, "gradient-cost", "states stored for each step", 0.01),
     ],
-    ids=["real", "large", "ablation", "missing", "assessment", "f_steps", "denoising", "benchmark"],
+    ids=lambda value: value.__name__ if hasattr(value, "main") else "",
 )
 def test_each_other_study_runs_in_quick_mode(study, name, column, least, tmp_path):
     study.main(["--quick", "--out", str(tmp_path)])

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 
 import bfemjax
 
@@ -19,7 +19,7 @@ def test_a_saved_fit_comes_back_whole(fitted, tmp_path):
     for field in dataclasses.fields(fit):
         ours, theirs = getattr(fit, field.name), getattr(loaded, field.name)
         assert type(ours) is type(theirs)
-        assert np.all(ours == theirs), field.name
+        assert_equal(ours, theirs, field.name)
 
 
 def test_version_1_opens_and_predicts_as_it_did():
@@ -47,6 +47,39 @@ def test_version_2_opens_and_predicts_as_it_did():
     assert np.flatnonzero(fit.outliers).tolist() == [3]
     assert "Row 3 is wild" in fit.notes[0]
     assert_allclose(bfemjax.predict_proba(fit, iris), fit.responsibilities, atol=1e-12)
+
+
+def test_version_2_with_a_logarithm_predicts_as_it_did_and_still_tells_unfamiliar_rows():
+    from sklearn.datasets import load_iris
+
+    fit, counts = bfemjax.load(VERSION_1.with_name("model-v2-log.npz")), load_iris().data * 10
+    counts = counts.round()
+    counts[::7, 1] = np.nan
+    assert (fit.log_total, fit.cofactors, fit.effects) == (136, None, None)
+    assert_allclose(bfemjax.predict_proba(fit, counts), fit.responsibilities, atol=1e-12)
+    with pytest.warns(UserWarning, match="earlier release"):
+        marks = bfemjax.unfamiliar(fit, np.vstack([counts, [1, 1, 1, 90]]))
+    assert (marks[:-1].mean() < 0.03, marks[-1]) == (True, True)
+
+
+def messy_iris():
+    from sklearn.datasets import load_iris
+
+    iris, batch = load_iris().data, np.arange(150) % 2
+    iris += 0.5 * batch[:, None]
+    iris[[3, 60, 110], 2], iris[20, 1] = -999, 5000
+    return iris, {"batch": np.array(["a", "b"])[batch], "age": np.cos(np.arange(150))}
+
+
+def test_version_3_opens_with_every_step_and_is_saved_whole(tmp_path):
+    fit, (iris, covariates) = bfemjax.load(VERSION_1.with_name("model-v3.npz")), messy_iris()
+    parts = fit.codes, fit.cofactors, fit.spikes, fit.effects, fit.gaps, fit.familiar
+    assert all(part is not None for part in parts)
+    found = bfemjax.predict_proba(fit, iris, covariates=covariates)
+    assert_allclose(found, fit.responsibilities, atol=1e-12)
+    bfemjax.save(tmp_path / "again.npz", fit)
+    for again in (bfemjax.load(tmp_path / "again.npz"), pickle.loads(pickle.dumps(fit))):
+        assert_equal(vars(again), vars(fit))
 
 
 @pytest.mark.skipif(os.name == "nt", reason="needs POSIX permissions and links")

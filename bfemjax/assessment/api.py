@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from bfemjax.assessment import gaussian, refits
+from bfemjax.assessment import gaussian, refits, valleys
 from bfemjax.assessment.markers import markers, profiles
 from bfemjax.assessment.placing import LeftOut, cluster_means, same_rows
 from bfemjax.assessment.result import Assessment
@@ -18,7 +18,7 @@ from bfemjax.engine.summary import Summary
 from bfemjax.engine.threads import in_parallel
 from bfemjax.fitting.options import whole
 from bfemjax.model.density import Density, memberships
-from bfemjax.model.prediction import blocks_of, coordinates, matching_matrix, standardize
+from bfemjax.model.prediction import blocks_of, coordinates, prepared, standardize
 from bfemjax.model.results import Fit
 from bfemjax.preparing.inputs import as_weights
 from bfemjax.progress import progress_bar
@@ -36,6 +36,7 @@ def assess(
     Y: Any,
     *,
     sample_weight: ArrayLike | None = None,
+    covariates: Any = None,
     seed: int = 0,
     progress: bool | None = None,
 ) -> Assessment:
@@ -45,10 +46,11 @@ def assess(
         fit: A `Fit`, such as a selection's `best`.
         Y: The table that it was fitted on.
         sample_weight: The weights that it was fitted with.
+        covariates: The covariates that it was fitted with.
         seed: Fixes the samples, the refits and the simulations.
         progress: Whether to show a bar. By default, on a terminal or in a notebook.
     """
-    values, rng = matching_matrix(fit, Y), np.random.default_rng(whole("seed", seed, 0))
+    values, rng = prepared(fit, Y, covariates), np.random.default_rng(whole("seed", seed, 0))
     labels, wild = same_rows(fit, values)
     weights = as_weights(sample_weight, len(labels)) * ~wild
     k, n_refits = fit.n_clusters, refits.count(fit.n_clusters)
@@ -104,12 +106,16 @@ def assess(
                 k
             )
         placed = _left_out(fit, values, labels, weights > 0, seed)
+        shown = some_of_each(np.where(weights > 0, labels, -1), valleys.ROWS, seed)
+        errors = valleys.rounding(fit, standardize(fit, distinct), len(shown), rng)
+        has_gap = valleys.any_gap(placed[shown] + errors, labels[shown])
         bar.update()
     return Assessment(
         p_value=p_value,
         stability=stability,
         confidence=confidence,
         coordinates=placed,
+        has_gap=has_gap,
         markers=markers(fit, profiles([fit], [labels], values, weights)[0]),
     )
 

@@ -8,10 +8,10 @@ there are more columns than rows.
 
 import numpy as np
 
+from bfemjax.engine.kmeans import Labels
 from bfemjax.engine.placement import Reduced
 from bfemjax.engine.threads import in_parallel
 from bfemjax.search.evidence import weigh
-from bfemjax.search.kmeans import Labels
 from bfemjax.search.problem import Cell, Problem
 from bfemjax.search.sketch import AXES, Sketch, in_own_axes
 from bfemjax.search.starts import STARTS, Order, kmeans_on

@@ -26,6 +26,8 @@ class Assessment:
         coordinates: (n, d) Each row in the fit's axes, as placed by a subspace that did not see it.
         markers: Records of cluster, column and effect_size: the columns that most set each cluster
             apart from the other rows, in standard deviations.
+        has_gap: Whether the rows thin out between some two neighbouring clusters. If not, the
+            clusters are slices of one cloud, however stable they are.
     """
 
     p_value: float
@@ -33,6 +35,7 @@ class Assessment:
     confidence: Floats
     coordinates: Floats
     markers: np.recarray
+    has_gap: bool = True
 
     def __post_init__(self) -> None:
         freeze(self)
@@ -42,7 +45,7 @@ class Assessment:
 
 
 def verdict(found: Assessment) -> list[str]:
-    """Return the assessment in two or three sentences."""
+    """Return the assessment in a few sentences."""
     p, stability = f"p = {found.p_value:.3g}", found.stability
     if found.p_value < LEVEL:
         said = [f"The table is more clustered than one Gaussian cloud would be ({p})."]
@@ -50,6 +53,11 @@ def verdict(found: Assessment) -> list[str]:
         said = [f"No evidence of clusters: one Gaussian cloud would look as clustered ({p})."]
     if len(stability) == 1:
         return [*said, "The fit has one cluster, so there is no partition to check."]
+    if not found.has_gap:
+        said.append(
+            "The clusters are slices of one cloud: no two neighbours have a gap between them. "
+            "Skew, a floor or a gradient would give the same."
+        )
     shaky = np.flatnonzero(stability < SHAKY).tolist()
     span = f"stability {stability.min():.2f} to {stability.max():.2f}"
     if not shaky:

@@ -9,7 +9,7 @@ from typing import Any
 # Flags that go to `select` under the same name when they are given.
 FIT_OPTIONS = (
     "criterion", "f_step", "shrinkage", "sparsity", "latent_dim", "init", "n_init", "max_iter",
-    "tol", "seed", "scale", "dtype", "subsample", "checkpoint",
+    "tol", "seed", "scale", "dtype", "subsample", "checkpoint", "transform",
 )  # fmt: skip
 
 
@@ -128,11 +128,14 @@ def _table_flags(command: argparse.ArgumentParser) -> None:
         action="store_true",
         help="the samples are in columns, as in most gene tables",
     )
-    flag(
-        "--log",
-        action="store_true",
-        help="scale rows of counts to one total, and take log(1 + x); a model remembers it",
+    preparing = command.add_argument_group("preparing the table (a model remembers these)")
+    preparing.add_argument(
+        "--adjust-for", **names, help="take out the effect of these columns, such as batch,age"
     )
+    flag = preparing.add_mutually_exclusive_group().add_argument
+    chosen: dict[str, Any] = {"dest": "transform", "action": "store_const"}
+    flag("--log", **chosen, const="log", help="scale counts to one total, and take log(1 + x)")
+    flag("--asinh", **chosen, const="asinh", help="tame long tails, of either sign")
 
 
 def _fit_flags(command: argparse.ArgumentParser) -> None:

@@ -17,8 +17,11 @@ from bfemjax.assessment.markers import markers, profiles
 from bfemjax.cli import hints, outputs
 from bfemjax.cli.arguments import FIT_OPTIONS
 from bfemjax.messages import listing, paragraphs
+from bfemjax.model import prediction
 from bfemjax.model.results import Fit
 from bfemjax.preparing.containers import Named
+from bfemjax.preparing.steps import Steps, replay
+from bfemjax.preparing.views import mapped
 from bfemjax.tables.dataset import Dataset, read_dataset
 from bfemjax.tables.flags import ReadOptions
 from bfemjax.tables.numbers import is_missing
@@ -37,10 +40,11 @@ def fit(arguments: Namespace) -> None:
         "n_clusters": counts,
         "models": "all" if models == ["all"] else models,
         "sample_weight": dataset.weights,
+        "covariates": dataset.covariates,
         "known_labels": _known_labels(dataset, min(counts) if counts else None),
         "missing": "model" if arguments.missing == "model" else "error",
     }
-    for hint in hints.about(dataset, arguments.scale):
+    for hint in [] if arguments.scale or arguments.transform else hints.about(dataset):
         warnings.warn(hint, stacklevel=1)
     title = "standard input" if str(arguments.table) == "-" else arguments.table.resolve().name
     _cluster(dataset, title, options, arguments)
@@ -53,7 +57,7 @@ def read_options(arguments: Namespace) -> ReadOptions:
         (flag, getattr(arguments, flag, None))
         for flag in ("label_column", "weight_column", "known_column")
     ]
-    given |= {"ignore": tuple(arguments.ignore), "use": tuple(arguments.use)}
+    given |= {name: tuple(given[name]) for name in ("ignore", "use", "adjust_for")}
     return ReadOptions(
         **given, roles=tuple((flag, name) for flag, name in roles if name is not None)
     )
@@ -86,25 +90,35 @@ def predict(arguments: Namespace) -> None:
     """Label a table's rows with a saved model."""
     _check_folder(arguments, outputs.ROW_FILES, [arguments.table, arguments.model])
     model = bfemjax.load(arguments.model)
-    if arguments.log and model.log_total is None:
+    taken = {"log": model.log_total, "asinh": model.cofactors}
+    if arguments.transform and taken[arguments.transform] is None:
         raise ValueError(
-            "The model was fitted without --log, so its rows must be given without it."
+            f"The model was fitted without --{arguments.transform}, so its rows must be given "
+            "without it."
         )
-    dataset = read_dataset(arguments.table, read_options(arguments), model)
-    # The reader has taken the logarithm.
-    model = replace(model, log_total=None)
-    responsibilities = bfemjax.predict_proba(model, dataset.values)
+    options = read_options(arguments)
+    if model.effects and not options.adjust_for:
+        options = replace(options, adjust_for=tuple(c.name for c in model.effects.covariates))
+    dataset = read_dataset(arguments.table, options, model)
+    values = replay(Steps.of(model), dataset.values, dataset.covariates)
+    if arguments.missing == "mean":
+        values = mapped(values, lambda block: np.where(np.isnan(block), model.center, block))
+    responsibilities = prediction.responsibilities(model, values)
+    unfamiliar = prediction.unfamiliar_rows(model, dataset.values, values)
     labels = responsibilities.argmax(1)
     sizes = ", ".join(map(str, np.bincount(labels, minlength=model.n_clusters)))
     print(
         *dataset.notes,
         f"Labelled {len(labels):,} rows. Sizes: {sizes}",
+        f"{unfamiliar.sum():,} of them ({unfamiliar.mean():.1%}) are unfamiliar: unlike the rows "
+        "that were fitted. About 1% is usual.",
         *_agreement(dataset, labels),
         sep="\n",
     )
     if arguments.out:
         with outputs.staging(arguments.out) as folder:
-            outputs.write_rows(folder, model, dataset, responsibilities, {})
+            dataset, extras = replace(dataset, values=values), {"unfamiliar": unfamiliar}
+            outputs.write_rows(folder, model, dataset, responsibilities, extras)
         print(f"Wrote {', '.join(outputs.ROW_FILES)} to {arguments.out}")
 
 
@@ -143,7 +157,13 @@ def _cluster(dataset: Dataset, title: str, options: dict[str, Any], arguments: N
         )
         if not arguments.no_assess:
             try:
-                assessment = bfemjax.assess(best, table, sample_weight=dataset.weights, seed=seed)
+                assessment = bfemjax.assess(
+                    best,
+                    table,
+                    sample_weight=dataset.weights,
+                    covariates=dataset.covariates,
+                    seed=seed,
+                )
                 print(assessment, flush=True)
             except ValueError as error:
                 warnings.warn(f"The fit was not assessed. {error}", stacklevel=1)
@@ -152,6 +172,7 @@ def _cluster(dataset: Dataset, title: str, options: dict[str, Any], arguments: N
         return
     from bfemjax.report.page import Run, write_report
 
+    dataset = replace(dataset, values=replay(Steps.of(best), dataset.values, dataset.covariates))
     if assessment is None:
         weights = dataset.weights_without(best.outliers)
         marked, extras = (
@@ -166,9 +187,7 @@ def _cluster(dataset: Dataset, title: str, options: dict[str, Any], arguments: N
         )
         outputs.write_model(folder, selection, dataset, marked)
         names = best.feature_names if dataset.named else None
-        bfemjax.save(
-            folder / "model.npz", replace(best, feature_names=names, log_total=dataset.log_total)
-        )
+        bfemjax.save(folder / "model.npz", replace(best, feature_names=names))
         run = Run(title, arguments.line, seed, findings, dataset.notes)
         write_report(folder / "report.html", run, selection, assessment, dataset)
     print(f"Wrote {', '.join(outputs.FIT_FILES)} to {arguments.out}")

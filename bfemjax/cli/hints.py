@@ -5,34 +5,19 @@ import warnings
 import numpy as np
 
 from bfemjax.blocks import Floats
-from bfemjax.tables.dataset import Dataset, are_counts
+from bfemjax.preparing.transforms import advice
+from bfemjax.tables.dataset import Dataset
 
 _ENTRIES = 2**22
 # Columns whose standard deviations differ by more than this are probably in different units.
 _SPREAD_RATIO = 20
-_MIN_COUNTED_COLUMNS = 50
 
 
-def about(dataset: Dataset, scale: bool) -> list[str]:
-    """Return at most one hint: to take logarithms of counts, or to scale the columns."""
+def about(dataset: Dataset) -> list[str]:
+    """Return a hint to scale the columns, unless the fit will advise a transform."""
     values = dataset.values
     rows = np.asarray(values[:: len(values) * values.shape[1] // _ENTRIES + 1], float)
-    if dataset.log_total is not None:
-        return []
-    if _are_raw_counts(rows):
-        return [
-            "These look like raw counts, so the rows' totals and a few large columns will decide "
-            "the clusters. Pass --log to normalise them."
-        ]
-    return [] if scale else _about_spreads(rows, dataset.names)
-
-
-def _are_raw_counts(rows: Floats) -> bool:
-    """Pixels and scores are whole numbers too, but counts have a long tail."""
-    if rows.shape[1] < _MIN_COUNTED_COLUMNS or not are_counts(rows):
-        return False
-    positive = rows[rows > 0]
-    return len(positive) > 0 and positive.max() >= 8 * np.median(positive)
+    return [] if advice(rows[:: len(rows) // 512 + 1]) else _about_spreads(rows, dataset.names)
 
 
 def _about_spreads(rows: Floats, names: list[str]) -> list[str]:

@@ -20,7 +20,7 @@ class Turn:
 
     def __init__(self, rows: Rows, columns: Summary, dtype: Any) -> None:
         self.columns, self._weights = columns, rows.weights
-        self._matrix = rows.values.matrix.tocsc()
+        self._values = rows.values
         products = np.zeros((len(rows.weights),) * 2)
         for block in self._blocks():
             products += block @ block.T
@@ -36,6 +36,6 @@ class Turn:
 
     def _blocks(self) -> Iterator[Floats]:
         center, multiplier = self.columns.center, self.columns.factor
-        for part in row_blocks(*self._matrix.shape[::-1]):
-            block = np.subtract(self._matrix[:, part].toarray(), center[part], dtype=float)
+        for part in row_blocks(*self._values.shape[::-1]):
+            block = np.subtract(self._values.columns(part), center[part], dtype=float)
             yield weighted_only(block, self._weights) * multiplier[part]

@@ -15,6 +15,8 @@ from bfemjax.engine.schedule import Engine
 from bfemjax.fitting.options import Options
 from bfemjax.messages import column_label, listing, warn
 from bfemjax.preparing import inputs
+from bfemjax.preparing.filling import fill
+from bfemjax.preparing.learning import Preparer
 from bfemjax.preparing.table import Table
 from bfemjax.preparing.wild import Wild, find_wild
 from bfemjax.search.coded import find_coded
@@ -26,8 +28,8 @@ _ROWS_PER_CLUSTER = 5
 _SAMPLE_ROWS = 512
 
 
-def admit(Y: Any, options: Options, engine: Engine) -> Table:
-    """Check the table, and settle which rows are fitted."""
+def admit(Y: Any, options: Options, engine: Engine) -> Rows:
+    """Check the table, and what goes with its rows."""
     values, names = inputs.as_matrix(Y)
     n_rows, n_features = values.shape
     if n_features < 2:
@@ -35,9 +37,7 @@ def admit(Y: Any, options: Options, engine: Engine) -> Table:
             f"Y has {'only one column' if n_features else 'no columns'}. "
             "A discriminative subspace needs at least two."
         )
-    size = options.subsample or n_rows
-    size = min(int(size) if isinstance(size, Integral) else round(size * n_rows), n_rows)
-    engine.admit(values, size, options.n_clusters, options.config)
+    engine.admit(values, _n_fitted(n_rows, options), options.n_clusters, options.config)
     inputs.check_finite(values, names, gaps=options.missing == "model")
 
     known = start = None
@@ -49,17 +49,43 @@ def admit(Y: Any, options: Options, engine: Engine) -> Table:
         options.n_clusters = tuple(k for k in options.n_clusters if k >= least)
     if not isinstance(options.init, str):
         start = inputs.as_partition(options.init, n_rows, options.n_clusters[0])
-    everything = Rows(values, names, inputs.as_weights(options.sample_weight, n_rows), known, start)
+    return Rows(values, names, inputs.as_weights(options.sample_weight, n_rows), known, start)
 
-    wild, fitted = Wild(np.zeros(n_rows, bool)), everything
-    if options.init_name == "auto":
-        found = find_wild(engine, everything, options.scale, options.seed)
-        tame = replace(everything, weights=np.where(found.rows, 0, everything.weights))
-        if min(_room(tame, options, engine)) >= max(options.n_clusters[-1], 2):
-            wild, fitted = found, tame
-    if size < n_rows:
+
+def _n_fitted(n_rows: int, options: Options) -> int:
+    size = options.subsample or n_rows
+    return min(int(size) if isinstance(size, Integral) else round(size * n_rows), n_rows)
+
+
+def prepare(rows: Rows, options: Options, engine: Engine) -> Table:
+    """Run every step before the model. A named `init` keeps bad cells and wild rows."""
+    preparer, cleaning = Preparer(rows, engine, options.seed), options.init_name == "auto"
+    if cleaning:
+        preparer.blank_codes()
+    preparer.transform(options.transform)
+    if cleaning:
+        preparer.blank_spikes()
+    adjustment = None
+    if options.covariates is not None:
+        tame = _without_wild_rows(preparer.rows, options, engine)[0]
+        adjustment = preparer.adjust(options.covariates, tame.weights, options.scale)
+    everything, steps = preparer.finished(options.dtype), preparer.steps
+    fitted, wild = _without_wild_rows(everything, options, engine)
+    if (size := _n_fitted(len(rows.weights), options)) < len(rows.weights):
         fitted = engine.thin(fitted, size, options.seed)
-    return Table(everything, fitted, wild)
+    table = Table(everything, fitted, wild, steps, tuple(preparer.notes), adjustment)
+    if options.missing == "model" or steps.codes or steps.spikes:
+        table = fill(table, engine, options.scale, options.seed)
+    return table
+
+
+def _without_wild_rows(rows: Rows, options: Options, engine: Engine) -> tuple[Rows, Wild]:
+    if options.init_name == "auto":
+        wild = find_wild(engine, rows, options.scale, options.seed)
+        tame = replace(rows, weights=np.where(wild.rows, 0, rows.weights))
+        if min(_room(tame, options, engine)) >= max(options.n_clusters[-1], 2):
+            return tame, wild
+    return rows, Wild(np.zeros(len(rows.weights), bool))
 
 
 def _room(rows: Rows, options: Options, engine: Engine) -> tuple[float, float]:
@@ -97,7 +123,7 @@ def _check_room(rows: Rows, options: Options, engine: Engine) -> None:
             raise ValueError(f"prior_mean must be one number, or d = {d} numbers for a single K.")
 
 
-def prepare(table: Table, options: Options, engine: Engine, again: bool = False) -> Problem:
+def pose(table: Table, options: Options, engine: Engine, again: bool = False) -> Problem:
     """Centre the rows, and factor their scatter.
 
     `again` is for a second search of one table, with other weights.

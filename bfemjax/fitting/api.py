@@ -9,12 +9,11 @@ from numpy.typing import ArrayLike
 
 from bfemjax.core import MODELS, Config
 from bfemjax.engine.schedule import Engine
-from bfemjax.fitting.admission import admit, prepare
+from bfemjax.fitting.admission import admit, pose, prepare
 from bfemjax.fitting.assembly import assemble, model_of
 from bfemjax.fitting.dark import without_dark_rows
 from bfemjax.fitting.options import COMMON_NOISE_MODELS, Options, one_of, whole
 from bfemjax.model.results import Fit, Selection
-from bfemjax.preparing.filling import fill
 from bfemjax.search.plan import search
 
 
@@ -42,6 +41,8 @@ def fit(
     dtype: Any = "float64",
     sample_weight: ArrayLike | None = None,
     known_labels: ArrayLike | None = None,
+    covariates: Any = None,
+    transform: str | None = None,
     missing: str = "error",
     subsample: int | float | None = None,
     memory_budget: float | None = None,
@@ -59,12 +60,13 @@ def fit(
         shrinkage: How far the F-step pulls S_T towards a multiple of the identity, from 0 to 1.
             By default p / (n + p).
         sparsity: The sparse step's penalty, from 0 up to 1, or several for ICL to choose from.
-        latent_dim: d. By default K − 1, or the data's rank if that is less.
+        latent_dim: d. By default K − 1, or the data's rank if that is less. Past 32, on a large
+            table, init="auto" keeps only the axes along which groups differ.
         bayesian: False runs the frequentist Fisher-EM.
         prior_mean: A fixed ν: one number, or d. By default, empirical Bayes.
         prior_variance: A fixed λ. By default, empirical Bayes.
         init: "auto", "kmeans", "random", "ward", or labels or responsibilities for one chain.
-        n_init: The number of starts: by default 6 for "auto", and 10 for "kmeans" and "random".
+        n_init: The number of starts: by default up to 6 for "auto", and otherwise 10.
         max_iter: The limit on iterations.
         tol: The stopping tolerance. 0 runs exactly `max_iter` iterations.
         stop: "aitken" (on the bound, in nats a row) or "fisher" (relative change).
@@ -75,6 +77,9 @@ def fit(
         dtype: "float64" or "float32", for the work on rows. Parameters are always float64.
         sample_weight: How many times each row counts.
         known_labels: Each row's cluster, or −1 where unknown. Known rows keep their cluster.
+        covariates: Nuisances whose effect is taken out: a column, array or data frame of numbers
+            and categories, with a row for each of Y's. Prediction then needs them too.
+        transform: "log" for counts, or "asinh" for skewed values of either sign.
         missing: "error" refuses NaN, nulls and masked cells. "model" integrates over them.
         subsample: Fit on this many rows, or this share of them, and label them all.
         memory_budget: Bytes for the chains that run at once on a device.
@@ -135,12 +140,10 @@ def select(
 def _solve(Y: Any, options: Options) -> Selection:
     machine = options.dtype, options.mesh, options.shard, options.memory_budget, options.progress
     with Engine(*machine) as engine:
-        table = admit(Y, options, engine)
-        if options.missing == "model":
-            table = fill(table, engine, options.scale, options.seed)
-        found = search(problem := prepare(table, options, engine))
+        table = prepare(admit(Y, options, engine), options, engine)
+        found = search(problem := pose(table, options, engine))
         if table.gapped is not None:
             model = model_of(found.best, problem, table, options)
             if lit := without_dark_rows(table, model, engine, options.seed):
-                found = search(problem := prepare(lit, options, engine, again=True))
+                found = search(problem := pose(lit, options, engine, again=True))
         return assemble(found, problem, table, options)

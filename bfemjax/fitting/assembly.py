@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from bfemjax.blocks import Floats, row_blocks
+from bfemjax.blocks import Floats, distinct_rows, row_blocks, some_of_each
 from bfemjax.engine.lanes import Outcome
 from bfemjax.engine.sampling import Rows
 from bfemjax.engine.threads import in_parallel
 from bfemjax.fitting import notes
 from bfemjax.fitting.options import Options
 from bfemjax.messages import warn
+from bfemjax.model.familiar import Familiar, learn_familiar
 from bfemjax.model.packed import Packed, PackedFits, pack, unpack
 from bfemjax.model.prediction import block_responsibilities, blocks_of, density_of
 from bfemjax.model.results import Fit, Selection, as_records
@@ -22,6 +23,7 @@ from bfemjax.search.records import Candidate, Choice
 
 # Up to this many responsibilities over all K, 8 MB, a selection keeps them as they are.
 _DENSE_ENTRIES = 2**20
+_FAMILIAR_ROWS, _FAMILIAR_ENTRIES = 2048, 2**20
 _PER_CLUSTER = (
     "proportions",
     "latent_means",
@@ -64,8 +66,10 @@ def assemble(found: Choice, problem: Problem, table: Table, options: Options) ->
 def _fits(found: Choice, problem: Problem, table: Table, options: Options) -> Mapping[int, Fit]:
     """Return each K's fit with its rows. If those are many, all but the best are packed."""
     k, rows = found.best.cell.n_clusters, table.everything
-    winners = {count: found.candidates[index] for count, index in found.by_k.items()}
-    models = [model_of(c, problem, table, options) for c in (winners | {k: found.best}).values()]
+    # The best comes first, since its clusters say what is familiar to all.
+    winners = {k: found.best}
+    winners |= {count: found.candidates[i] for count, i in found.by_k.items() if count != k}
+    models = [model_of(c, problem, table, options) for c in winners.values()]
     large = len(models) > 1 and len(rows.weights) * sum(winners) > _DENSE_ENTRIES
     packed = [large and model.n_clusters != k for model in models]
     fits, remarks = PackedFits(), notes.on_rows(table)
@@ -74,9 +78,28 @@ def _fits(found: Choice, problem: Problem, table: Table, options: Options) -> Ma
             model = _recounted(model, tau, rows.weights * ~table.wild.rows, problem)
         fit = replace(_numbered(model, tau, rows, problem), outliers=table.wild.rows, notes=remarks)
         if fit.n_clusters == k:
-            fit = replace(fit, notes=remarks + notes.on_finish(found.best, fit, table, problem))
-        fits.add(fit, large and fit.n_clusters != k)
+            familiar = _familiar(fit, table, problem)
+            own = notes.on_covariates(fit, table) + notes.on_finish(found.best, fit, table, problem)
+            fit = replace(fit, notes=remarks + own)
+        fits.add(replace(fit, familiar=familiar), large and fit.n_clusters != k)
     return fits if large else dict(fits)
+
+
+def _familiar(fit: Fit, table: Table, problem: Problem) -> Familiar:
+    """Learn what is familiar from a sample that has some rows of every cluster."""
+    weights = table.everything.weights * ~fit.outliers
+    favoured = np.zeros(len(weights), bool)
+    favoured[some_of_each(np.where(weights > 0, fit.labels, -1), 0, problem.seed)] = True
+    size = min(max(_FAMILIAR_ENTRIES // len(fit.center), 64), _FAMILIAR_ROWS)
+    sample = problem.engine.draw(
+        Rows(table.everything.values, None, weights), size, problem.seed, favoured
+    )
+    first = distinct_rows(sample.rows.values)[0]
+    rows = sample.rows.values[first]
+    if fit.gaps is not None:
+        # Filled with means, they would lie nearer than complete rows do.
+        rows = fit.gaps.draw(rows, np.random.default_rng(problem.seed))
+    return learn_familiar(rows - fit.center, sample.pick(fit.labels)[first], fit.scale)
 
 
 def _summary(outcome: Outcome, *names: str) -> dict[str, Any]:
@@ -123,6 +146,7 @@ def model_of(candidate: Candidate, problem: Problem, table: Table, options: Opti
         collapsed=chain.collapsed,
         starts=as_records(starts),
         gaps=table.gaps,
+        **table.steps._asdict(),
         **_summary(chain, "elbo", "icl", "bic", "aic", "n_parameters"),
     )
 
@@ -139,7 +163,7 @@ def _label(models: list[Fit], packed: list[bool], rows: Rows) -> Iterator[Floats
         return {index: pack(tau) for index, tau in enumerate(taus) if packed[index]}
 
     width = sum(model.n_clusters for model in models)
-    parts = list(in_parallel(visit, blocks_of(models[-1], n_rows, width)))
+    parts = list(in_parallel(visit, blocks_of(models[0], n_rows, width)))
     for index in range(len(models)):
         yield unpack([part.pop(index) for part in parts]) if packed[index] else dense[index]
 

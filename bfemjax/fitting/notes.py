@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from bfemjax.messages import column_label, listing
+from bfemjax.messages import column_label, listing, warn
 from bfemjax.model.results import Fit, criterion_name
+from bfemjax.preparing.covariates import ALIKE, link
 from bfemjax.preparing.table import Table
 from bfemjax.search.coded import deciding_columns
 from bfemjax.search.problem import Problem
@@ -30,10 +31,52 @@ _NO_CLUSTERS = (
 
 
 def on_rows(table: Table) -> tuple[str, ...]:
-    """Name the wild rows."""
+    """Say what was done to the rows, and name the wild ones."""
+    return table.notes + _on_effects(table) + _on_wild(table)
+
+
+def _on_effects(table: Table) -> tuple[str, ...]:
+    if (found := table.adjustment) is None:
+        return ()
+    said = []
+    for covariate, share in zip(found.effects.covariates, found.explained, strict=True):
+        kind = f"{len(covariate.levels)} categories" if covariate.levels else "a number"
+        effect = "which was taken out" if share else "beyond chance, so nothing was taken out"
+        said.append(
+            f"Covariate {covariate.name!r} ({kind}) explained {share:.{int(share > 0)}%} of the "
+            f"variance{',' * bool(share)} {effect}."
+        )
+    return tuple(said)
+
+
+def on_covariates(fit: Fit, table: Table) -> tuple[str, ...]:
+    """Warn of each covariate that is nearly the same as the clusters, and return the same."""
+    if (found := table.adjustment) is None:
+        return ()
+    said, weights = [], table.everything.weights
+    for covariate, groups, erased in zip(
+        found.effects.covariates, found.groups, found.erased, strict=True
+    ):
+        opening = f"Covariate {covariate.name!r} is nearly the same as the clusters"
+        if link(fit.responsibilities, groups, weights) > ALIKE:
+            said.append(f"{opening}, so the table cannot tell its effect from theirs.")
+        elif erased:
+            said.append(
+                f"{opening} of the unadjusted table, and no others are plain once it is taken "
+                "out. If it is what you want to find, do not adjust for it."
+            )
+    for sentence in said:
+        warn(sentence)
+    return tuple(f"Warning: {sentence}" for sentence in said)
+
+
+def _on_wild(table: Table) -> tuple[str, ...]:
     wild, cause = np.flatnonzero(table.wild.rows).tolist(), table.wild.note
     if not wild:
         return ()
+    steps = table.steps
+    if cause and (steps.effects or steps.log_total is not None or steps.cofactors is not None):
+        cause = f"once prepared, {cause}"
     subject = f"Row {wild[0]} is" if len(wild) == 1 else f"Rows {listing(wild)} are"
     return (
         f"{subject} wild (counting from 0): far from all the rest, so labelled but left out of "

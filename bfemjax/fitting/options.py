@@ -11,6 +11,7 @@ import numpy as np
 from bfemjax.core import MODELS, Config
 from bfemjax.core.config import STOPPING_RULES
 from bfemjax.core.loop import BUILT_IN_STEPS, f_step_function, latent_size
+from bfemjax.preparing.transforms import TRANSFORMS
 from bfemjax.search.problem import USUAL_CLUSTERS
 
 INITS = ("auto", "kmeans", "random", "ward")
@@ -77,6 +78,8 @@ class Options:
     dtype: Any
     sample_weight: Any
     known_labels: Any
+    covariates: Any
+    transform: str | None
     subsample: Any
     memory_budget: Any
     mesh: Any
@@ -99,6 +102,8 @@ class Options:
         one_of("stop", self.stop, STOPPING_RULES)
         one_of("shard", self.shard, ("lanes", "rows"))
         one_of("missing", self.missing, ("error", "model"))
+        if self.transform is not None:
+            one_of("transform", self.transform, TRANSFORMS)
         f_step_function(self.f_step)
         self._check_numbers()
         self._check_model()
@@ -163,7 +168,7 @@ class Options:
     def described(self) -> dict[str, str]:
         """Return, for a checkpoint, the options that can change a lane and are not about rows."""
         ignored = {"checkpoint", "criterion", "progress", "memory_budget", "mesh", "shard"}
-        ignored |= {"sample_weight", "known_labels"}
+        ignored |= {"sample_weight", "known_labels", "covariates"}
         settings = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in ignored}
         prior_mean = None if self.prior_mean is None else self.prior_mean.tolist()
         settings |= {"f_step": self.f_step_name, "init": self.init_name, "prior_mean": prior_mean}

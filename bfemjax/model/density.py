@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bfemjax.blocks import Floats, row_blocks
+from bfemjax.blocks import Floats, row_blocks, softmax
 
 # Past this, a square could overflow, and the row is far from every cluster whatever its value.
 _CEILING = 1e100
@@ -64,9 +64,3 @@ def memberships(densities: Sequence[Density], rows: Floats) -> list[Floats]:
     """Return τ for standardised rows under each of several models, as in the VE-step."""
     rows, norms = bounded(rows)
     return [softmax(each.log_joint(rows, norms) - each.unsureness) for each in densities]
-
-
-def softmax(log_joint: Floats) -> Floats:
-    """Return each row's probabilities."""
-    odds = np.exp(log_joint - log_joint.max(1, keepdims=True))
-    return np.asarray(odds / odds.sum(1, keepdims=True))

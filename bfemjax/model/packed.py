@@ -71,7 +71,7 @@ class PackedFits(Mapping[int, Fit]):
         return k in self._fits
 
     def __iter__(self) -> Iterator[int]:
-        return iter(self._fits)
+        return iter(sorted(self._fits))
 
     def __len__(self) -> int:
         return len(self._fits)

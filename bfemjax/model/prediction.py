@@ -9,34 +9,38 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.blocks import Floats, row_blocks
-from bfemjax.model.density import Density, bounded, memberships, softmax
+from bfemjax.blocks import Floats, row_blocks, softmax
+from bfemjax.messages import warn
+from bfemjax.model.density import Density, bounded, memberships
+from bfemjax.model.familiar import Familiar
 from bfemjax.model.results import Fit
-from bfemjax.preparing.containers import column_names, log_normalize
+from bfemjax.preparing.containers import column_names
 from bfemjax.preparing.inputs import as_matrix, check_finite
+from bfemjax.preparing.steps import Steps, replay, shifts_of
 
 
-def predict(fit: Fit, Y: Any) -> NDArray[np.int64]:
-    """Return each row's most probable cluster."""
-    return predict_proba(fit, Y).argmax(1)
+def predict(fit: Fit, Y: Any, *, covariates: Any = None) -> NDArray[np.int64]:
+    """Return each row's most probable cluster. A fit that had `covariates` needs Y's too."""
+    return predict_proba(fit, Y, covariates=covariates).argmax(1)
 
 
-def predict_proba(fit: Fit, Y: Any) -> Floats:
+def predict_proba(fit: Fit, Y: Any, *, covariates: Any = None) -> Floats:
     """Return τ, each row's probability for each cluster, as in the VE-step."""
-    return responsibilities(fit, matching_matrix(fit, Y))
+    return responsibilities(fit, prepared(fit, Y, covariates))
 
 
-def transform(fit: Fit, Y: Any) -> Floats:
+def transform(fit: Fit, Y: Any, *, covariates: Any = None) -> Floats:
     """Return each row's coordinates in the discriminative subspace."""
-    return coordinates(fit, matching_matrix(fit, Y))
+    return coordinates(fit, prepared(fit, Y, covariates))
 
 
-def score_samples(fit: Fit, Y: Any) -> Floats:
+def score_samples(fit: Fit, Y: Any, *, covariates: Any = None) -> Floats:
     """Return each row's log-density in Y's own units, with μ integrated over q(μ).
 
-    A row with gaps gets the density of the row that `impute` makes of it.
+    After a transform, the units are the transform's. A row with gaps gets the density of the row
+    that `impute` makes of it.
     """
-    values = matching_matrix(fit, Y)
+    values = prepared(fit, Y, covariates)
     density, densities = density_of(fit, predictive=True), []
     for block in _blocks(fit, values):
         log_joint = density.log_joint(*bounded(standardize(fit, completed(fit, block))))
@@ -45,35 +49,78 @@ def score_samples(fit: Fit, Y: Any) -> Floats:
     return np.concatenate(densities) - np.log(fit.scale).sum()
 
 
-def impute(fit: Fit, Y: Any) -> Floats:
-    """Return Y's columns in the fit's order, with each gap at its expected value.
+def impute(fit: Fit, Y: Any, *, covariates: Any = None) -> Floats:
+    """Return Y's columns in the fit's order, with each gap and bad cell at its expected value.
 
-    The expectation is over the row's clusters, given the values that it has. The fit must have
-    been made with `missing="model"`. Gaps stay in a column that had no values at all.
+    The expectation is over the row's clusters, given its covariates and the values that it has.
+    The fit must take gaps. They stay in a column that had no values at all. After a transform,
+    the result is on the transform's scale.
     """
-    filled = []
-    for block in _blocks(fit, matching_matrix(fit, Y)):
-        filled.append(rows := np.array(completed(fit, block)))
+    given = matching_matrix(fit, Y)
+    values = replay(Steps.of(fit)._replace(effects=None), given)
+    shifts = shifts_of(fit.effects, values, covariates)
+    filled = np.empty(values.shape)
+    for rows in blocks_of(fit, len(values)):
+        block, shift = values[rows], 0.0 if shifts is None else shifts.of_rows(rows)
+        expected = completed(fit, block - shift) + shift
         if fit.gaps is not None:
-            constants = np.where(fit.gaps.empty, np.nan, fit.center)
-            np.copyto(rows, constants, where=np.isnan(block) & fit.constant)
-    return np.concatenate(filled)
+            constants = np.where(fit.gaps.empty, np.nan, fit.center) + shift
+            expected = np.where(fit.constant, constants, expected)
+        filled[rows] = np.where(np.isnan(block), expected, block)
+    return filled
+
+
+def unfamiliar(fit: Fit, Y: Any, *, covariates: Any = None) -> NDArray[np.bool_]:
+    """Tell which rows are unlike those that were fitted, so that their labels mean little.
+
+    About one in a hundred fresh rows of the fitted kind is marked too.
+    """
+    given = matching_matrix(fit, Y)
+    return unfamiliar_rows(fit, given, replay(Steps.of(fit), given, covariates))
+
+
+def unfamiliar_rows(fit: Fit, given: Any, values: Any) -> NDArray[np.bool_]:
+    """Do the work of `unfamiliar`, on checked rows before and after their preparation."""
+    if fit.familiar is None:
+        warn("This model is from an earlier release, so unfamiliar rows are only roughly told.")
+    familiar, marks = fit.familiar or _roughly_familiar(fit), np.empty(len(values), bool)
+    for rows in blocks_of(fit, len(values)):
+        marks[rows] = familiar.marks(completed(fit, values[rows]) - fit.center)
+        if fit.log_total:
+            # The model was fitted on counts, and scaling to a total hides that these are not.
+            marks[rows] |= (given[rows] % 1 > 0).mean(1) > (given[rows] > 0).mean(1) / 2
+    return marks
+
+
+def _roughly_familiar(fit: Fit) -> Familiar:
+    """Return wide limits from the model's own parameters."""
+    pooled, d = np.tensordot(fit.proportions, fit.latent_covariances, 1), fit.latent_dim
+    outside = fit.noise_variances * max((~fit.constant).sum() - d, 1)
+    limits = np.cbrt(np.c_[np.full(fit.n_clusters, 4 * d + 16), 5 * outside])
+    whitening = np.linalg.inv(np.linalg.cholesky(pooled)).T
+    return Familiar(fit.scale, fit.latent_means @ fit.subspace.T, fit.subspace, whitening, limits)
+
+
+def prepared(fit: Fit, Y: Any, covariates: Any = None) -> Any:
+    """Return Y as the model takes it."""
+    values = matching_matrix(fit, Y)
+    return replay(Steps.of(fit), values, covariates)
 
 
 def matching_matrix(fit: Fit, Y: Any) -> Any:
-    """Return Y as the model takes it: in the fit's columns, by name when both have names."""
+    """Return Y checked, and in the fit's columns: by name when both have names."""
     if not isinstance(fit, Fit):
         raise TypeError(f"Expected a Fit, not {type(fit).__name__}. From select, pass its .best.")
     wanted, positions = fit.feature_names, tuple(map(str, range(len(fit.center))))
     if wanted is None and set(column_names(Y) or ()) == set(positions):
         wanted = positions
-    values, names = as_matrix(Y, wanted)
+    values, names = as_matrix(Y, wanted, gaps=fit.gaps is not None)
     if values.shape[1] != len(fit.center):
         raise ValueError(
             f"Y has {values.shape[1]} columns, but the model was fitted on {len(fit.center)}."
         )
     check_finite(values, names, gaps=fit.gaps is not None)
-    return values if fit.log_total is None else log_normalize(values, fit.log_total)
+    return values
 
 
 def coordinates(fit: Fit, values: Any) -> Floats:

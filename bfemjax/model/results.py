@@ -9,7 +9,11 @@ from numpy.typing import NDArray
 
 from bfemjax.blocks import Floats
 from bfemjax.messages import paragraphs
+from bfemjax.model.familiar import Familiar
+from bfemjax.preparing.codes import Codes
+from bfemjax.preparing.effects import Effects
 from bfemjax.preparing.gaps import Gaps
+from bfemjax.preparing.spikes import Spikes
 
 
 def freeze(record: Any) -> None:
@@ -23,7 +27,7 @@ def freeze(record: Any) -> None:
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Fit:
-    """A fitted model of (Y − `center`) / `scale`. Its arrays are read-only.
+    """A fitted model of (Y − `center`) / `scale`, once Y is prepared. Its arrays are read-only.
 
     Clusters are numbered by decreasing size, unless `known_labels` numbered them, and axes by
     decreasing Fisher ratio. Criteria are on the paper's scale: higher is better.
@@ -54,9 +58,12 @@ class Fit:
             kurtosis, and whether it was chosen.
         outliers: (n,) Which rows were wild. They have labels, but had no say in the model.
         notes: What a reader should know about this fit, in sentences.
-        gaps: With `missing="model"`, the Gaussian that gaps are filled from. Its form is private.
-        log_total: Set by the command line's `--log`. Rows are then scaled to this sum, unless it
-            is 0, and log(1 + x) is taken, before the model sees them.
+        gaps: The Gaussian that gaps are filled from, with `missing="model"` or after bad cells.
+        log_total: With `transform="log"`, rows are scaled to this sum, unless it is 0, and
+            log(1 + x) is taken, before the model sees them.
+        cofactors: (p,) With `transform="asinh"`, the model sees asinh(x / cofactor).
+        codes, spikes, effects, familiar: What marks bad cells, the covariates' effects, and what
+            `unfamiliar` compares with. Each may be None. Like `gaps`, their form is private.
     """
 
     labels: NDArray[np.int64]
@@ -92,6 +99,11 @@ class Fit:
     notes: tuple[str, ...] = ()
     gaps: Gaps | None = None
     log_total: float | None = None
+    cofactors: Floats | None = None
+    codes: Codes | None = None
+    spikes: Spikes | None = None
+    effects: Effects | None = None
+    familiar: Familiar | None = None
 
     def __post_init__(self) -> None:
         if len(self.outliers) != len(self.labels):

@@ -11,13 +11,19 @@ from typing import Any
 import numpy as np
 
 from bfemjax.files import replacing
+from bfemjax.model.familiar import Familiar
 from bfemjax.model.results import Fit
+from bfemjax.preparing.codes import Codes
+from bfemjax.preparing.design import Covariate
+from bfemjax.preparing.effects import Effects
 from bfemjax.preparing.gaps import Gaps
+from bfemjax.preparing.spikes import Spikes
 
 _FORMAT = "bfemjax-fit"
-_VERSION = 2
+_VERSION = 3
 
-# Axes: n rows, p columns, k clusters, d latent axes, t iterations, s starts, q factors.
+# Axes: n rows, p columns, k clusters, d latent axes, t iterations, s starts. A capital
+# is an axis of one part alone.
 _SHAPES = {
     "labels": "n",
     "responsibilities": "nk",
@@ -38,7 +44,14 @@ _SHAPES = {
 }
 # Since version 2.
 _ROW_SHAPES = {"outliers": "n"}
-_GAP_SHAPES = {"gaps_mean": "p", "gaps_loadings": "pq", "gaps_noise": "p", "gaps_empty": "p"}
+# The parts that a fit may lack. Each array is stored as part_field.
+_PARTS: dict[str, tuple[Any, tuple[str | None, ...]]] = {
+    "gaps": (Gaps, ("p", "pQ", "p", "p")),
+    "codes": (Codes, ("C", "Cp")),
+    "spikes": (Spikes, ("p", "p", "pS", "p", "p", "")),
+    "effects": (Effects, (None, "Mp", "Ep", "E", "pD")),
+    "familiar": (Familiar, ("p", "Fp", "pA", "AA", "FL")),
+}
 
 
 def save(path: str | PathLike[str], fit: Fit) -> None:
@@ -47,9 +60,14 @@ def save(path: str | PathLike[str], fit: Fit) -> None:
         raise TypeError(f"save(path, fit) takes a Fit second, not {type(fit).__name__}.")
     values = {field.name: getattr(fit, field.name) for field in fields(fit)}
     arrays = {name: values.pop(name) for name in _SHAPES | _ROW_SHAPES}
-    gaps = values.pop("gaps")
-    arrays |= {} if gaps is None else dict(zip(_GAP_SHAPES, gaps, strict=True))
-    values["has_gaps"] = gaps is not None
+    if (cofactors := values.pop("cofactors")) is not None:
+        arrays["cofactors"] = cofactors
+    values["has_cofactors"] = cofactors is not None
+    for part in _PARTS:
+        record = values.pop(part)
+        values[f"has_{part}"] = record is not None
+        for name, value in ({} if record is None else record._asdict()).items():
+            (values if name == "covariates" else arrays)[f"{part}_{name}"] = value
     with replacing(Path(path)) as file:
         np.savez(file, format=_FORMAT, version=_VERSION, metadata=json.dumps(values), **arrays)
 
@@ -90,15 +108,33 @@ def _read(archive: Any, version: int) -> Fit:
     if values["feature_names"] is not None:
         values["feature_names"] = tuple(values["feature_names"])
         sizes["p"] = len(values["feature_names"])
-    # What version 1 lacks keeps its default: no wild rows, notes, gaps or logarithm.
-    shapes, has_gaps = _SHAPES | (_ROW_SHAPES if version > 1 else {}), values.pop("has_gaps", False)
-    for name, axes in (shapes | (_GAP_SHAPES if has_gaps else {})).items():
-        array = values[name] = archive[name]
-        expected = tuple(map(sizes.setdefault, axes, array.shape))
-        if array.ndim != len(axes) or array.shape != expected:
-            raise ValueError(f"{name} has shape {array.shape}")
+
+    def array(name: str, axes: str) -> Any:
+        found = archive[name]
+        expected = tuple(map(sizes.setdefault, axes, found.shape))
+        if found.ndim != len(axes) or found.shape != expected:
+            raise ValueError(f"{name} has shape {found.shape}")
+        return found
+
+    # What an earlier version lacks keeps its default.
+    shapes = _SHAPES | (_ROW_SHAPES if version > 1 else {})
+    shapes |= {"cofactors": "p"} if values.pop("has_cofactors", False) else {}
+    values |= {name: array(name, axes) for name, axes in shapes.items()}
     values["starts"] = values["starts"].view(np.recarray)
     values["notes"] = tuple(values.get("notes", ()))
-    if has_gaps:
-        values["gaps"] = Gaps(*(values.pop(name) for name in _GAP_SHAPES))
+    for part, (kind, layout) in _PARTS.items():
+        if values.pop(f"has_{part}", False):
+            names = [f"{part}_{name}" for name in kind._fields]
+            entries = (
+                _covariates(values.pop(name)) if axes is None else array(name, axes)
+                for name, axes in zip(names, layout, strict=True)
+            )
+            values[part] = kind(*entries)
     return Fit(**values)
+
+
+def _covariates(stored: list[Any]) -> tuple[Covariate, ...]:
+    return tuple(
+        Covariate(name, tuple(levels), tuple(center), deviation)
+        for name, levels, center, deviation in stored
+    )

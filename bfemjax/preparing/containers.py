@@ -1,6 +1,7 @@
 """From data frames, AnnData and sparse matrices to rows of numbers with names."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bfemjax.messages import Names
+from bfemjax.preparing.views import Changed
 
 # Up to this many entries, a sparse matrix is made dense: 32 MB at most.
 _DENSE_ENTRIES = 2**22
@@ -44,10 +46,18 @@ class SparseRows:
     def __getitem__(self, rows: Any) -> NDArray[Any]:
         return np.asarray(self.matrix[rows].toarray())
 
+    @cached_property
+    def _by_columns(self) -> Any:
+        return self.matrix.tocsc()
+
+    def columns(self, part: slice) -> NDArray[Any]:
+        """Return some whole columns."""
+        return np.asarray(self._by_columns[:, part].toarray())
+
 
 def column_names(Y: Any) -> Names:
     """Return the columns' names as text, or None if there are none but 0 to p − 1 in order."""
-    if isinstance(Y, np.ndarray | list):
+    if isinstance(Y, np.ndarray | list | SparseRows | Changed):
         return None
     if hasattr(Y, "var_names"):
         columns = list(Y.var_names)
@@ -76,13 +86,15 @@ def unwrap(Y: Any, columns: list[int] | None = None) -> Any:
         if Y.X is None:
             raise ValueError("The AnnData object has no X. Pass one of its layers instead.")
         Y = Y.X.to_memory() if hasattr(Y.X, "to_memory") else Y.X
+    if isinstance(Y, Changed) and columns is None:
+        return Y
     if isinstance(Y, SparseRows):
         Y = Y.matrix
     if hasattr(Y, "tocsr") and Y.ndim == 2:
         matrix = Y.tocsr() if columns is None else Y.tocsr()[:, columns]
         dense = matrix.shape[0] * matrix.shape[1] <= _DENSE_ENTRIES
         return matrix.toarray() if dense else SparseRows(matrix)
-    if not isinstance(Y, np.ndarray | list | tuple) and (frame := _as_frame(Y)) is not None:
+    if not isinstance(Y, np.ndarray | list | tuple) and (frame := as_frame(Y)) is not None:
         return _frame_cells(frame if columns is None else frame[:, columns])
     if isinstance(Y, list | tuple) and any(map(np.ma.isMaskedArray, Y)):
         Y = np.ma.array(Y)
@@ -97,7 +109,8 @@ def unwrap(Y: Any, columns: list[int] | None = None) -> Any:
     return values if columns is None else values[:, columns]
 
 
-def _as_frame(Y: Any) -> Any:
+def as_frame(Y: Any) -> Any:
+    """Return any library's data frame behind one interface, or None for anything else."""
     if not hasattr(Y, "columns"):
         return None
     import narwhals.stable.v2 as nw
@@ -150,18 +163,3 @@ def parse_cells(cells: Any, column: str) -> list[float]:
                 "Drop that column or convert it to numbers."
             ) from None
     return numbers
-
-
-def log_normalize(values: Any, total: float) -> Any:
-    """Return log(1 + x), after scaling each row to sum to `total` unless that is 0."""
-    sparse = isinstance(values, SparseRows)
-    result: Any = values.matrix.astype(float) if sparse else np.array(values, float)
-    cells = result.data if sparse else result
-    if (cells < 0).any():
-        raise ValueError("The table has negative values, so its logarithm cannot be taken.")
-    if total:
-        sums = np.ravel(result.sum(1)) if sparse else np.nansum(result, 1)
-        factors = total / np.where(sums > 0, sums, 1)
-        cells *= factors.repeat(np.diff(result.indptr)) if sparse else factors[:, None]
-    np.log1p(cells, out=cells)
-    return SparseRows(result) if sparse else result

@@ -8,14 +8,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bfemjax.blocks import row_blocks
-from bfemjax.messages import Names, column_label, listing
+from bfemjax.messages import Names, column_label, listing, warn
 from bfemjax.preparing.containers import column_names, parse_cells, unwrap
+from bfemjax.preparing.views import with_empty_columns
 
 
-def as_matrix(Y: Any, wanted: Names = None) -> tuple[Any, Names]:
+def as_matrix(Y: Any, wanted: Names = None, gaps: bool = False) -> tuple[Any, Names]:
     """Return Y as a numeric matrix, without copying if it is one, and its column names.
 
-    With `wanted`, named columns are picked and ordered to match.
+    With `wanted`, named columns are picked and ordered to match. With `gaps`, some may be absent.
     """
     names, columns = column_names(Y), None
     if names and len(set(names)) < len(names):
@@ -24,7 +25,13 @@ def as_matrix(Y: Any, wanted: Names = None) -> tuple[Any, Names]:
     if names and wanted and names != wanted:
         columns = match_names(wanted, names)
         if absent := [repr(name) for name, j in zip(wanted, columns, strict=True) if j < 0]:
-            raise ValueError(f"Y lacks columns that the model was fitted on: {listing(absent)}.")
+            if not gaps or 2 * len(absent) > len(wanted):
+                raise ValueError(
+                    f"Y lacks columns that the model was fitted on: {listing(absent)}."
+                )
+            warn(f"Y lacks {len(absent):,} of the columns, which count as gaps: {listing(absent)}.")
+            present, _ = as_matrix(Y, tuple(names[j] for j in columns if j >= 0))
+            return with_empty_columns(present, np.array(columns) >= 0), wanted
         names = wanted
     values = unwrap(Y, columns)
     if values.ndim != 2:

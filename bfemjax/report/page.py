@@ -45,7 +45,7 @@ def write_report(
         version=version("bfemjax"),
         headline=headline,
         doubtful=doubtful,
-        sentences=[*said, *selection.notes, *run.findings],
+        sentences=[*said, *selection.notes, *fit.notes, *run.findings],
         fit=fit,
         criterion=criterion_name(selection.criterion),
         scored="score" in (table.dtype.names or ()),
@@ -67,6 +67,8 @@ def _headline(selection: Selection, assessment: Assessment | None) -> tuple[str,
         return f"{k} clusters", False
     if assessment.p_value >= LEVEL:
         return f"No evidence of clusters: these {k} may be chance", True
+    if not assessment.has_gap:
+        return f"These {k} clusters are slices of one cloud", True
     shaky = int((assessment.stability < SHAKY).sum())
     if not shaky:
         return f"{k} clusters, all stable", False

@@ -9,13 +9,13 @@ import numpy as np
 from bfemjax.blocks import row_blocks
 from bfemjax.core import Status
 from bfemjax.engine.batches import iteration_flops
+from bfemjax.engine.kmeans import Labels
 from bfemjax.engine.lanes import Outcome
 from bfemjax.engine.placement import REDUCED_AXES, Placed, project
 from bfemjax.engine.threads import in_parallel
 from bfemjax.model.density import Density, memberships
 from bfemjax.search.chains import leader, width
 from bfemjax.search.choice import has_drifted, reserves
-from bfemjax.search.kmeans import Labels
 from bfemjax.search.problem import NO_START, Problem
 from bfemjax.search.records import Candidate, Chain, Choice
 from bfemjax.search.sketch import Sketch

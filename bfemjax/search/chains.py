@@ -5,10 +5,10 @@ from dataclasses import replace
 
 from bfemjax.core import Config
 from bfemjax.core.loop import exceeds_fisher
+from bfemjax.engine.kmeans import Labels
 from bfemjax.engine.lanes import Lane
 from bfemjax.engine.placement import Placed
 from bfemjax.search.choice import prefer
-from bfemjax.search.kmeans import Labels
 from bfemjax.search.problem import Cell, Problem
 from bfemjax.search.records import Chain
 from bfemjax.search.sketch import AXES, Sketch

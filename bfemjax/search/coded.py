@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bfemjax.blocks import Floats
+from bfemjax.engine.kmeans import Labels
 from bfemjax.engine.summary import Summary
 from bfemjax.search.evidence import contingency
-from bfemjax.search.kmeans import Labels
 
 _MOST_VALUES = 10
 # With fewer rows than this for each value, a measured column could have as few.

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bfemjax.blocks import Floats
-from bfemjax.search.kmeans import Labels
+from bfemjax.engine.kmeans import Labels
 from bfemjax.search.leftout import Regression, whiten
 
 # Clusters this many deviations apart overlap by about one row in a hundred.

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bfemjax.blocks import GROUP_ROWS, Floats
+from bfemjax.engine.kmeans import Labels, Points, best_kmeans, renumber
 from bfemjax.search.evidence import PLAIN_GAP, fisher_line, gap_along
-from bfemjax.search.kmeans import Labels, Points, best_kmeans, renumber
 from bfemjax.search.neighbours import Graph
 
 # The gap between the halves of a uniform cloud. Groups that are further apart are distinct.

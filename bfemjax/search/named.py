@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bfemjax.blocks import Floats, row_blocks
+from bfemjax.engine.kmeans import Labels, Partition, Points, kmeans, match_known, renumber
 from bfemjax.engine.sampling import Sample
 from bfemjax.engine.threads import in_parallel
 from bfemjax.search.choice import choose, highest_bound
-from bfemjax.search.kmeans import Labels, Partition, Points, kmeans, match_known, renumber
 from bfemjax.search.problem import Problem
 from bfemjax.search.records import Candidate, Chain, Choice
 from bfemjax.search.sketch import Sketch, narrow

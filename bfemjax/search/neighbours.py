@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bfemjax.blocks import Floats, row_blocks
-from bfemjax.search.kmeans import Labels, renumber
+from bfemjax.engine.kmeans import Labels, renumber
 
 _NEIGHBOURS = 10
 # A weak edge between every pair, as a share of the mean degree, keeps the graph connected.

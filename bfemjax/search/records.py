@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
+from bfemjax.engine.kmeans import Labels
 from bfemjax.engine.lanes import Outcome
-from bfemjax.search.kmeans import Labels
 from bfemjax.search.problem import Cell
 
 

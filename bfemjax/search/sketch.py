@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bfemjax.blocks import Floats, distinct_rows, some_of_each
+from bfemjax.engine.kmeans import Labels
 from bfemjax.engine.placement import Reduced, reduce
 from bfemjax.engine.sampling import Rows, Sample
 from bfemjax.engine.summary import Summary, factor
@@ -17,7 +18,6 @@ from bfemjax.search.coded import without_codes
 from bfemjax.search.evidence import Evidence, is_gaussian, weigh
 from bfemjax.search.gaussians import regroup
 from bfemjax.search.groups import Tree, grow_tree
-from bfemjax.search.kmeans import Labels
 from bfemjax.search.leftout import Regression
 from bfemjax.search.neighbours import Graph, neighbours
 from bfemjax.search.problem import Problem

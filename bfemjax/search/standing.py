@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from bfemjax.engine.kmeans import Labels, renumber
 from bfemjax.engine.lanes import Outcome
 from bfemjax.search.evidence import PLAIN_GAP, Evidence, agreement, contingency, is_gaussian, weigh
-from bfemjax.search.kmeans import Labels, renumber
 from bfemjax.search.records import Standing
 from bfemjax.search.sketch import AXES, Sketch
 

@@ -11,11 +11,13 @@ from numpy.typing import NDArray
 from bfemjax.blocks import row_blocks
 from bfemjax.messages import listing
 from bfemjax.model.results import Fit
-from bfemjax.preparing.containers import SparseRows, log_normalize, unwrap
+from bfemjax.preparing.containers import SparseRows, unwrap
 from bfemjax.preparing.inputs import match_names
+from bfemjax.preparing.views import with_empty_columns
 from bfemjax.tables import arrays, arrow, cells, fits, rfiles, text, workbooks
 from bfemjax.tables.columns import Columns
 from bfemjax.tables.flags import ReadOptions
+from bfemjax.tables.numbers import is_number
 from bfemjax.tables.sheets import ROW_NAMES, Sheet, of_matrix
 from bfemjax.tables.sources import Source, open_source
 
@@ -41,7 +43,7 @@ class Dataset:
 
     `values` has only the rows marked in `complete`. `carried` are the other columns, as text,
     for every row of the file. `roles` maps a flag's name, such as "label_column", to its column.
-    `lines` are the rows' lines in a typed file, and `log_total` is as for a `Fit`.
+    `lines` are the rows' lines in a typed file.
     """
 
     values: Any
@@ -53,7 +55,7 @@ class Dataset:
     weights: NDArray[np.float64] | None
     notes: list[str]
     lines: NDArray[np.int64] | None = None
-    log_total: float | None = None
+    covariates: dict[str, Any] | None = None
 
     def cells(self, name: str) -> list[str]:
         """Return the complete rows' cells in a carried column."""
@@ -88,7 +90,7 @@ class Dataset:
 def read_dataset(path: Path, options: ReadOptions, model: Fit | None = None) -> Dataset:
     """Read a table. For a model, read exactly its columns, and treat them as it was fitted."""
     expected = list(model.feature_names or ()) if model else []
-    hints = [*dict(options.roles).values(), *options.ignore, *expected]
+    hints = [*dict(options.roles).values(), *options.ignore, *options.adjust_for, *expected]
     options = replace(options, expected=tuple(name for name in hints if name.isidentifier()))
     source = open_source(path)
     columns = Columns(_READERS[source.kind](source, options), options.decimal)
@@ -99,13 +101,17 @@ def read_dataset(path: Path, options: ReadOptions, model: Fit | None = None) -> 
     roles = {flag: columns.find(name) for flag, name in options.roles}
     reasons = dict.fromkeys(map(columns.find, ignored), "ignored")
     reasons |= {name: flag.replace("_", " ") for flag, name in roles.items()}
+    nuisances = [columns.find(name) for name in columns.listed(options.adjust_for)]
+    reasons |= dict.fromkeys(nuisances, "a covariate")
 
+    absent: list[str] = []
     if expected and sheet.named:
         free = [name for name in sheet.columns if name not in reasons]
         places = match_names(expected, free)
-        if absent := [repr(name) for name, j in zip(expected, places, strict=True) if j < 0]:
+        absent = [repr(name) for name, j in zip(expected, places, strict=True) if j < 0]
+        if absent and not (model and model.gaps and 2 * len(absent) <= len(expected)):
             raise ValueError(f"{source} lacks columns that the model needs: {listing(absent)}.")
-        names = [free[j] for j in places]
+        names = [free[j] for j in places if j >= 0]
         reasons |= dict.fromkeys(sorted(set(free) - set(names), key=free.index), "not in the model")
     else:
         forced = [columns.find(name) for name in columns.listed(options.use)]
@@ -119,26 +125,35 @@ def read_dataset(path: Path, options: ReadOptions, model: Fit | None = None) -> 
         notes.append(
             f"Left out: {listing([f'{name} ({why})' for name, why in reasons.items()], 100)}"
         )
-    if len(names) < 2 or (model and len(names) != len(model.center)):
+    if len(names) < 2 or (model and len(names) + len(absent) != len(model.center)):
         need = f"the model needs {len(model.center)}" if model else "at least two are needed"
         raise ValueError(
             f"{source} has {len(names)} columns of numbers to use, but {need}. {' '.join(notes)}"
         )
 
-    values, log_total = columns.matrix(names), model.log_total if model else None
-    if options.log and not model:
-        log_total = _usual_total(values, notes)
-    if log_total is not None:
-        values = log_normalize(values, log_total)
+    values = columns.matrix(names)
     values, complete = _treat_missing(values, names, sheet, options.missing, model, notes)
+    if absent:
+        notes.append(f"{len(absent):,} columns are absent, and count as gaps: {listing(absent)}.")
+        values, names = with_empty_columns(values, np.array(places) >= 0), expected
     weights = (
         _weights(columns, roles["weight_column"], complete) if "weight_column" in roles else None
     )
+    covariates = {name: _covariate(columns, name, complete) for name in nuisances}
     carried = {
         name: columns.text(name) for name in sheet.columns if reasons.get(name, "empty") != "empty"
     }
     return Dataset(
-        values, names, sheet.named, complete, carried, roles, weights, notes, sheet.lines, log_total
+        values,
+        names,
+        sheet.named,
+        complete,
+        carried,
+        roles,
+        weights,
+        notes,
+        sheet.lines,
+        covariates or None,
     )
 
 
@@ -161,20 +176,17 @@ def _transposed(columns: Columns, ignored: list[str]) -> tuple[Columns, list[str
     return Columns(turned, None), [name for name in ignored if name not in sheet.columns]
 
 
-def are_counts(values: Any) -> bool:
-    """Tell whether a table's first rows hold only whole numbers that are not negative."""
-    head = np.nan_to_num(values[:200])
-    return bool((head >= 0).all() and not (head % 1).any())
-
-
-def _usual_total(values: Any, notes: list[str]) -> float:
-    if not are_counts(values):
-        notes.append("Took log(1 + x). The values are not counts, so the rows were not rescaled.")
-        return 0.0
-    sums = np.concatenate([np.nansum(values[rows], 1, float) for rows in row_blocks(*values.shape)])
-    total = float(np.median(sums[sums > 0])) if sums.any() else 0.0
-    notes.append(f"Scaled each row to the median total, {total:,.6g}, and took log(1 + x).")
-    return total
+def _covariate(columns: Columns, name: str, complete: NDArray[np.bool_]) -> NDArray[Any]:
+    """Return a column as numbers if the file holds it as numbers, and otherwise as text."""
+    cells = np.char.strip(np.array(columns.text(name)))
+    if (empty := np.isin(cells, ("", "NA", "NaN", "nan")) & complete).any():
+        raise ValueError(
+            f"The covariate at {columns.sheet.place(int(empty.argmax()), name)} is missing. "
+            "Fill it in, or remove the row."
+        )
+    if all(map(is_number, np.unique(cells[complete]))):
+        cells = columns.numbers(name)
+    return np.asarray(cells[complete])
 
 
 def _weights(columns: Columns, name: str, complete: NDArray[np.bool_]) -> NDArray[np.float64]:
@@ -235,9 +247,9 @@ def _treat_missing(
         values = unwrap(values.matrix[keep]) if isinstance(values, SparseRows) else values[keep]
     if counts.any() and policy == "mean":
         notes.append(f"Missing values replaced by the column's mean: {counts.sum():,}.")
-        values = values[:]
-        known = np.maximum((~np.isnan(values)).sum(0), 1)
-        values = np.where(
-            np.isnan(values), model.center if model else np.nansum(values, 0) / known, values
-        )
+        # A model's means are those of prepared rows, so they are put in after the preparation.
+        if not model:
+            values = values[:]
+            known = np.maximum((~np.isnan(values)).sum(0), 1)
+            values = np.where(np.isnan(values), np.nansum(values, 0) / known, values)
     return values, keep

@@ -10,25 +10,21 @@ Y, LABELS = blobs(gap=7)
 
 def spoilt(rows, value):
     frame = pd.DataFrame(Y.copy(), columns=list("abcdef"))
-    frame.loc[rows, "c"] = value
+    frame.loc[rows, ["b", "c", "e"]] = value * np.array([1, -0.3, 0.2])
     return frame
 
 
 @pytest.mark.parametrize("scale", [False, True])
-@pytest.mark.parametrize(
-    ("rows", "value", "cause"),
-    [([7], 100, "column 'c' holds 100"), ([3, 50, 90], -999, "column 'c' repeats -999")],
-)
-def test_wild_rows_take_no_cluster_and_are_named(rows, value, cause, scale):
-    selection = bfemjax.select(spoilt(rows, value), range(2, 5), models="DkB", scale=scale)
+def test_wild_rows_take_no_cluster_and_are_named(scale):
+    selection = bfemjax.select(spoilt([7], 300), range(2, 5), models="DkB", scale=scale)
     fit, summary = selection.best, " ".join(repr(selection).split())
-    assert np.flatnonzero(fit.outliers).tolist() == rows
+    assert np.flatnonzero(fit.outliers).tolist() == [7]
     assert (len(fit.labels), ari(LABELS[~fit.outliers], fit.labels[~fit.outliers])) == (120, 1)
-    assert cause in summary
-    assert ", ".join(map(str, rows)) in summary
+    assert "Row 7 is wild" in summary
+    assert "column 'b' holds 300" in summary
 
 
-def test_a_cell_near_overflow_is_wild_too():
+def test_a_row_near_overflow_is_wild_too():
     fit = bfemjax.fit(spoilt([7], 1e300), 3)
     assert fit.outliers.sum() == 1
     assert np.isfinite(fit.responsibilities).all()
