@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import tifffile
+from astropy.io import fits
 from sklearn.metrics import adjusted_rand_score
 
 from experiments import common
 from experiments.jobs import N_CLUSTERS
-from experiments.processes import in_new_process
+from experiments.processes import in_new_process, python
 
 _BANDS, _MANY = 1437, 86
 
@@ -122,4 +124,34 @@ def million(flags: Namespace, folder: Path) -> None:
         log.compare(f"select, {n_rows:,} rows", "select", labels)
 
 
-SECTIONS = (iteration, spectra, many, zipf, million)
+def cube(flags: Namespace, folder: Path) -> None:
+    """The whole command on a 2 GB cube of 8 kinds of pixel, whose first rows are empty."""
+    rng, shape, rows = np.random.default_rng(0), (500, 1000, 1000), {}
+    kinds = np.add.outer(np.arange(1000) // 250, np.arange(1000) // 500 * 4)
+    cards = {"SIMPLE": True, "BITPIX": -32, "NAXIS": 3}
+    cards |= {f"NAXIS{number}": side for number, side in enumerate(shape[::-1], 1)}
+    header = fits.Header(cards).tostring().encode()
+    with (folder / "cube.fits").open("wb") as file:
+        file.write(header)
+        for _ in range(shape[0]):
+            band = 5 + 0.4 * rng.normal(size=8)[kinds] + rng.standard_normal(kinds.shape, "f4")
+            band[:10] = np.nan
+            file.write(band.astype(">f4").tobytes())
+        file.write(bytes(-file.tell() % 2880))
+    (folder / "cube.dat").symlink_to("cube.fits")
+    (folder / "cube.hdr").write_text(
+        f"ENVI\nsamples = 1000\nlines = 1000\nbands = 500\nheader offset = {len(header)}\n"
+        "data type = 4\ninterleave = bsq\nbyte order = 1\n"
+    )
+    for name in ("cube.fits", "cube.hdr"):
+        result = python(["-m", "bfemjax", "fit", name, "--out", "out", "--overwrite"], folder)
+        labels = tifffile.imread(folder / "out" / "labels.tif")
+        rows[name] = {
+            "seconds": result["wall"],
+            "own GB": result["own"] / 1e9,
+            "ARI": adjusted_rand_score(kinds[10:].ravel(), labels[10:].ravel()),
+        }
+        common.report(pd.DataFrame(rows).T, "A cube", flags.out, "cube", 2)
+
+
+SECTIONS = (iteration, spectra, many, zipf, million, cube)

@@ -90,7 +90,8 @@ def _table_flags(command: argparse.ArgumentParser) -> None:
         "table",
         type=Path,
         help="CSV or TSV, xlsx, Parquet, Feather, .npy, .npz, .mat, .rds, .rda, FITS, .h5ad, "
-        "Matrix Market or a 10x folder; - for standard input",
+        "Matrix Market, a 10x folder or FCS; a cube, also as HDF5, ENVI or TIFF; "
+        "- for standard input",
     )
     flag = command.add_argument_group("reading the table").add_argument
     names: dict[str, Any] = {"action": "append", "default": [], "metavar": "COLUMNS"}
@@ -102,9 +103,8 @@ def _table_flags(command: argparse.ArgumentParser) -> None:
     flag(
         "--missing",
         choices=("error", "model", "drop", "mean"),
-        default="error",
         help="stop at a missing number, let the model allow for it, drop its row, or use the "
-        "column's mean (default: error)",
+        "column's mean (default: error, but model for a cube)",
     )
     flag(
         "--header",
@@ -121,7 +121,14 @@ def _table_flags(command: argparse.ArgumentParser) -> None:
     flag(
         "--sheet",
         metavar="NAME",
-        help="which sheet, variable, layer or extension of the file (default: the obvious one)",
+        help="which sheet, variable, layer, feature type or extension of the file "
+        "(default: the obvious one)",
+    )
+    flag(
+        "--spectral-axis",
+        type=int,
+        choices=(0, 1, 2, -1),
+        help="which axis of a cube holds the bands, as NumPy counts (default: from the file)",
     )
     flag(
         "--transpose",

@@ -14,6 +14,8 @@ from numpy.typing import NDArray
 
 import bfemjax
 from bfemjax.assessment.markers import markers, profiles
+from bfemjax.assessment.result import Assessment
+from bfemjax.blocks import row_blocks
 from bfemjax.cli import hints, outputs
 from bfemjax.cli.arguments import FIT_OPTIONS
 from bfemjax.messages import listing, paragraphs
@@ -31,6 +33,7 @@ def fit(arguments: Namespace) -> None:
     """Cluster a table."""
     _check_folder(arguments, outputs.FIT_FILES, [arguments.table])
     dataset = read_dataset(arguments.table, read_options(arguments))
+    _check_folder(arguments, outputs.image_files(dataset), [arguments.table])
     options = {
         name: value for name in FIT_OPTIONS if (value := getattr(arguments, name)) is not None
     }
@@ -42,7 +45,7 @@ def fit(arguments: Namespace) -> None:
         "sample_weight": dataset.weights,
         "covariates": dataset.covariates,
         "known_labels": _known_labels(dataset, min(counts) if counts else None),
-        "missing": "model" if arguments.missing == "model" else "error",
+        "missing": "model" if arguments.missing == "model" or dataset.has_gaps else "error",
     }
     for hint in [] if arguments.scale or arguments.transform else hints.about(dataset):
         warnings.warn(hint, stacklevel=1)
@@ -100,6 +103,7 @@ def predict(arguments: Namespace) -> None:
     if model.effects and not options.adjust_for:
         options = replace(options, adjust_for=tuple(c.name for c in model.effects.covariates))
     dataset = read_dataset(arguments.table, options, model)
+    _check_folder(arguments, outputs.image_files(dataset), [arguments.table])
     values = replay(Steps.of(model), dataset.values, dataset.covariates)
     if arguments.missing == "mean":
         values = mapped(values, lambda block: np.where(np.isnan(block), model.center, block))
@@ -119,16 +123,17 @@ def predict(arguments: Namespace) -> None:
         with outputs.staging(arguments.out) as folder:
             dataset, extras = replace(dataset, values=values), {"unfamiliar": unfamiliar}
             outputs.write_rows(folder, model, dataset, responsibilities, extras)
-        print(f"Wrote {', '.join(outputs.ROW_FILES)} to {arguments.out}")
+        written = outputs.ROW_FILES + outputs.image_files(dataset)
+        print(f"Wrote {', '.join(written)} to {arguments.out}")
 
 
 def denoise(arguments: Namespace) -> None:
     """Denoise an image file."""
     from bfemjax.denoising import files
-    from bfemjax.denoising.stacks import restore_picture
+    from bfemjax.denoising.stacks import restore_picture, with_room
 
     outputs.check_targets([arguments.output], arguments.overwrite, [arguments.input])
-    picture = files.read_image(arguments.input)
+    picture = with_room(files.read_image(arguments.input))
     files.check_format(arguments.output, picture)
     with _cache(arguments):
         restored, said = restore_picture(
@@ -140,57 +145,48 @@ def denoise(arguments: Namespace) -> None:
 
 def _cluster(dataset: Dataset, title: str, options: dict[str, Any], arguments: Namespace) -> None:
     print(*dataset.notes, sep="\n", flush=True)
-    table, seed, assessment = (
-        Named(dataset.values, tuple(dataset.names)),
-        options.get("seed", 0),
-        None,
-    )
+    table, seed = Named(dataset.values, tuple(dataset.names)), options.get("seed", 0)
     with _cache(arguments):
         selection = bfemjax.select(table, **options)
         best = selection.best
-        findings = [*_wild_rows(dataset, best), *_agreement(dataset, best.labels)]
-        print(
-            selection if len(selection.table) > 1 else best,
-            *paragraphs(findings),
-            sep="\n",
-            flush=True,
-        )
-        if not arguments.no_assess:
-            try:
-                assessment = bfemjax.assess(
-                    best,
-                    table,
-                    sample_weight=dataset.weights,
-                    covariates=dataset.covariates,
-                    seed=seed,
-                )
-                print(assessment, flush=True)
-            except ValueError as error:
-                warnings.warn(f"The fit was not assessed. {error}", stacklevel=1)
+        values = replay(Steps.of(best), dataset.values, dataset.covariates)
+        marks = {"outlier": best.outliers} | _bad_cells(best, dataset.values, values)
+        findings = [*_marked_rows(dataset, marks), *_agreement(dataset, best.labels)]
+        summary = selection if len(selection.table) > 1 else best
+        print(summary, *paragraphs(findings), sep="\n", flush=True)
+        assessment = None if arguments.no_assess else _assess(best, table, dataset, seed)
     if not arguments.out:
         print("Pass --out FOLDER to keep the labels, the model and a report with pictures.")
         return
     from bfemjax.report.page import Run, write_report
 
-    dataset = replace(dataset, values=replay(Steps.of(best), dataset.values, dataset.covariates))
+    dataset = replace(dataset, values=values)
     if assessment is None:
         weights = dataset.weights_without(best.outliers)
-        marked, extras = (
-            markers(best, profiles([best], [best.labels], dataset.values, weights)[0]),
-            {},
-        )
+        marked = markers(best, profiles([best], [best.labels], values, weights)[0])
     else:
-        marked, extras = assessment.markers, {"confidence": assessment.confidence.round(4)}
+        marked, marks = assessment.markers, {"confidence": assessment.confidence.round(4)} | marks
     with outputs.staging(arguments.out) as folder:
-        outputs.write_rows(
-            folder, best, dataset, best.responsibilities, extras | {"outlier": best.outliers}
-        )
+        outputs.write_rows(folder, best, dataset, best.responsibilities, marks)
         outputs.write_model(folder, selection, dataset, marked)
         names = best.feature_names if dataset.named else None
         bfemjax.save(folder / "model.npz", replace(best, feature_names=names))
         run = Run(title, arguments.line, seed, findings, dataset.notes)
         write_report(folder / "report.html", run, selection, assessment, dataset)
-    print(f"Wrote {', '.join(outputs.FIT_FILES)} to {arguments.out}")
+    written = outputs.FIT_FILES + outputs.image_files(dataset)
+    print(f"Wrote {', '.join(written)} to {arguments.out}")
+
+
+def _assess(fit: Fit, table: Named, dataset: Dataset, seed: int) -> Assessment | None:
+    try:
+        found = bfemjax.assess(
+            fit, table, sample_weight=dataset.weights, covariates=dataset.covariates, seed=seed
+        )
+    except ValueError as error:
+        warnings.warn(f"The fit was not assessed. {error}", stacklevel=1)
+        return None
+    print(found, flush=True)
+    return found
 
 
 @contextmanager
@@ -208,17 +204,26 @@ def _cache(arguments: Namespace) -> Iterator[None]:
         os.environ.update({} if before is None else {VARIABLE: before})
 
 
-def _wild_rows(dataset: Dataset, fit: Fit) -> list[str]:
-    if not len(wild := np.flatnonzero(fit.outliers)):
-        return []
+def _bad_cells(fit: Fit, given: Any, prepared: Any) -> dict[str, NDArray[np.int64]]:
+    """Return a column that counts each row's bad cells, if the fit found any."""
+    if not (fit.codes or fit.spikes):
+        return {}
+    made = (np.isnan(prepared[rows]) & ~np.isnan(given[rows]) for rows in row_blocks(*given.shape))
+    return {"bad_cells": np.concatenate([block.sum(1) for block in made])}
+
+
+def _marked_rows(dataset: Dataset, marks: dict[str, NDArray[Any]]) -> list[str]:
+    kinds = {"outlier": "Wild rows", "bad_cells": "Rows with bad cells"}
     return [
-        f"Wild rows in the file: {listing(dataset.row_names(wild))}. "
-        "The column outlier in labels.csv marks them."
+        f"{kinds[name]} in the file: {listing(dataset.row_names(np.flatnonzero(column)))}. "
+        f"The column {name} in labels.csv marks them."
+        for name, column in marks.items()
+        if column.any()
     ]
 
 
 def _check_folder(arguments: Namespace, names: Sequence[str], sources: list[Path]) -> None:
-    if arguments.out:
+    if arguments.out and names:
         outputs.check_targets(
             [arguments.out / name for name in names], arguments.overwrite, sources
         )

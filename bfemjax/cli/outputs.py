@@ -17,9 +17,15 @@ from bfemjax.model.results import Fit, Selection
 from bfemjax.tables.dataset import Dataset
 from bfemjax.tables.numbers import is_number
 from bfemjax.tables.sheets import unique_names
+from bfemjax.tiffs import DESCRIPTION, NO_DATA, Tag
 
 ROW_FILES = ("labels.csv", "projection.csv")
 FIT_FILES = (*ROW_FILES, "loadings.csv", "markers.csv", "criteria.csv", "model.npz", "report.html")
+
+
+def image_files(dataset: Dataset) -> tuple[str, ...]:
+    """Return the further files that a cube gets."""
+    return ("labels.tif",) if dataset.grid else ()
 
 
 def check_targets(targets: Sequence[Path], overwrite: bool, sources: Sequence[Path]) -> None:
@@ -88,9 +94,11 @@ def write_rows(
 ) -> None:
     """Write labels.csv and projection.csv, with a row for each row of the input.
 
-    `extras` are further columns for the end of labels.csv.
+    `extras` are further columns for the end of labels.csv. A cube also gets labels.tif.
     """
     labels = responsibilities.argmax(1)
+    if dataset.grid:
+        _write_map(folder / "labels.tif", dataset.as_image(labels), dataset.grid.tags)
 
     def rows(numbers: Floats, last: list[Any]) -> Iterator[list[Any]]:
         found = zip(labels, numbers, *last, strict=True)
@@ -111,6 +119,22 @@ def write_rows(
         folder / "projection.csv",
         ["cluster", *_axes(fit), *dataset.carried],
         rows(coordinates(fit, dataset.values), []),
+    )
+
+
+def _write_map(path: Path, labels: Any, tags: tuple[Tag, ...]) -> None:
+    import tifffile
+
+    description = next((value for code, *_, value in tags if code == DESCRIPTION), None)
+    extras = [tag for tag in (*tags, (NO_DATA, "s", 0, "-1")) if tag[0] != DESCRIPTION]
+    tifffile.imwrite(
+        path,
+        labels,
+        photometric="minisblack",
+        compression="zlib",
+        description=description,
+        metadata=None,
+        extratags=[(*tag, True) for tag in extras],
     )
 
 

@@ -15,9 +15,12 @@ from bfemjax.denoising.patches import Image
 from bfemjax.denoising.tiled import restore_tiled
 from bfemjax.engine.threads import jax_settings, serial_blas
 from bfemjax.fitting.options import one_of, real, whole
+from bfemjax.messages import warn
 from bfemjax.progress import progress_bar
 
 _MIN_SIDE = 8
+# Rounding adds an error of 0.3 levels, which is more than denoising leaves in so dim an image.
+_FEW_LEVELS = 5
 # Up to this range in units of σ, float32 resolves the noise's variance beside the picture's.
 _FLOAT32_RANGE = 100
 # This many σ from the median, not even float64 does, and the noise is too faint to matter.
@@ -52,7 +55,20 @@ def denoise(
         seed: Fixes the starts and the samples of patches.
         progress: Whether to show a bar. By default, on a terminal or in a notebook.
     """
-    return restore(image, sigma, noise, method, seed, progress, patch_size, n_clusters)[0]
+    restored = restore(image, sigma, noise, method, seed, progress, patch_size, n_clusters)[0]
+    if has_few_levels(np.ma.compressed(_colour_channels(np.ma.asarray(image), 1))):
+        warn(
+            "The image spans only a few levels, so rounding the result to whole numbers undoes "
+            "most of the gain. Pass image.astype(float) to keep it."
+        )
+    return restored
+
+
+def has_few_levels(pixels: NDArray[Any]) -> bool:
+    """Tell whether whole-numbered pixels vary, but nearly all by only a few steps."""
+    if pixels.dtype.kind not in "iu" or not pixels.size or pixels.min() == pixels.max():
+        return False
+    return bool(np.ptp(np.quantile(pixels, [0.01, 0.99])) <= _FEW_LEVELS)
 
 
 def restore(

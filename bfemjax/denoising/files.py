@@ -17,7 +17,7 @@ def read_image(path: Path) -> Picture:
     content = path.read_bytes()
     try:
         if content[:2] in (b"II", b"MM"):
-            return tiffs.read(content)
+            return tiffs.read(path if path.is_file() else io.BytesIO(content))
         return _read_plain(content)
     except Image.UnidentifiedImageError:
         raise ValueError(f"{path} is not a PNG, TIFF or JPEG image.") from None
@@ -49,28 +49,45 @@ def _read_plain(content: bytes) -> Picture:
 
 
 def check_format(path: Path, picture: Picture) -> None:
-    """Refuse an output format that would lose something."""
+    """Refuse an output that would lose something, or that cannot be written."""
     if path.suffix.lower() not in (".png", ".tif", ".tiff"):
         raise ValueError(f"Cannot write {path}. End its name in .png or .tif, which lose nothing.")
-    if path.suffix.lower() != ".png":
-        return
+    if path.suffix.lower() == ".png":
+        _check_png(picture)
+    try:
+        _encode(path, picture)
+    except MemoryError:
+        raise
+    except Exception as error:
+        raise ValueError(f"This image's layout or metadata cannot be written: {error}") from error
+
+
+def _check_png(picture: Picture) -> None:
     pixels = picture.pixels
     for lost, what in (
         (pixels.dtype not in (np.uint8, np.uint16), f"{pixels.dtype} pixels"),
-        (len(pixels) > 1, "a stack"),
+        (len(pixels) > 1 or picture.others, "a stack"),
+        ((picture.tiff or {}).get("extratags"), "georeferencing or a no-data value"),
+        (picture.mask is not None, "a mask"),
         (len(picture.bands) > 1 or len(picture.alpha) > 1, "separate bands"),
         (picture.table is not None and pixels.dtype != np.uint8, "a 16-bit colour table"),
     ):
         if lost:
-            raise ValueError(f"PNG cannot hold {what}. Write a .tif instead.")
+            raise ValueError(
+                " ".join([*picture.notes, f"PNG cannot hold {what}. Write a .tif instead."])
+            )
 
 
 def write_image(path: Path, picture: Picture) -> None:
     """Write a PNG or a TIFF, by the path's ending."""
-    content = _as_png(picture) if path.suffix.lower() == ".png" else tiffs.write(picture)
+    content = _encode(path, picture)
     path.parent.mkdir(parents=True, exist_ok=True)
     with replacing(path) as file:
         file.write(content)
+
+
+def _encode(path: Path, picture: Picture) -> bytes:
+    return _as_png(picture) if path.suffix.lower() == ".png" else tiffs.write(picture)
 
 
 def _as_png(picture: Picture) -> bytes:

@@ -26,8 +26,12 @@ class Picture(NamedTuple):
         profile, dpi: The colour profile, and the pixels to an inch across and down.
         table: The 3 × levels colours with which one channel of intensities is shown.
         no_data: The value that marks pixels which were not measured.
+        mask: Where the file's own mask says that there are pixels, as 1 × height × width × 1.
         stack: The shape in which a TIFF arranges the slices.
+        last_axis: Whether the file gives a lone channel an axis.
         tiff: Arguments with which `tifffile` writes the axes, the pixel size and the like again.
+        others: The file's further images, such as other positions or an overview.
+        notes: What was passed over or changed in reading.
     """
 
     pixels: NDArray[Any]
@@ -39,6 +43,10 @@ class Picture(NamedTuple):
     no_data: float | None = None
     stack: tuple[int, ...] = ()
     tiff: dict[str, Any] | None = None
+    mask: NDArray[Any] | None = None
+    last_axis: bool = False
+    others: tuple["Picture", ...] = ()
+    notes: tuple[str, ...] = ()
 
     @property
     def bands(self) -> list[slice]:

@@ -100,7 +100,8 @@ def padded_shape(n_rows: int, n_columns: int) -> tuple[int, int]:
 
 def shares_memory(values: Any, layout: Layout) -> bool:
     """Tell whether the devices read a large table where it lies, or from a copy on disk."""
-    return layout.lone_cpu and (isinstance(values, np.memmap) or used_in_place(values))
+    in_memory = isinstance(values, np.ndarray) and not isinstance(values, np.memmap)
+    return layout.lone_cpu and (used_in_place(values) or not in_memory)
 
 
 def used_in_place(values: Any) -> bool:

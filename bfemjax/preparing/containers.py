@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bfemjax.messages import Names
-from bfemjax.preparing.views import Changed
+from bfemjax.preparing.views import ByRows
 
 # Up to this many entries, a sparse matrix is made dense: 32 MB at most.
 _DENSE_ENTRIES = 2**22
@@ -23,12 +23,11 @@ class Named(NamedTuple):
 
 
 @dataclass(frozen=True)
-class SparseRows:
+class SparseRows(ByRows):
     """A CSR matrix that gives a dense array when indexed by rows."""
 
     matrix: Any
     sparse = True
-    ndim = 2
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -57,8 +56,9 @@ class SparseRows:
 
 def column_names(Y: Any) -> Names:
     """Return the columns' names as text, or None if there are none but 0 to p − 1 in order."""
-    if isinstance(Y, np.ndarray | list | SparseRows | Changed):
+    if isinstance(Y, np.ndarray | list | ByRows):
         return None
+    Y = _without_index(Y)
     if hasattr(Y, "var_names"):
         columns = list(Y.var_names)
     elif isinstance(Y, Named):
@@ -68,6 +68,13 @@ def column_names(Y: Any) -> Names:
     if all(isinstance(name, Integral) and name == j for j, name in enumerate(columns)):
         return None
     return tuple(map(_name, columns))
+
+
+def _without_index(Y: Any) -> Any:
+    """Drop the columns in which an Arrow table holds a pandas index."""
+    described = getattr(Y.schema, "pandas_metadata", None) if hasattr(Y, "drop_columns") else None
+    index = [name for name in (described or {}).get("index_columns", ()) if name in Y.column_names]
+    return Y.drop_columns(index) if index else Y
 
 
 def _name(column: Any) -> str:
@@ -86,7 +93,7 @@ def unwrap(Y: Any, columns: list[int] | None = None) -> Any:
         if Y.X is None:
             raise ValueError("The AnnData object has no X. Pass one of its layers instead.")
         Y = Y.X.to_memory() if hasattr(Y.X, "to_memory") else Y.X
-    if isinstance(Y, Changed) and columns is None:
+    if isinstance(Y, ByRows) and not isinstance(Y, SparseRows):
         return Y
     if isinstance(Y, SparseRows):
         Y = Y.matrix
@@ -115,7 +122,7 @@ def as_frame(Y: Any) -> Any:
         return None
     import narwhals.stable.v2 as nw
 
-    frame = nw.from_native(Y, pass_through=True)
+    frame = nw.from_native(_without_index(Y), pass_through=True)
     if isinstance(frame, nw.LazyFrame):
         raise ValueError("Y is a lazy frame. Collect it first.")
     return frame if isinstance(frame, nw.DataFrame) else None

@@ -13,8 +13,14 @@ from bfemjax.blocks import row_blocks
 _SMALL_ENTRIES = 2**22
 
 
+class ByRows:
+    """A table with a `shape` and a `dtype` that gives an array only when indexed by rows."""
+
+    ndim = 2
+
+
 @dataclass(frozen=True)
-class Changed:
+class Changed(ByRows):
     """Gives `change(source[rows], rows)` when indexed by rows.
 
     `change_columns` does the same for all the rows of some columns of a sparse source.
@@ -24,7 +30,6 @@ class Changed:
     change: Callable[[NDArray[Any], Any], NDArray[Any]]
     shape: tuple[int, int]
     change_columns: Any = None
-    ndim = 2
     dtype = np.dtype(float)
 
     @property

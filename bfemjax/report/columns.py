@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -64,7 +65,7 @@ def grouping(cells: list[str]) -> Grouping:
             np.quantile(values[known], np.linspace(0, 1, _BINS + 1), method="nearest")
         )
         edges = edges if len(edges) > 1 else edges.repeat(2)
-        levels = [f"{low:.5g} to {high:.5g}" for low, high in zip(edges, edges[1:], strict=False)]
+        levels = [f"{low} to {high}" for low, high in pairwise(_distinct_labels(edges))]
         codes = np.where(known, np.searchsorted(edges[1:-1], values, "right"), len(levels))
         return Grouping(levels + ["(empty)"] * (not known.all()), codes, True)
     common = [cell for cell, _ in counts.most_common(_LEVELS)]
@@ -73,6 +74,13 @@ def grouping(cells: list[str]) -> Grouping:
     levels = [short(cell) or "(empty)" for cell in common]
     levels += [f"({len(counts) - _LEVELS:,} others)"] * (len(counts) > _LEVELS)
     return Grouping(levels, np.array([code.get(cell, _LEVELS) for cell in cells]), False)
+
+
+def _distinct_labels(numbers: Floats) -> list[str]:
+    """Write numbers with enough digits to differ. Whole ones, such as dates, are written whole."""
+    least = 16 if not (numbers % 1).any() else 5
+    forms = ([f"{number:.{digits}g}" for number in numbers] for digits in range(least, 18))
+    return next(labels for labels in forms if len(set(labels)) == len(set(numbers)))
 
 
 def _numbers(counts: Counter[str]) -> dict[str, float] | None:

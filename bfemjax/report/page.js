@@ -254,8 +254,24 @@ function drawCurves(view) {
   });
   draw("curves", traces, {
     height: 420,
-    xaxis: { title: { text: "Wavelength or position, from the columns' names" } },
+    xaxis: { title: { text: plain(data.place_title) } },
     yaxis: { title: { text: "Mean value" } },
+  });
+}
+
+// Clusters outside the one that is looked at and its neighbours are left pale.
+function drawMap(view) {
+  const { width, step, codes } = view.map;
+  const labels = Array.from(shorts(codes), (code) => (code ? code - 1 : null));
+  const z = range(labels.length / width).map((row) => labels.slice(row * width, (row + 1) * width));
+  const shade = (k) => (visible(view).includes(k) ? view.styles[k][0] : "#eee");
+  const colorscale = range(view.k).flatMap((k) => [[k / view.k, shade(k)], [(k + 1) / view.k, shade(k)]]);
+  const hovertemplate = "row %{y}, column %{x}: cluster %{z}<extra></extra>";
+  const scale = { colorscale, zmin: -0.5, zmax: view.k - 0.5, showscale: false };
+  draw("map", [{ type: "heatmap", z, dx: step, dy: step, hovertemplate, hoverongaps: false, ...scale }], {
+    height: 420,
+    xaxis: { title: { text: "Column" }, showgrid: false, constrain: "domain" },
+    yaxis: { title: { text: "Row" }, showgrid: false, constrain: "domain", autorange: "reversed", scaleanchor: "x" },
   });
 }
 
@@ -310,6 +326,7 @@ function showFocus() {
   byId("axes").hidden = view.axes.length < 3 || Boolean(closeUp(view));
   drawClusters(view);
   showColours();
+  if (view.map) drawMap(view);
   if (data.places) drawCurves(view);
   if (view.k > 1) drawMarkers(view);
 }

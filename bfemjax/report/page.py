@@ -47,6 +47,7 @@ def write_report(
         doubtful=doubtful,
         sentences=[*said, *selection.notes, *fit.notes, *run.findings],
         fit=fit,
+        mapped=dataset.grid is not None,
         criterion=criterion_name(selection.criterion),
         scored="score" in (table.dtype.names or ()),
         candidates=table[order[:_CANDIDATES]],
@@ -55,7 +56,8 @@ def write_report(
         library=files("plotly").joinpath("package_data/plotly.min.js").read_text("utf-8"),
         script=here.joinpath("page.js").read_text("utf-8"),
     )
-    path.write_text(page, "utf-8")
+    # A file's name may hold bytes that are not text.
+    path.write_text(page, "utf-8", "replace")
 
 
 def _headline(selection: Selection, assessment: Assessment | None) -> tuple[str, bool]:

@@ -20,8 +20,9 @@ _HEAT_COLUMNS = 45
 _CARRIED = 100
 # The rows of each cluster, and the columns, in the picture of one beside its neighbours.
 _CLOSE_POINTS, _CLOSE_COLUMNS = 150, 20
-# Points and curve values over all K, which bound the size of the page.
+# Points, pixels and curve values over all K, which bound the size of the page.
 _POINTS, _ALL_POINTS = 6000, 180_000
+_PIXELS, _ALL_PIXELS = 250_000, 1_500_000
 _CURVE_POINTS, _ALL_CURVE_POINTS = 1500, 300_000
 
 
@@ -39,7 +40,7 @@ def payload(
     room = min(_POINTS, _ALL_POINTS // len(fits))
     shown = some_of_each(best.labels[sample.index], room, seed)
     rows = sample.index[shown]
-    places = columns.positions(dataset.names, sample.values[:500].astype(float))
+    places, title = _places(dataset, sample.values[:500].astype(float))
     profiles = markers.profiles(fits, [fit.labels for fit in fits], dataset.values, weights)
     groupings = {
         name: columns.grouping(dataset.cells(name)) for name in list(dataset.carried)[:_CARRIED]
@@ -63,6 +64,7 @@ def payload(
         view["curves"] = (
             None if places is None else _packed(_binned(profile.means, places, curve_points))
         )
+        view["map"] = dataset.grid and _map(dataset.as_image(fit.labels), len(fits))
         view["bound"] = fit.elbo_history[:500].tolist()
         views.append(view)
         bar.update()
@@ -83,11 +85,26 @@ def payload(
         "places": None
         if places is None
         else _binned(places[None], places, curve_points)[0].tolist(),
+        "place_title": columns.short(title),
         "views": views,
         "colours": palette.COLOURS,
         "assessment": assessment and _assessed(assessment, best, rows),
         "criteria": _criteria(selection),
     }
+
+
+def _places(dataset: Dataset, rows: Floats) -> tuple[Floats | None, str]:
+    """Return where the columns lie along a curve, if they do, and the title of that axis."""
+    if grid := dataset.grid:
+        return np.array([grid.positions[name] for name in dataset.names]), grid.title
+    return columns.positions(dataset.names, rows), "Wavelength or position, from the columns' names"
+
+
+def _map(image: Any, n_views: int) -> dict[str, Any]:
+    """Return every so many pixels of an image of clusters, with 0 for none and the rest from 1."""
+    step = int(np.ceil((image.size / min(_PIXELS, _ALL_PIXELS // n_views)) ** 0.5))
+    shown = image[::step, ::step] + 1
+    return {"width": shown.shape[1], "step": step, "codes": _bytes(shown, "<u2")}
 
 
 def _bytes(array: Any, dtype: str) -> str:

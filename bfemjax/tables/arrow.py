@@ -8,28 +8,22 @@ from pyarrow import types
 
 from bfemjax.tables.flags import ReadOptions
 from bfemjax.tables.sheets import ROW_NAMES, Sheet, as_text, unique_names
-from bfemjax.tables.sources import Source
+from bfemjax.tables.sources import Source, reading
 
 
 def read_arrow(source: Source, options: ReadOptions) -> Sheet:
     """Read a table, and set aside what pandas stored as its index."""
     from pyarrow import feather, parquet
 
-    try:
-        with source.open() as file:
-            if source.kind == "parquet":
-                table = parquet.ParquetFile(file).read()
-            else:
-                streamed = file.read(1) == b"\xff"
-                file.seek(0)
-                table = (
-                    pa.ipc.open_stream(file).read_all() if streamed else feather.read_table(file)
-                )
-    except (pa.ArrowException, OSError) as error:
-        raise ValueError(
-            f"{source} is not a {source.kind.title()} file that can be read: {error}"
-        ) from error
-    index = (table.schema.pandas_metadata or {}).get("index_columns", [])
+    with reading(source, f"a {source.kind.title()} file"), source.open() as file:
+        if source.kind == "parquet":
+            table = parquet.ParquetFile(file).read()
+        else:
+            streamed = file.read(1) == b"\xff"
+            file.seek(0)
+            table = pa.ipc.open_stream(file).read_all() if streamed else feather.read_table(file)
+    described = table.schema.pandas_metadata or {}
+    index = described.get("index_columns", [])
     # An index that counts is stored as its description alone.
     for counted in (entry for entry in index if isinstance(entry, dict)):
         steps = range(counted["start"], counted["stop"], counted["step"])
@@ -41,7 +35,16 @@ def read_arrow(source: Source, options: ReadOptions) -> Sheet:
         [ROW_NAMES if name.startswith("__index_level_") else name for name in given]
     )
     stored = dict(zip(names, table.columns, strict=True))
-    aside = {name: "the index" for name, old in zip(names, given, strict=True) if old in index}
+    # Parquet keeps categories of numbers as plain numbers, and only pandas' record tells.
+    categories = [
+        c["field_name"] for c in described.get("columns", ()) if c["pandas_type"] == "categorical"
+    ]
+    aside = {}
+    for name, old in zip(names, given, strict=True):
+        if old in index:
+            aside[name] = "the index"
+        elif old in categories or types.is_dictionary(stored[name].type):
+            aside[name] = "a category; --use keeps it"
     sheet = Sheet({name: _column(column) for name, column in stored.items()}, True, aside=aside)
     sheet.spelling = lambda name: list(_text(stored[name]).to_pylist())
     return sheet

@@ -96,9 +96,9 @@ class Columns:
     def _reason(self, name: str) -> str | None:
         found, matrix = self.surveys.get(name), self.sheet.matrix
         if isinstance(self.sheet.columns[name], int) and (
-            hasattr(matrix, "tocsr") or self.sheet.named
+            hasattr(matrix, "tocsr") or self.sheet.named or self.sheet.grid
         ):
-            return None
+            return self.sheet.unused.get(name)
         if (
             found.missing.all()
             if found
@@ -122,11 +122,15 @@ class Columns:
         places, matrix = [self.sheet.columns[name] for name in names], self.sheet.matrix
         if not all(isinstance(place, int) for place in places):
             return np.array([self.numbers(name) for name in names]).T.copy()
+        if self.sheet.grid:
+            return matrix.part(bands=places)
         return unwrap(matrix, None if places == list(range(matrix.shape[1])) else places)
 
     def numbers(self, name: str) -> NDArray[Any]:
         """Return a column's numbers, with NaN where they are missing."""
         cells, matrix = self.sheet.columns[name], self.sheet.matrix
+        if isinstance(cells, int) and self.sheet.grid:
+            return np.asarray(matrix.part(bands=[cells])[:][:, 0])
         if isinstance(cells, int):
             return (
                 matrix[:, [cells]].toarray()[:, 0] if hasattr(matrix, "tocsr") else matrix[:, cells]

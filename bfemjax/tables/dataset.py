@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.blocks import row_blocks
 from bfemjax.messages import listing
 from bfemjax.model.results import Fit
-from bfemjax.preparing.containers import SparseRows, unwrap
+from bfemjax.preparing.containers import SparseRows
 from bfemjax.preparing.inputs import match_names
 from bfemjax.preparing.views import with_empty_columns
-from bfemjax.tables import arrays, arrow, cells, fits, rfiles, text, workbooks
+from bfemjax.tables import arrays, arrow, envi, fcs, fits, hdf5, rfiles, tenx, text, tiff, workbooks
 from bfemjax.tables.columns import Columns
 from bfemjax.tables.flags import ReadOptions
+from bfemjax.tables.missing import treat_missing
 from bfemjax.tables.numbers import is_number
-from bfemjax.tables.sheets import ROW_NAMES, Sheet, of_matrix
-from bfemjax.tables.sources import Source, open_source
+from bfemjax.tables.sheets import ROW_NAMES, Grid, Sheet, of_matrix
+from bfemjax.tables.sources import Source, open_source, reading
 
 _READERS: dict[str, Callable[[Source, ReadOptions], Sheet]] = {
     "text": text.read_text,
@@ -31,9 +31,12 @@ _READERS: dict[str, Callable[[Source, ReadOptions], Sheet]] = {
     "mat": arrays.read_mat,
     "r": rfiles.read_r,
     "fits": fits.read_fits,
-    "hdf5": cells.read_hdf5,
-    "mtx": cells.read_mtx,
-    "folder": cells.read_folder,
+    "hdf5": hdf5.read_hdf5,
+    "envi": envi.read_envi,
+    "tiff": tiff.read_tiff,
+    "fcs": fcs.read_fcs,
+    "mtx": tenx.read_mtx,
+    "folder": tenx.read_folder,
 }
 
 
@@ -43,7 +46,7 @@ class Dataset:
 
     `values` has only the rows marked in `complete`. `carried` are the other columns, as text,
     for every row of the file. `roles` maps a flag's name, such as "label_column", to its column.
-    `lines` are the rows' lines in a typed file.
+    `lines` are the rows' lines in a typed file, and `grid` is the image if they are pixels.
     """
 
     values: Any
@@ -56,6 +59,8 @@ class Dataset:
     notes: list[str]
     lines: NDArray[np.int64] | None = None
     covariates: dict[str, Any] | None = None
+    grid: Grid | None = None
+    has_gaps: bool = False
 
     def cells(self, name: str) -> list[str]:
         """Return the complete rows' cells in a carried column."""
@@ -70,9 +75,18 @@ class Dataset:
         """Return the complete rows' weights, with none on those that are marked."""
         return np.where(rows, 0.0, 1.0 if self.weights is None else self.weights)
 
+    def as_image(self, labels: NDArray[np.int64]) -> NDArray[np.int16]:
+        """Return the pixels' clusters in the shape of their image, with −1 for none."""
+        assert self.grid
+        image = np.full(len(self.complete), -1, np.int16)
+        image[self.complete] = labels
+        return image.reshape(self.grid.shape)
+
     def row_names(self, rows: NDArray[np.int64]) -> list[str]:
         """Name some of the complete rows: by a column that tells them apart, and by their place."""
         rows = np.flatnonzero(self.complete)[rows]
+        if self.grid:
+            return [f"pixel {divmod(row, self.grid.shape[1])}" for row in rows.tolist()]
         places = [
             f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}" for row in rows
         ]
@@ -88,73 +102,95 @@ class Dataset:
 
 
 def read_dataset(path: Path, options: ReadOptions, model: Fit | None = None) -> Dataset:
-    """Read a table. For a model, read exactly its columns, and treat them as it was fitted."""
+    """Read a table. For a model, read exactly its columns."""
     expected = list(model.feature_names or ()) if model else []
     hints = [*dict(options.roles).values(), *options.ignore, *options.adjust_for, *expected]
     options = replace(options, expected=tuple(name for name in hints if name.isidentifier()))
     source = open_source(path)
-    columns = Columns(_READERS[source.kind](source, options), options.decimal)
+    columns = Columns(_read_sheet(source, options), options.decimal)
     ignored = columns.listed(options.ignore)
     if options.transpose and not columns.sheet.turned:
         columns, ignored = _transposed(columns, ignored)
     sheet = columns.sheet
     roles = {flag: columns.find(name) for flag, name in options.roles}
+    nuisances = [columns.find(name) for name in columns.listed(options.adjust_for)]
     reasons = dict.fromkeys(map(columns.find, ignored), "ignored")
     reasons |= {name: flag.replace("_", " ") for flag, name in roles.items()}
-    nuisances = [columns.find(name) for name in columns.listed(options.adjust_for)]
     reasons |= dict.fromkeys(nuisances, "a covariate")
 
-    absent: list[str] = []
-    if expected and sheet.named:
-        free = [name for name in sheet.columns if name not in reasons]
-        places = match_names(expected, free)
-        absent = [repr(name) for name, j in zip(expected, places, strict=True) if j < 0]
-        if absent and not (model and model.gaps and 2 * len(absent) <= len(expected)):
-            raise ValueError(f"{source} lacks columns that the model needs: {listing(absent)}.")
-        names = [free[j] for j in places if j >= 0]
-        reasons |= dict.fromkeys(sorted(set(free) - set(names), key=free.index), "not in the model")
+    if model and expected and (sheet.named or set(expected) <= set(sheet.columns)):
+        found = _model_columns(sheet, model, reasons, source)
     else:
         forced = [columns.find(name) for name in columns.listed(options.use)]
-        names = columns.choose(
-            reasons, forced, keep_empty=bool(model and model.gaps and sheet.matrix is not None)
-        )
+        keep_empty = bool(model and model.gaps and sheet.matrix is not None)
+        found = [*columns.choose(reasons, forced, keep_empty)]
         if expected:
             sheet.notes.append("The table has no names, so its columns were matched by position.")
+    names = [name for name in found if name is not None]
     notes = [*sheet.notes, f"Using {len(names):,} columns: {listing(names, 30)}"]
     if reasons:
-        notes.append(
-            f"Left out: {listing([f'{name} ({why})' for name, why in reasons.items()], 100)}"
-        )
-    if len(names) < 2 or (model and len(names) + len(absent) != len(model.center)):
+        notes.append(f"Left out: {listing([f'{n} ({why})' for n, why in reasons.items()], 100)}")
+    if len(names) < 2 or (model and len(found) != len(model.center)):
         need = f"the model needs {len(model.center)}" if model else "at least two are needed"
         raise ValueError(
             f"{source} has {len(names)} columns of numbers to use, but {need}. {' '.join(notes)}"
         )
 
-    values = columns.matrix(names)
-    values, complete = _treat_missing(values, names, sheet, options.missing, model, notes)
-    if absent:
-        notes.append(f"{len(absent):,} columns are absent, and count as gaps: {listing(absent)}.")
-        values, names = with_empty_columns(values, np.array(places) >= 0), expected
-    weights = (
-        _weights(columns, roles["weight_column"], complete) if "weight_column" in roles else None
+    values, complete, has_gaps = treat_missing(
+        columns.matrix(names), names, sheet, options.missing, model, notes
     )
-    covariates = {name: _covariate(columns, name, complete) for name in nuisances}
-    carried = {
-        name: columns.text(name) for name in sheet.columns if reasons.get(name, "empty") != "empty"
-    }
+    if None in found:
+        values = with_empty_columns(values, np.array([name is not None for name in found]))
+    # A cube's bands are numbered, so those that are used can be named even if the file does not.
+    named = sheet.named or bool(sheet.grid and len(names) < sheet.matrix.shape[1])
+    kept = [name for name in sheet.columns if reasons.get(name, "empty") != "empty"]
+    weights = roles.get("weight_column")
     return Dataset(
-        values,
-        names,
-        sheet.named,
-        complete,
-        carried,
-        roles,
-        weights,
-        notes,
-        sheet.lines,
-        covariates or None,
+        values=values,
+        names=expected if None in found else names,
+        named=named,
+        complete=complete,
+        carried={
+            n: columns.text(n) for n in kept if not (sheet.grid and n in sheet.grid.positions)
+        },
+        roles=roles,
+        weights=None if weights is None else _weights(columns, weights, complete),
+        notes=notes,
+        lines=sheet.lines,
+        covariates={name: _covariate(columns, name, complete) for name in nuisances} or None,
+        grid=sheet.grid,
+        has_gaps=has_gaps,
     )
+
+
+def _read_sheet(source: Source, options: ReadOptions) -> Sheet:
+    try:
+        sheet = _READERS[source.kind](source, options)
+    except (ValueError, MemoryError):
+        raise
+    except Exception:
+        # The readers explain what they foresee. Anything else in a file still gets a sentence.
+        with reading(source, "a file"):
+            raise
+    if sheet.grid and options.transpose:
+        raise ValueError(f"{source} is a cube, so pass --spectral-axis and not --transpose.")
+    if not sheet.grid and options.spectral_axis is not None:
+        raise ValueError(f"{source} is not a cube, so --spectral-axis does not apply.")
+    return sheet
+
+
+def _model_columns(
+    sheet: Sheet, model: Fit, reasons: dict[str, str], source: Source
+) -> list[str | None]:
+    """Return the sheet's name for each of a model's columns, or None for one that is a gap."""
+    expected, free = model.feature_names or (), [n for n in sheet.columns if n not in reasons]
+    found = [free[j] if j >= 0 else None for j in match_names(expected, free)]
+    if absent := [repr(name) for name, own in zip(expected, found, strict=True) if own is None]:
+        if model.gaps is None or 2 * len(absent) > len(expected):
+            raise ValueError(f"{source} lacks columns that the model needs: {listing(absent)}.")
+        sheet.notes.append(f"Absent columns count as gaps: {listing(absent)}.")
+    reasons |= dict.fromkeys(sorted(set(free) - set(found), key=free.index), "not in the model")
+    return found
 
 
 def _transposed(columns: Columns, ignored: list[str]) -> tuple[Columns, list[str]]:
@@ -197,59 +233,3 @@ def _weights(columns: Columns, name: str, complete: NDArray[np.bool_]) -> NDArra
             "infinite or negative."
         )
     return np.asarray(values[complete])
-
-
-def _treat_missing(
-    values: Any, names: list[str], sheet: Sheet, policy: str, model: Fit | None, notes: list[str]
-) -> tuple[Any, NDArray[np.bool_]]:
-    """Return the rows to cluster, and which of the file's rows they are."""
-    counts = np.zeros(len(values), int)
-    for rows in row_blocks(*values.shape) if values.dtype.kind == "f" else ():
-        if not np.isfinite(block := values[rows]).all():
-            if len(infinite := np.argwhere(np.isinf(block))):
-                place = sheet.place(rows.start + infinite[0, 0], names[infinite[0, 1]])
-                raise ValueError(f"The number at {place} is infinite.")
-            counts[rows] = np.isnan(block).sum(1)
-    keep = np.ones(len(values), bool)
-    if policy == "model" and model and model.gaps is None and counts.any():
-        raise ValueError(
-            "The model was fitted without --missing model. Fit it again with that, "
-            "or use drop or mean."
-        )
-    if policy == "model":
-        notes += [f"Missing values, which the model allows for: {counts.sum():,}."] * bool(
-            counts.any()
-        )
-        return values, keep
-    if sheet.blank is not None and (blank := sheet.blank[: len(values)]).any():
-        notes.append(f"Empty rows keep their place and get no cluster: {blank.sum():,}.")
-        keep, counts = ~blank, counts * ~blank
-    if counts.any() and policy == "error":
-        row = int(counts.astype(bool).argmax())
-        place = sheet.place(row, names[np.isnan(values[row : row + 1]).argmax()])
-        raise ValueError(
-            f"The table has {counts.sum():,} missing value{'s' * bool(counts.sum() > 1)}, the "
-            f"first at {place}. Fill them in, or pass --missing model, --missing drop or "
-            "--missing mean."
-        )
-    if counts.any() and policy == "drop":
-        keep &= counts == 0
-        if not keep.any():
-            raise ValueError(
-                "Every row has a missing value. Use --missing model, "
-                "or --ignore the emptiest columns."
-            )
-        notes.append(
-            f"Rows with missing values get no cluster: "
-            f"{np.count_nonzero(counts):,} of {len(keep):,}."
-        )
-    if not keep.all():
-        values = unwrap(values.matrix[keep]) if isinstance(values, SparseRows) else values[keep]
-    if counts.any() and policy == "mean":
-        notes.append(f"Missing values replaced by the column's mean: {counts.sum():,}.")
-        # A model's means are those of prepared rows, so they are put in after the preparation.
-        if not model:
-            values = values[:]
-            known = np.maximum((~np.isnan(values)).sum(0), 1)
-            values = np.where(np.isnan(values), np.nansum(values, 0) / known, values)
-    return values, keep

@@ -9,7 +9,7 @@ class ReadOptions:
 
     Attributes:
         sheet: Which of a file's several tables: a sheet, variable, array, layer or extension.
-        missing: "error", "drop", "mean" or "model".
+        missing: "error", "drop", "mean" or "model". By default an error, but for a cube.
         ignore, use, adjust_for: Column names, each of which may be a list with commas.
         roles: For "label_column", "weight_column" or "known_column", the column that plays it.
         expected: Names that the caller expects to find, which help to tell a header.
@@ -20,7 +20,8 @@ class ReadOptions:
     decimal: str | None = None
     sheet: str | None = None
     transpose: bool = False
-    missing: str = "error"
+    spectral_axis: int | None = None
+    missing: str | None = None
     ignore: tuple[str, ...] = ()
     use: tuple[str, ...] = ()
     adjust_for: tuple[str, ...] = ()

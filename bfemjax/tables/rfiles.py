@@ -1,99 +1,167 @@
 """R's .rds and .rda files."""
 
 import warnings
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bfemjax.tables.arrays import flatten, is_matrix, with_vectors
+from bfemjax.tables.arrays import find_cube, flatten, pick_variable, sides, with_vectors
+from bfemjax.tables.cubes import of_cube
 from bfemjax.tables.flags import ReadOptions
-from bfemjax.tables.sheets import ROW_NAMES, Sheet, as_text, library, pick, unique_names
-from bfemjax.tables.sources import Source
+from bfemjax.tables.sheets import ROW_NAMES, Sheet, as_text, library, unique_names
+from bfemjax.tables.sources import Source, reading
+
+
+class Frame(NamedTuple):
+    """A data frame. `row_names` is None where they only count."""
+
+    columns: dict[str, Any]
+    row_names: Any
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of rows and columns."""
+        return len(next(iter(self.columns.values()), ())), len(self.columns)
 
 
 def read_r(source: Source, options: ReadOptions) -> Sheet:
-    """Read a data frame, a matrix or a dgCMatrix, alone or within a list."""
-    rdata, content = library("rdata", "R's files"), source.read()
+    """Read a data frame, a matrix, a dgCMatrix or an array, alone or within a list."""
+    rdata, content, notes = library("rdata", "R's files"), source.read(), list[str]()
     several = content.startswith(b"RD")
-    constructors = dict(rdata.conversion.DEFAULT_CLASS_MAP) | {
-        "dgCMatrix": _sparse,
-        "AsIs": lambda x, _: x,
-    }
-    plain_frame = constructors["data.frame"]
-    constructors["data.frame"] = lambda columns, attributes: plain_frame(
-        _widened(columns), attributes
-    )
-    try:
-        with warnings.catch_warnings():
-            # An object of an unknown class comes back as what it holds, which will do.
-            warnings.simplefilter("ignore")
-            parsed = rdata.parser.parse_data(content, extension=".rda" if several else ".rds")
-            stored = rdata.conversion.convert(parsed, constructors)
-    except Exception as error:
-        raise ValueError(f"{source} is not an R file that can be read: {error!r}.") from error
+    with reading(source, "an R file"), warnings.catch_warnings():
+        # An object of an unknown class comes back as what it holds, which will do.
+        warnings.simplefilter("ignore")
+        parsed = rdata.parser.parse_data(content, extension=".rda" if several else ".rds")
+        _make_names_unique(parsed.object)
+        stored = rdata.conversion.convert(parsed, _CLASSES)
     variables = dict(flatten(stored if isinstance(stored, dict) else {source.path.stem: stored}))
-    tables = {
-        name: v.shape for name, v in variables.items() if hasattr(v, "columns") or is_matrix(v)
-    }
-    notes: list[str] = []
-    table = variables[pick(tables, options.sheet, str(source), notes)]
-    if hasattr(table, "columns"):
+    table = variables[pick_variable(variables, source, options, notes)]
+    others = {name: _plain(v) for name, v in variables.items() if sides(v) and v is not table}
+    if isinstance(table, Frame):
         sheet = _of_frame(table)
+    elif len(sides(table)) == 3:
+        arrays = {name: v for name, v in others.items() if not isinstance(v, Frame)}
+        sheet = of_cube(find_cube(np.squeeze(_numbers(table)), arrays), options.spectral_axis)
     else:
         rows, names = _dimnames(table)
-        matrix = table if hasattr(table, "tocsr") else _numbers(getattr(table, "values", table))
-        sheet = with_vectors(
-            matrix, names, {} if rows is None else {ROW_NAMES: rows}, variables, options
-        )
-    sheet.notes = notes
+        annotations = {} if rows is None else {ROW_NAMES: rows}
+        sheet = with_vectors(_numbers(table), names, annotations, others, options)
+    sheet.notes[:0] = notes
     return sheet
 
 
+def _make_names_unique(root: Any) -> None:
+    """Number repeated names in a parsed file, since rdata keeps one entry for each name."""
+    waiting = [root]
+    while waiting:
+        node = waiting.pop()
+        parts = node.value if isinstance(node.value, list | tuple) else ()
+        if node.info.type.name != "STR":
+            waiting += [part for part in (*parts, node.attributes) if hasattr(part, "info")]
+        tag = node.tag and (node.tag.referenced_object or node.tag)
+        if tag and getattr(tag.value, "value", None) == b"names":
+            if parts[0].info.type.name != "STR":
+                continue
+            cells = parts[0].value
+            names = unique_names([(cell.value or b"").decode("latin-1") for cell in cells])
+            cells[:] = [
+                replace(c, value=n.encode("latin-1")) for c, n in zip(cells, names, strict=True)
+            ]
+
+
+def _plain(array: Any) -> Any:
+    """Return an array without the names that rdata wraps it in."""
+    return array.values if hasattr(array, "coords") else array
+
+
 def _numbers(array: Any) -> Any:
+    array = _plain(array)
+    if hasattr(array, "tocsr"):
+        return array
     return (
         np.ma.filled(array.astype(float), np.nan) if np.ma.is_masked(array) else np.asarray(array)
     )
 
 
 def _dimnames(matrix: Any) -> list[Any]:
-    if hasattr(matrix, "coords"):
-        return [matrix.coords[dim].values if dim in matrix.coords else None for dim in matrix.dims]
-    return list(getattr(matrix, "dimnames", [None, None]))
+    if not hasattr(matrix, "coords"):
+        return list(getattr(matrix, "dimnames", [None, None]))
+    named = {name: entry.values for name, entry in matrix.coords.items() if entry.ndim}
+    return [named.get(dim) for dim in matrix.dims]
 
 
 def _sparse(slots: Any, attributes: Any) -> Any:
     from scipy.sparse import csc_array
 
     matrix = csc_array((slots.x, slots.i, slots.p), tuple(slots.Dim))
-    matrix.dimnames = list(
-        slots.Dimnames.values() if isinstance(slots.Dimnames, dict) else slots.Dimnames
-    )
+    names = slots.Dimnames
+    matrix.dimnames = list(names.values() if isinstance(names, dict) else names)
     return matrix
 
 
-def _widened(columns: dict[str, Any]) -> dict[str, Any]:
-    """Spread a matrix that is one column of a data frame, as spectra often are, over several."""
-    wide: dict[str, Any] = {}
+def _factor(codes: Any, attributes: Any) -> Any:
+    levels = np.array([None, *attributes["levels"]], object)
+    return levels[np.nan_to_num(_numbers(codes)).astype(int)]
+
+
+def _times(numbers: Any, unit: str) -> Any:
+    """Return days or seconds since 1970 as text."""
+    numbers = _numbers(numbers).astype(float)
+    times = (
+        np.floor(np.nan_to_num(numbers, posinf=0, neginf=0)).astype(np.int64).astype(f"M8[{unit}]")
+    )
+    return np.where(np.isfinite(numbers), np.datetime_as_string(times, timezone="UTC"), "")
+
+
+def _integer64(bits: Any, attributes: Any) -> Any:
+    """Return bit64's integers, which R keeps in the bits of doubles. The least stands for NA."""
+    whole = np.ascontiguousarray(_plain(bits), float).view(np.int64)
+    return np.ma.masked_equal(whole, np.iinfo(np.int64).min)
+
+
+def _frame(columns: dict[str, Any], attributes: Any) -> Frame:
+    """Spread a column that is a matrix, as spectra often are, or a frame, over several."""
+    wide: list[tuple[str, Any]] = []
     for name, column in columns.items():
-        if getattr(column, "ndim", 1) == 2:
+        if isinstance(column, Frame):
+            wide += [(f"{name}.{label}", part) for label, part in column.columns.items()]
+        elif getattr(column, "ndim", 1) == 2:
             labels = _dimnames(column)[1]
             labels = range(1, column.shape[1] + 1) if labels is None else labels
-            matrix = _numbers(getattr(column, "values", column))
-            wide |= {f"{name}.{label}": part for label, part in zip(labels, matrix.T, strict=True)}
+            wide += [
+                (f"{name}.{n}", part) for n, part in zip(labels, _plain(column).T, strict=True)
+            ]
         else:
-            wide[name] = column
-    return wide
+            wide.append((str(name), _plain(column)))
+    rows = attributes["row.names"]
+    # R stores row names that only count as NA and their number.
+    counted = np.ma.is_masked(rows) or np.array_equal(rows, np.arange(1, len(rows) + 1))
+    names = unique_names([name for name, _ in wide])
+    return Frame(dict(zip(names, (c for _, c in wide), strict=True)), None if counted else rows)
 
 
-def _of_frame(frame: Any) -> Sheet:
-    counted = frame.index.dtype.kind in "iu" and (frame.index == np.arange(1, len(frame) + 1)).all()
-    cells = [] if counted else [(ROW_NAMES, frame.index.astype(str))]
-    cells += [(str(name), column) for name, column in frame.items()]
-    sheet = Sheet({}, True)
-    for name, (given, column) in zip(unique_names([name for name, _ in cells]), cells, strict=True):
-        if column.dtype.kind in "iuf":
-            sheet.columns[name] = column.to_numpy(float, na_value=np.nan)
+_CLASSES = {
+    "data.frame": _frame,
+    "factor": _factor,
+    "dgCMatrix": _sparse,
+    "integer64": _integer64,
+    "Date": lambda days, _: _times(days, "D"),
+    "POSIXct": lambda seconds, _: _times(seconds, "s"),
+}
+
+
+def _of_frame(frame: Frame) -> Sheet:
+    cells = [] if frame.row_names is None else [(ROW_NAMES, frame.row_names.astype(str))]
+    cells += frame.columns.items()
+    stored = dict(
+        zip(unique_names([name for name, _ in cells]), (c for _, c in cells), strict=True)
+    )
+    sheet = Sheet({}, True, spelling=lambda name: as_text(stored[name]).to_pylist())
+    for name, column in stored.items():
+        if isinstance(column, np.ndarray) and column.dtype.kind in "iuf":
+            sheet.columns[name] = _numbers(column)
         else:
             sheet.columns[name] = as_text(column)
-            sheet.aside[name] = "row names" if given == ROW_NAMES else "a factor, or text"
+            sheet.aside[name] = "row names" if name == ROW_NAMES else "a factor, a date or text"
     return sheet

@@ -1,21 +1,37 @@
 """`Sheet`: what every format is read into."""
 
 import importlib
-from collections.abc import Callable, Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
 from bfemjax.messages import listing
+from bfemjax.tiffs import Tag
 
 ROW_NAMES = "row_name"
 
 # Of several tables in a file, one with such a name, or this many times the next's size, is meant.
-_USUAL_NAMES = ("x", "data", "flux", "counts", "spectra", "fea")
+_USUAL_NAMES = ("x", "data", "sci", "flux", "counts", "spectra", "fea")
 _DOMINANCE = 4
+
+
+class Grid(NamedTuple):
+    """The image whose pixels are a table's rows.
+
+    Attributes:
+        positions, title: Each band's wavelength or number, by its column's name, and which it is.
+        tags: TIFF tags that put the image in its place.
+    """
+
+    shape: tuple[int, int]
+    positions: dict[str, float]
+    title: str
+    tags: tuple[Tag, ...]
 
 
 @dataclass
@@ -26,6 +42,7 @@ class Sheet:
         named: Whether the names came from the file.
         matrix: An array, memory map or sparse matrix that is used whole where it can be.
         aside: Columns that are carried and not clustered, unless asked for, with the reason.
+        unused: Columns that are neither carried nor clustered, with the reason.
         spelling: Gives the text of a column of numbers as the file has it, or None.
         lines: Each row's line in the file, for typed tables.
         blank: Which rows have no cell at all.
@@ -37,6 +54,8 @@ class Sheet:
     named: bool
     matrix: Any = None
     aside: dict[str, str] = field(default_factory=dict)
+    unused: dict[str, str] = field(default_factory=dict)
+    grid: Grid | None = None
     spelling: Callable[[str], list[str] | None] = lambda name: None
     lines: NDArray[np.int64] | None = None
     blank: NDArray[np.bool_] | None = None
@@ -48,17 +67,21 @@ class Sheet:
     def place(self, row: int, name: str) -> str:
         """Name a cell in a message."""
         where = f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"
+        if self.grid:
+            return f"pixel {divmod(int(row), self.grid.shape[1])}, band {name!r}"
         return f"{where}, column {name!r}"
 
 
-def of_matrix(
-    matrix: Any, names: Sequence[Any] | None, annotations: Mapping[str, Any], what: str
-) -> Sheet:
+def of_matrix(matrix: Any, names: Any, annotations: Mapping[str, Any], what: str) -> Sheet:
     """Return a sheet of a matrix, with what is known of each row. `what` names it in errors."""
     if matrix.ndim != 2 or matrix.dtype.kind not in "biuf":
         raise ValueError(
             f"{what} holds {matrix.dtype} in shape {matrix.shape}, not a table of numbers."
         )
+    if names is not None and len(names) != matrix.shape[1]:
+        raise ValueError(f"{what} has {matrix.shape[1]} columns, but {len(names)} names for them.")
+    if uneven := [name for name, cells in annotations.items() if len(cells) != matrix.shape[0]]:
+        raise ValueError(f"{what} has {matrix.shape[0]} rows, and {uneven[0]!r} does not.")
     own = (
         [f"V{j + 1}" for j in range(matrix.shape[1])]
         if names is None
@@ -86,6 +109,8 @@ def as_text(cells: Any) -> Any:
 def _text(cell: Any) -> str:
     if isinstance(cell, bytes):
         return cell.decode("utf-8", "replace").strip()
+    if isinstance(cell, str):
+        return cell
     if isinstance(cell, float | np.floating):
         return "" if cell != cell else str(cell).removesuffix(".0")
     return "" if cell is None or str(cell) in ("<NA>", "NaT") else str(cell)
@@ -103,29 +128,56 @@ def unique_names(names: list[str]) -> list[str]:
     return list(seen)
 
 
+Shapes = Mapping[str, tuple[int, ...]]
+
+
 def pick(
-    shapes: Mapping[str, tuple[int, ...]], wanted: str | None, what: str, notes: list[str]
+    shapes: Shapes, wanted: str | None, what: str, notes: list[str], held: Shapes | None = None
 ) -> str:
-    """Return which of a file's tables to read: the one asked for, or the obvious one."""
-    described = listing(
-        [f"{name!r} ({' × '.join(map(str, shape))})" for name, shape in shapes.items()], 20
-    )
+    """Return which of a file's tables to read: the one asked for, or the obvious one.
+
+    `held` is everything else in the file, with () for an unknown size. The notes name whatever is
+    passed over and may be as large as what is taken.
+    """
+    unusable = {name: shape for name, shape in (held or {}).items() if name not in shapes}
     if not shapes:
-        raise ValueError(f"{what} holds no table of numbers with rows and columns.")
-    if wanted is not None:
-        if wanted not in shapes:
-            raise ValueError(f"{what} has no table {wanted!r}. It has {described}.")
-        return wanted
-    first, *others = sorted(shapes, key=lambda name: -np.prod(shapes[name]))
-    usual = [name for name in shapes if name.lower().rpartition("/")[2] in _USUAL_NAMES]
+        found = f" It has {_described(unusable)}." if unusable else ""
+        raise ValueError(f"{what} holds no table of numbers with rows and columns.{found}")
+    if wanted is not None and wanted not in shapes:
+        raise ValueError(f"{what} has no table {wanted!r}. It has {_described(shapes)}.")
+    name = _obvious(shapes, what) if wanted is None else wanted
+    if len(shapes) > 1:
+        notes.append(f"Read {name!r}, of {_described(shapes)}; --sheet picks another.")
+    elif wanted is None:
+        notes.append(f"Read {name!r}.")
+    size = math.prod(shapes[name])
+    if large := {
+        n: shape for n, shape in unusable.items() if not shape or math.prod(shape) >= size
+    }:
+        notes.append(f"Passed over {_described(large)}.")
+    return name
+
+
+def _obvious(shapes: Shapes, what: str) -> str:
+    sizes = {name: math.prod(shape) for name, shape in shapes.items()}
+    # Beside a cube, the smaller images are its maps, whatever their names.
+    least = max((sizes[name] for name, shape in shapes.items() if len(shape) == 3), default=0)
+    rivals = sorted((n for n in shapes if _DOMINANCE * sizes[n] > least), key=lambda n: -sizes[n])
+    usual = [name for name in rivals if name.lower().rpartition("/")[2] in _USUAL_NAMES]
     if len(usual) == 1:
-        first = usual[0]
-    elif others and np.prod(shapes[first]) < _DOMINANCE * np.prod(shapes[others[0]]):
-        raise ValueError(f"{what} holds several tables: {described}. Choose one with --sheet.")
-    notes.append(
-        f"Read {first!r}, of {described}; --sheet picks another." if others else f"Read {first!r}."
-    )
-    return first
+        return usual[0]
+    if len(rivals) > 1 and sizes[rivals[0]] < _DOMINANCE * sizes[rivals[1]]:
+        raise ValueError(
+            f"{what} holds several tables: {_described(shapes)}. Choose one with --sheet."
+        )
+    return rivals[0]
+
+
+def _described(shapes: Shapes) -> str:
+    """List some tables, the largest first."""
+    names = sorted(shapes, key=lambda name: -math.prod(shapes[name]))
+    sizes = {name: " × ".join(map(str, shape)) or "not an array" for name, shape in shapes.items()}
+    return listing([f"{name!r} ({sizes[name]})" for name in names], 20)
 
 
 def library(module: str, kind: str) -> Any:

@@ -8,6 +8,8 @@ import re
 import sys
 import zipfile
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
@@ -26,27 +28,33 @@ _KINDS = {
     rb"ARROW1|FEA1|\xff\xff\xff\xff": "feather",
     rb"\xd0\xcf\x11\xe0": "workbook",
     rb"PK(\x03\x04|\x05\x06)": "zip",
+    rb"MATLAB 7\.3|(.{512})?\x89HDF\r\n": "hdf5",
     rb"MATLAB \d\.\d MAT-file": "mat",
-    rb"\x89HDF\r\n": "hdf5",
+    rb"II[*+]\x00|MM\x00[*+]": "tiff",
+    rb"FCS[23]\.\d {4}": "fcs",
+    rb"ENVI\s*\n": "envi",
     rb"SIMPLE  = ": "fits",
     rb"RD[XAB][23]\r?\n|[XB]\n\x00\x00\x00[\x02\x03]|A\r?\n[23]\r?\n\d{6}\r?\n": "r",
     rb"%%MatrixMarket": "mtx",
 }
 _FOREIGN = {
-    rb"\x89PNG|\xff\xd8\xff|II[*+]\x00|MM\x00[*+]|GIF8[79]a": "an image (see bfemjax denoise)",
+    rb"\x89PNG|\xff\xd8\xff|GIF8[79]a": "an image (see bfemjax denoise)",
     rb"%PDF-": "a PDF document",
     rb"SQLite format 3": "an SQLite database",
     rb"\x80[\x02-\x05]": "a Python pickle, which is not opened because it can run code",
     rb"\$FL[23]@": "an SPSS file",
     rb"<stata_dta>|[\x71-\x73][\x01\x02]\x01\x00": "a Stata file",
     rb"\x00{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}": "a SAS file",
-    rb"CDF[\x01\x02\x05]": "a netCDF file",
-    rb"FCS[23]\.\d {4}": "a flow cytometry (FCS) file",
+    rb"CDF[\x01\x02\x05]": "a classic netCDF file, which must be saved as netCDF-4 first",
     rb"ORC[\x00-\x1f]|Obj\x01": "an ORC or Avro file",
     rb"\x28\xb5\x2f\xfd|\x04\x22\x4d\x18": "compressed by zstd or LZ4, and must be unpacked first",
     rb"7z\xbc\xaf|Rar!\x1a|.{257}ustar": "an archive that must be unpacked first",
 }
-FORMATS = "CSV, xlsx, Parquet, Feather, .npy, .npz, .mat, .rds, .rda, FITS, .h5ad or Matrix Market"
+FORMATS = (
+    "CSV, xlsx, Parquet, Feather, NumPy, MATLAB, R, FITS, HDF5, .h5ad, Matrix Market, FCS, ENVI "
+    "or TIFF"
+)
+ENVI_ENDINGS = ("", ".dat", ".img", ".raw", ".bin", ".bsq", ".bil", ".bip", ".sli", ".hyspex")
 
 
 @dataclass(frozen=True)
@@ -69,12 +77,36 @@ class Source:
         return "Standard input" if str(self.path) == "-" else str(self.path)
 
 
+@contextmanager
+def reading(source: Source, kind: str) -> Iterator[None]:
+    """Turn whatever a library raises into one sentence. A damaged file can cause any error."""
+    try:
+        yield
+    except Exception as error:
+        reason = (str(error).strip().splitlines() or [type(error).__name__])[0].rstrip(".")
+        reason = f"it lacks {reason}" if isinstance(error, KeyError) else reason
+        raise ValueError(
+            f"{source} is truncated, damaged or not {kind} that can be read: {reason}."
+        ) from error
+
+
+def envi_header(data: Path) -> Path | None:
+    """Return the ENVI header that lies beside a file of raw numbers, if there is one."""
+    if data.suffix.lower() not in ENVI_ENDINGS:
+        return None
+    names = (stem + ending for stem in (data.name, data.stem) for ending in (".hdr", ".HDR"))
+    headers = (path for path in map(data.with_name, names) if path.is_file())
+    return next((path for path in headers if path.read_bytes().startswith(b"ENVI")), None)
+
+
 def open_source(path: Path) -> Source:
     """Open a file, a folder, a pipe, or standard input as "-"."""
     if str(path) == "-":
         return _identify(path, sys.stdin.buffer.read())
     if path.is_dir():
         return Source(path, "folder")
+    if path.is_file() and envi_header(path):
+        return Source(path, "envi")
     # What is read from a pipe is gone, so all of it is read at once.
     return _identify(path, None if path.is_file() else path.read_bytes())
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from bfemjax.messages import listing
 from bfemjax.tables.flags import ReadOptions
 from bfemjax.tables.layout import HEAD_ROWS, Row, find_layout, gather
 from bfemjax.tables.numbers import is_missing, is_number
@@ -39,7 +40,10 @@ def read_workbook(source: Source, options: ReadOptions) -> Sheet:
     except CalamineError as error:
         raise ValueError(f"{source} is not a workbook that can be read: {error}.") from error
     _, name, cells = best
-    notes = [f"Read sheet {name!r} of {len(names)}; --sheet picks another."] * (len(names) > 1)
+    others = listing([repr(other) for other in names if other != name], 20)
+    notes = [f"Read sheet {name!r} of {len(names)}; --sheet picks another: {others}."] * bool(
+        others
+    )
     # A table need not start in the first column.
     margin = min(
         (

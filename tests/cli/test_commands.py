@@ -170,13 +170,17 @@ def test_the_verdict_is_printed_unless_it_is_skipped(table, tmp_path, capsys):
     assert len(pd.read_csv(tmp_path / "markers.csv"))
 
 
-def test_wild_rows_are_named_by_their_line_and_marked(tmp_path, capsys):
-    FRAME.assign(c=FRAME.c.where(FRAME.index != 7, 500)).to_csv(tmp_path / "t.csv", index=False)
+def test_wild_rows_and_bad_cells_are_named_by_their_line_and_marked(tmp_path, capsys):
+    frame = FRAME.copy()
+    frame.loc[7, ["c", "d", "e"]], frame.loc[20, "c"] = (500, -300, 200), 700
+    frame.to_csv(tmp_path / "t.csv", index=False)
     assert run("fit", tmp_path / "t.csv", "-k", "2-4", "--no-assess", "--out", tmp_path) == 0
     out, err = capsys.readouterr()
     assert "Wild rows in the file: line 9." in out
+    assert "Rows with bad cells in the file: line 22." in out
     assert "--scale" not in err
-    assert np.flatnonzero(pd.read_csv(tmp_path / "labels.csv").outlier).tolist() == [7]
+    labels = pd.read_csv(tmp_path / "labels.csv")
+    assert (*np.flatnonzero(labels.outlier), *np.flatnonzero(labels.bad_cells)) == (7, 20)
 
 
 def test_gaps_are_modelled_when_asked_and_a_saved_model_takes_them(tmp_path, capsys):

@@ -5,6 +5,7 @@ import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
+import bfemjax
 from bfemjax.cli import main
 from bfemjax.denoising.files import read_image
 from tests.denoising.test_denoise import CLEAN, noisy, psnr
@@ -183,3 +184,113 @@ def test_denoise_refuses_what_would_lose_something(tmp_path, capsys):
     ):
         assert run("denoise", source, tmp_path / target, "--overwrite") == 1
         assert message in capsys.readouterr().err
+
+
+def test_under_a_photon_a_pixel_gives_floats_or_a_warning(through, tmp_path, capsys):
+    light = 0.4 * CLEAN / CLEAN.max()
+    photons = np.random.default_rng(0).poisson(light).astype(np.uint16)
+    pixels, _ = through(photons)
+    assert (pixels.dtype, np.std(pixels - light) < np.std(photons - light) / 2) == (
+        np.float32,
+        True,
+    )
+    assert run("denoise", tmp_path / "in.tif", tmp_path / "out.png") == 1
+    assert "only a few levels" in capsys.readouterr().err
+    with pytest.warns(UserWarning, match="rounding"):
+        bfemjax.denoise(photons)
+
+
+@pytest.fixture
+def untouched(monkeypatch):
+    """Only the file's form is tested, so every slice comes back as it was."""
+    monkeypatch.setattr("bfemjax.denoising.stacks.restore", lambda image, *_: (image, "Done."))
+
+
+@pytest.mark.usefixtures("untouched")
+class TestForm:
+    def test_each_ome_image_keeps_its_own_metadata_and_only_a_thumbnail_goes(self, through, capsys):
+        def write(path):
+            with tifffile.TiffWriter(path, ome=True) as file:
+                for pixels, size in (
+                    (LAYERS[0, :8, :8], 9),
+                    (np.tile(LAYERS[0], 2), 1),
+                    (LAYERS, 0.1),
+                ):
+                    metadata = {
+                        "axes": "CYX"[-pixels.ndim :],
+                        "PhysicalSizeX": size,
+                        "Name": f"µ{size}",
+                    }
+                    file.write(pixels, photometric="minisblack", metadata=metadata)
+
+        pixels, file = through(write)
+        assert_array_equal(pixels, LAYERS)
+        images = tifffile.xml2dict(file.ome_metadata)["OME"]["Image"]
+        assert [(i["Name"], i["Pixels"]["PhysicalSizeX"]) for i in images] == [
+            ("µ0.1", 0.1),
+            ("µ1", 1),
+        ]
+        assert "Passed over a thumbnail of shape (8, 8)" in capsys.readouterr().out
+
+    def test_a_channel_in_another_file_is_read_or_missed(self, tmp_path, capsys):
+        height, width = CLEAN.shape
+        parts = "".join(
+            f'<TiffData FirstC="{c}" IFD="0" PlaneCount="1">'
+            f'<UUID FileName="d{c}.tif">u{c}</UUID></TiffData>'
+            for c in (0, 1)
+        )
+        for c in (0, 1):
+            xml = (
+                f'<OME UUID="u{c}"><Image ID="Image:0">'
+                '<Pixels DimensionOrder="XYCZT" Type="uint16" '
+                f'SizeX="{width}" SizeY="{height}" SizeC="2" SizeZ="1" SizeT="1">'
+                f"{parts}</Pixels></Image></OME>"
+            )
+            tifffile.imwrite(tmp_path / f"d{c}.tif", LAYERS[c], description=xml, metadata=None)
+        assert run("denoise", tmp_path / "d0.tif", tmp_path / "out.tif") == 0
+        assert_array_equal(tifffile.imread(tmp_path / "out.tif"), LAYERS[:2])
+        (tmp_path / "d1.tif").unlink()
+        assert run("denoise", tmp_path / "d0.tif", tmp_path / "other.tif") == 1
+        assert "other files" in capsys.readouterr().err
+
+    def test_white_is_zero_keeps_its_no_data_value_and_a_tag_its_degree_sign(
+        self, through, tmp_path
+    ):
+        tags = [(42113, "s", 0, "0", True), (42112, "s", 0, "<Item>°C</Item>".encode(), True)]
+        holed = LAYERS[0] * (CLEAN > 50)
+        pixels, file = through(holed, photometric="miniswhite", extratags=tags)
+        assert_array_equal(pixels, holed)
+        assert file.pages[0].tags.valueof(42112) == "<Item>°C</Item>"
+        assert run("denoise", tmp_path / "in.tif", tmp_path / "out.png") == 1
+
+    def test_a_type_that_imagej_lacks_is_written(self, through):
+        pixels, _ = through(
+            LAYERS[0] / 3, description="ImageJ=1.53\nunit=µm\n".encode(), metadata=None
+        )
+        assert_array_equal(pixels, LAYERS[0] / 3)
+
+    def test_a_mask_is_kept(self, through):
+        def write(path):
+            with tifffile.TiffWriter(path) as file:
+                file.write(LAYERS[0], metadata=None)
+                file.write(CLEAN > 50, photometric="mask", subfiletype=4, metadata=None)
+
+        assert_array_equal(through(write)[1].pages[1].asarray(), CLEAN > 50)
+
+    @pytest.mark.parametrize("smooth", [False, True])
+    def test_frames_with_a_palette_stay_frames(self, through, smooth):
+        levels = np.arange(256) if smooth else np.random.default_rng(0).permutation(256)
+        table, frames = np.tile(257 * levels, (3, 1)).astype(np.uint16), LAYERS.astype(np.uint8)
+        _, file = through(frames, imagej=True, colormap=table, metadata={"axes": "TYX"})
+        assert file.series[0].axes == ("TYX" if smooth else "TYXS")
+
+    def test_a_last_axis_of_one_is_kept(self, through):
+        assert_array_equal(through(LAYERS[:2, ..., None])[0], LAYERS[:2, ..., None], strict=True)
+
+
+def test_a_write_that_would_fail_is_found_before_any_denoising(tmp_path, monkeypatch, capsys):
+    tifffile.imwrite(tmp_path / "in.tif", LAYERS[0])
+    monkeypatch.setattr("bfemjax.denoising.stacks.restore", None)
+    monkeypatch.setattr(tifffile.TiffWriter, "write", None)
+    assert run("denoise", tmp_path / "in.tif", tmp_path / "out.tif") == 1
+    assert "cannot be written" in capsys.readouterr().err

@@ -4,11 +4,13 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+import tifffile
 from selenium.webdriver import ActionChains
 from selenium.webdriver.support.ui import Select, WebDriverWait
 
 import bfemjax
 from bfemjax.cli import main
+from bfemjax.report.columns import grouping
 from bfemjax.report.page import Run, write_report
 from bfemjax.tables.dataset import Dataset
 from tests.support import correlated, round_blobs, scattered
@@ -160,3 +162,22 @@ def test_the_page_of_300_000_rows_is_under_15_megabytes(tmp_path):
     selection = dataclasses.replace(small, best=by_k[3], by_k=by_k)
     write_report(tmp_path / "report.html", Run("", "", 0, [], []), selection, None, dataset)
     assert (tmp_path / "report.html").stat().st_size < 15e6
+
+
+def test_a_cubes_map_lies_beside_its_spectra_on_the_files_wavelengths(browser, tmp_path):
+    cube, waves = Y.reshape(10, 12, 6).copy(), [400, 410, 450, 600, 610, 900]
+    cube[0, 1] = np.nan
+    np.savez(path := tmp_path / "cube.npz", cube=cube, wavelength=waves)
+    assert main(["fit", str(path), "-k", "3", "--no-assess", "--out", str(tmp_path)]) == 0
+    page = Page(browser, tmp_path / "report.html")
+    drawn = np.nan_to_num(np.array(page.drawn("map", "data[0].z"), float), nan=-1)
+    assert np.array_equal(drawn, tifffile.imread(tmp_path / "labels.tif"))
+    assert page.drawn("curves", "data[0].x") == waves
+    assert page["map"].rect["y"] == page["curves"].rect["y"]
+    assert page["map"].rect["x"] + page["map"].rect["width"] <= page["curves"].rect["x"]
+    assert page.faults() == []
+
+
+def test_ranges_of_dates_have_distinct_labels():
+    levels = grouping([str(20200101 + 7 * day) for day in range(100)]).levels
+    assert (len(set(levels)), levels[0][:11]) == (5, "20200101 to")

@@ -118,11 +118,10 @@ def test_of_several_candidates_the_obvious_one_is_taken_or_all_are_listed(read):
     assert_array_equal(read(h5ad, "--sheet", "double", name="cells.h5ad").values, 2 * COUNTS)
 
 
-def test_a_gene_table_is_transposed_with_its_names_and_normalised(read):
-    dataset = read(FRAME.T.rename_axis("symbol").to_csv(sep="\t"), "--transpose", "--log")
+def test_a_gene_table_is_transposed_with_its_names(read):
+    dataset = read(FRAME.T.rename_axis("symbol").to_csv(sep="\t"), "--transpose")
     assert (dataset.names, dataset.carried["row_name"]) == (GENES, CELLS)
-    totals = COUNTS.sum(1, keepdims=True)
-    assert_allclose(dataset.values, np.log1p(COUNTS / totals * np.median(totals)))
+    assert_allclose(dataset.values, COUNTS)
 
 
 def test_without_the_extra_the_error_gives_the_command(read, tmp_path, monkeypatch):

@@ -1,0 +1,121 @@
+"""A FITS image or cube, with its wavelengths from astropy's world coordinates."""
+
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+
+from bfemjax.tables.arrays import sides
+from bfemjax.tables.cubes import Cube, of_cube
+from bfemjax.tables.flags import ReadOptions
+from bfemjax.tables.sheets import Sheet, library, of_matrix
+from bfemjax.tables.sources import Source, reading
+from bfemjax.tiffs import DESCRIPTION, Tag
+
+_WAVELENGTHS = re.compile(r"wave.*|wl|lambda|loglam", re.IGNORECASE)
+_SPECTRAL_TYPES = re.compile(r"WAV|AWAV|FREQ|ENER|VRAD|VOPT|ZOPT|VELO|FELO|BETA|LAMBDA")
+
+
+def is_axis(name: str) -> bool:
+    """Tell whether an extension or a column is named as wavelengths are."""
+    return bool(_WAVELENGTHS.fullmatch(name))
+
+
+def of_image(
+    name: str,
+    images: dict[str, Any],
+    catalogues: list[dict[str, Any]],
+    units: Any,
+    source: Source,
+    options: ReadOptions,
+) -> Sheet:
+    """Return the sheet of one of a file's images, with what the others and its tables add."""
+    header, notes = images[name].header, list[str]()
+    # FITS numbers its axes from the last of NumPy's.
+    numbers = [header["NAXIS"] - j for j, side in enumerate(images[name].shape) if side != 1]
+    axis, reason = _spectral_axis(header, numbers) if len(numbers) == 3 else (1, "")
+    with reading(source, "a FITS file"):
+        array = np.squeeze(images[name].data)
+        count = array.shape[axis]
+        listed = [_scaled(u) for key, u in images.items() if is_axis(key) and sides(u) == (count,)]
+        maps = {k: _scaled(u) for k, u in images.items() if len(sides(u)) == 2 < len(numbers)}
+    wavelengths = listed[0] if listed else _wavelengths(header, units, numbers[axis], count, notes)
+    if len(numbers) == 2:
+        own = (table for table in catalogues if {*map(len, table.values())} == {len(array)})
+        sheet = of_matrix(_scaled(images[name]), wavelengths, next(own, {}), name)
+    else:
+        cube = Cube(
+            array=array,
+            axis=axis,
+            reason=reason,
+            wavelengths=wavelengths,
+            unit=str(header.get(f"CUNIT{numbers[axis]}", "")),
+            gain=header.get("BSCALE", 1),
+            offset=header.get("BZERO", 0),
+            no_data=_blank(header),
+            maps=maps,
+            tags=_sky(header, units, np.delete(numbers, axis)[::-1].tolist()),
+        )
+        sheet = of_cube(cube, options.spectral_axis)
+    sheet.notes += notes
+    return sheet
+
+
+def _blank(header: Any) -> int | None:
+    return header.get("BLANK") if header["BITPIX"] > 0 else None
+
+
+def _scaled(unit: Any) -> Any:
+    """Return an image's values, which stay where they lie unless they are scaled or blanked."""
+    stored, header = np.squeeze(unit.data), unit.header
+    gain, offset = float(header.get("BSCALE", 1)), float(header.get("BZERO", 0))
+    values = stored if (gain, offset) == (1, 0) else stored * gain + offset
+    return values if _blank(header) is None else np.where(stored == _blank(header), np.nan, values)
+
+
+def _spectral_axis(header: Any, numbers: list[int]) -> tuple[int, str]:
+    for axis, number in enumerate(numbers):
+        if _SPECTRAL_TYPES.match(kind := str(header.get(f"CTYPE{number}", "")).upper()):
+            return axis, f"CTYPE{number} is {kind}"
+    if (number := header.get("DISPAXIS")) in numbers:
+        return numbers.index(number), f"DISPAXIS is {number}"
+    return 0, f"the header does not say, and FITS usually has it as NAXIS{numbers[0]}"
+
+
+def _world(header: Any, units: Any, numbers: list[int]) -> Any:
+    """Return the world coordinates of some axes, or None if the header's are unusable."""
+    with warnings.catch_warnings():
+        # astropy warns of each old keyword that it puts right.
+        warnings.simplefilter("ignore")
+        try:
+            return library("astropy.wcs", "FITS files").WCS(header, units).sub(numbers)
+        except (ValueError, KeyError, MemoryError):
+            return None
+
+
+def _wavelengths(header: Any, units: Any, number: int, count: int, notes: list[str]) -> Any:
+    """Return the places along an axis, in the header's own unit."""
+    steps = f"CDELT{number}", f"CD{number}_{number}", f"PC{number}_{number}", f"PS{number}_0"
+    if f"CRVAL{number}" not in header or not any(header.get(key) for key in steps):
+        return None
+    # Files that leave this out mean the first pixel, though the standard says the one before.
+    header.setdefault(f"CRPIX{number}", 1.0)
+    if (world := _world(header, units, [number])) is None:
+        notes.append("The header's wavelengths cannot be worked out, so the bands are numbered.")
+        return None
+    (places,) = world.wcs_pix2world(np.arange(count), 0)
+    # astropy turns a spectral axis to SI units.
+    unit = library("astropy.units", "FITS files").Unit
+    given = unit(header.get(f"CUNIT{number}", ""), parse_strict="silent")
+    if world.wcs.cunit[0].is_equivalent(given):
+        places = world.wcs.cunit[0].to(given, places)
+    return np.array([float(f"{place:.13g}") for place in places])
+
+
+def _sky(header: Any, units: Any, numbers: list[int]) -> tuple[Tag, ...]:
+    """Return the image's place on the sky, as FITS cards in a TIFF's description."""
+    world = _world(header, units, numbers)
+    if world is None or not world.has_celestial:
+        return ()
+    return ((DESCRIPTION, "s", 0, world.to_header_string().encode()),)
