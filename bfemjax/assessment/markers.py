@@ -9,6 +9,7 @@ from bfemjax.blocks import Floats, row_blocks
 from bfemjax.model.results import Fit
 
 _MARKERS = 20
+_ENTRIES = 2**22
 # A column that is constant on both sides counts as this many times wider overall.
 _MAX_SHARPNESS = 100
 
@@ -24,23 +25,29 @@ def profiles(fits: list[Fit], labels: list[Any], values: Any, weights: Floats) -
     """Return the profile of each of several partitions, in one pass. Gaps are passed over."""
     from scipy.sparse import csc_array
 
+    # Imported here, so that `bfemjax predict` starts without JAX.
+    from bfemjax.engine.threads import in_parallel
+
     center, edges = fits[0].center, np.cumsum([0] + [fit.n_clusters for fit in fits])
-    counts, sums, squares = np.zeros((3, edges[-1], len(center)))
-    for block in row_blocks(len(weights), len(center)):
+
+    def moments_of(block: slice) -> Floats:
         clusters = np.stack([own[block] for own in labels], axis=1) + edges[:-1]
         starts = np.arange(len(clusters) + 1) * len(fits)
         entries = weights[block].repeat(len(fits)), clusters.ravel(), starts
         members = csc_array(entries, shape=(edges[-1], len(clusters)))
         x = np.subtract(values[block], center, dtype=float)
         x[weights[block] == 0] = 0
+        moments = np.empty((3, edges[-1], len(center)))
+        moments[0] = members.sum(1)[:, None]
         if (gaps := np.isnan(x)).any():
             x[gaps] = 0
-            counts -= members @ gaps
-        counts += members.sum(1)[:, None]
-        sums += members @ x
-        squares += members @ np.square(x, out=x)
-    parts = zip(*(np.split(part, edges[1:-1]) for part in (counts, sums, squares)), strict=True)
-    return [_profile(np.stack(moments), center, fits[0].constant) for moments in parts]
+            moments[0] -= members @ gaps
+        moments[1] = members @ x
+        moments[2] = members @ np.square(x, out=x)
+        return moments
+
+    totals: Any = sum(in_parallel(moments_of, row_blocks(len(weights), len(center), _ENTRIES)))
+    return [_profile(own, center, fits[0].constant) for own in np.split(totals, edges[1:-1], 1)]
 
 
 def _profile(moments: Floats, center: Floats, constant: NDArray[np.bool_]) -> Profile:

@@ -22,13 +22,13 @@ _NEIGHBOURS = 4
 
 def same_rows(fit: Fit, values: Any) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
     """Return checked rows' clusters, and which are wild: the fit's own if they are its rows."""
-    labels = responsibilities(fit, values).argmax(1)
-    if len(labels) == len(fit.labels):
-        differ = labels != fit.labels
+    if len(values) == len(fit.labels):
+        some = slice(None, None, len(values) // _ROWS + 1)
+        differ = responsibilities(fit, values[some]).argmax(1) != fit.labels[some]
         # Only a row whose class was known can differ from its prediction.
-        if differ.mean() < 0.5 and (fit.responsibilities[differ].max(1) == 1).all():
+        if differ.mean() < 0.5 and (fit.responsibilities[some][differ].max(1) == 1).all():
             return fit.labels, fit.outliers
-    return labels, np.zeros(len(labels), bool)
+    return responsibilities(fit, values).argmax(1), np.zeros(len(values), bool)
 
 
 class LeftOut:

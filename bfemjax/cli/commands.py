@@ -150,7 +150,8 @@ def _cluster(dataset: Dataset, title: str, options: dict[str, Any], arguments: N
         selection = bfemjax.select(table, **options)
         best = selection.best
         values = replay(Steps.of(best), dataset.values, dataset.covariates)
-        marks = {"outlier": best.outliers} | _bad_cells(best, dataset.values, values)
+        marks: dict[str, Any] = {"outlier": best.outliers}
+        marks |= _bad_cells(best, dataset.values, values)
         findings = [*_marked_rows(dataset, marks), *_agreement(dataset, best.labels)]
         summary = selection if len(selection.table) > 1 else best
         print(summary, *paragraphs(findings), sep="\n", flush=True)

@@ -136,6 +136,9 @@ def _write_image(file: Any, picture: Picture) -> None:
     }
     options |= {"resolution": picture.dpi} if picture.dpi else {}
     options |= {k: v for k, v in (picture.tiff or {}).items() if k not in ("imagej", "ome")}
+    if picture.mask is not None:
+        # tifffile's own description would call for one on the mask's page too.
+        options["metadata"] = None
     if picture.table is not None:
         options |= {"photometric": "palette", "colormap": picture.table}
     if options["planarconfig"] == "separate":

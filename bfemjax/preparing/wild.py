@@ -139,7 +139,7 @@ def _distances(a: Floats, b: Floats) -> Floats:
 def _fillers(
     values: NDArray[Any], z: Floats, ruler: _Ruler, shares: Floats
 ) -> list[tuple[int, Any]]:
-    """Return far values that repeat exactly in a column that otherwise varies, as −999 does."""
+    """Return far values that repeat exactly but are no codes, as in a few rows of zeros."""
     far, found = (np.abs(z) > ruler.far) & ruler.varies, []
     for column in np.flatnonzero(far.sum(0) > 1):
         levels, counts = np.unique(values[far[:, column], column], return_counts=True)

@@ -9,6 +9,7 @@ import jinja2
 import numpy as np
 
 from bfemjax.assessment.result import LEVEL, SHAKY, Assessment, verdict
+from bfemjax.engine.threads import serial_blas
 from bfemjax.model.results import Selection, criterion_name
 from bfemjax.progress import progress_bar
 from bfemjax.report.payload import payload
@@ -38,7 +39,7 @@ def write_report(
     order = np.lexsort((-table[selection.criterion], table.status == "collapsed", ~table.chosen))
     said = ["This fit was not assessed."] if assessment is None else verdict(assessment)
     headline, doubtful = _headline(selection, assessment)
-    with progress_bar(None, "Drawing") as bar:
+    with serial_blas, progress_bar(None, "Drawing") as bar:
         data = payload(selection, assessment, dataset, run.seed, bar)
     page = environment.from_string(here.joinpath("page.html").read_text("utf-8")).render(
         run=run,

@@ -10,6 +10,7 @@ from bfemjax import palette
 from bfemjax.assessment import markers, placing
 from bfemjax.assessment.result import SHAKY, Assessment
 from bfemjax.blocks import Floats, some_of_each
+from bfemjax.engine.threads import in_parallel
 from bfemjax.model.results import Fit, Selection, criterion_name, drawn_criterion
 from bfemjax.report import columns
 from bfemjax.search.evidence import contingency
@@ -32,7 +33,10 @@ def payload(
     """Return everything that the script draws, and move the progress bar meanwhile."""
     bar.total = len(selection.by_k) + 2
     # Without their responsibilities, which a large selection builds for one K at a time.
-    fits = [replace(fit, responsibilities=np.zeros(0)) for fit in selection.by_k.values()]
+    fits = [
+        replace(fit, labels=fit.labels.astype(np.int16), responsibilities=np.zeros(0))
+        for fit in selection.by_k.values()
+    ]
     best = selection.best
     weights = dataset.weights_without(best.outliers)
     sample = placing.LeftOut(best, dataset.values, np.where(weights > 0, best.labels, -1), seed)
@@ -48,8 +52,8 @@ def payload(
     curve_points = min(_CURVE_POINTS, _ALL_CURVE_POINTS // sum(fit.n_clusters for fit in fits))
     bar.update()
 
-    views = []
-    for fit, profile, before in zip(fits, profiles, [None, *fits], strict=False):
+    def view_of(index: int) -> dict[str, Any]:
+        fit, profile, before = fits[index], profiles[index], fits[index - 1] if index else None
         k = fit.n_clusters
         view = {"k": k, "model": fit.model, "sizes": np.bincount(fit.labels, minlength=k).tolist()}
         labels = fit.labels[sample.index]
@@ -66,8 +70,10 @@ def payload(
         )
         view["map"] = dataset.grid and _map(dataset.as_image(fit.labels), len(fits))
         view["bound"] = fit.elbo_history[:500].tolist()
-        views.append(view)
         bar.update()
+        return view
+
+    views = list(in_parallel(view_of, range(len(fits))))
     return {
         "chosen": best.n_clusters,
         "rows": len(best.labels),
