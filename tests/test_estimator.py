@@ -35,7 +35,8 @@ def test_estimator_is_the_function_with_scikit_learns_names(fitted):
 def test_estimator_has_every_option_of_fit_with_the_same_default():
     expected = dict(bfemjax.fit.__kwdefaults__)
     expected["random_state"] = expected.pop("seed")
-    for name in ("sample_weight", "known_labels", "mesh", "shard"):
+    expected["transformation"] = expected.pop("transform")
+    for name in ("sample_weight", "known_labels", "covariates", "mesh", "shard"):
         del expected[name]
     assert BayesianFisherEM().get_params() == expected | {"n_clusters": 3, "criterion": "auto"}
 

@@ -65,7 +65,9 @@ def _view(data: Data) -> Float[Array, "row axis"]:
     x = project(data, axes).coordinates.T
     squares = (x**2).sum(1)
     typical = jnp.average(squares, weights=data.table.weights)
-    return x / jnp.sqrt(squares + _SOFTNESS * typical)[:, None]
+    # In two or three axes a row's length is too much of its place to give up: rings would merge.
+    by_angle = (variances > 0).sum() > 3
+    return x / jnp.sqrt(by_angle * squares + _SOFTNESS * typical)[:, None]
 
 
 def _nearest(x: Float[Array, "row axis"], present: Array) -> Int[Array, "row neighbour"]:

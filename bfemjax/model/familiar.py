@@ -90,4 +90,6 @@ def _describe(rows: Floats, labels: NDArray[np.int64], scale: Floats) -> Familia
     x, count = residuals @ axes, axes.shape[1]
     noise = max(np.square(residuals).mean(), 1e-6) * max(count, 1)
     root = np.linalg.cholesky((x.T @ x + noise * np.eye(count)) / (len(x) + count))
-    return Familiar(unit, centers, axes, np.linalg.inv(root).T, np.full((len(centers), 2), np.inf))
+    return Familiar(
+        unit, centers, axes, np.linalg.inv(root).T, np.full((len(centers), 2), _CEILING)
+    )

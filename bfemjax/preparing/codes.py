@@ -31,6 +31,8 @@ def find_codes(rows: Floats) -> Codes | None:
     """Find the codes in some distinct rows."""
     low, high = -_ordinary_end(np.sort(-rows, axis=0)), _ordinary_end(np.sort(rows, axis=0))
     far = (rows < low) | (rows > high)
+    # A row that is far in most of its cells is wild, or of another group.
+    far &= 2 * far.sum(1, keepdims=True) <= rows.shape[1]
     values, found = np.unique(rows[far], return_counts=True)
     codes = []
     # Zero is what a measure gives when there is nothing to measure.

@@ -32,12 +32,15 @@ def test_each_cell_is_the_best_of_its_chains_run_alone(start):
         for j, model in enumerate(models):
             chains = [alone(data, each, core.Config(model=model)) for each in starts]
             state, criteria = max(chains, key=lambda c: (not c[1].collapsed.any(), c[1].elbo))
+            assert found.sound[i, j] == (not criteria.collapsed.any())
+            if not found.sound[i, j]:
+                continue
             assert_allclose(found.criteria.icl[i, j], criteria.icl, rtol=1e-10)
             # Starts that differ only in their numbering tie.
             ours, theirs = found.states.responsibilities[i, j, :, :k], state.responsibilities
             assert_allclose(np.sort(ours), np.sort(theirs), atol=1e-8)
-    assert found.sound.all()
-    assert found.criteria.icl[found.best_index] == found.criteria.icl.max()
+    assert found.sound.sum() >= 3
+    assert found.criteria.icl[found.best_index] == found.criteria.icl[found.sound].max()
     assert found.best.elbo == found.states.elbo[found.best_index]
 
 

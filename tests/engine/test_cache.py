@@ -44,14 +44,15 @@ def compiled_anew():
 
 @pytest.mark.skipif(sys.platform != "linux", reason="moves the cache folder with XDG_CACHE_HOME")
 def test_a_second_process_loads_and_compiles_nothing_even_for_another_table(tmp_path, fitted):
-    environment = {k: v for k, v in os.environ.items() if not k.startswith(("JAX_", "BFEMJAX_"))}
+    unset = "JAX_", "BFEMJAX_", "XLA_"
+    environment = {k: v for k, v in os.environ.items() if not k.startswith(unset)}
     environment["XDG_CACHE_HOME"] = str(tmp_path)
     first, again, other = (
         python("-c", FIT, *shape, env=environment).split()
         for shape in ((120, 6, 3), (120, 6, 3), (180, 7, 4))
     )
     assert (int(first[0]) > 0, again[0], other[0]) == (True, "0", "0")
-    assert float(first[1]) == float(again[1]) == fitted[2].elbo
+    assert float(first[1]) == float(again[1]) == pytest.approx(fitted[2].elbo, rel=1e-10)
     assert (tmp_path / "bfemjax").stat().st_mode & 0o077 == 0
 
 

@@ -1,5 +1,6 @@
 import dataclasses
 
+import jax
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -20,8 +21,8 @@ def normals(*shape):
 
 def assert_finite(fit):
     for field in dataclasses.fields(fit):
-        value = np.asarray(getattr(fit, field.name))
-        assert value.dtype.kind != "f" or np.isfinite(value).all(), field.name
+        for value in map(np.asarray, jax.tree.leaves(getattr(fit, field.name))):
+            assert value.dtype.kind != "f" or np.isfinite(value).all(), field.name
 
 
 def changed(row, column, value, dtype=float):
