@@ -235,6 +235,12 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument(
         "--only", nargs="+", choices=SECTIONS, help="the sections to run (default: all)"
     )
+    parser.add_argument(
+        "--patience",
+        type=float,
+        default=np.inf,
+        help="stop a release that takes this many times as long",
+    )
     parser.add_argument("--rows", type=int, default=300_000, help="for the sections on spectra")
     flags = parser.parse_args(argv)
     with tempfile.TemporaryDirectory() as folder:

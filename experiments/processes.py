@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Sequence
+from math import inf
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +16,16 @@ _ROOT = Path(__file__).parents[1]
 
 
 def python(
-    arguments: Sequence[Any], folder: Path, source: Path | None = None, **variables: str
+    arguments: Sequence[Any],
+    folder: Path,
+    source: Path | None = None,
+    limit: float = inf,
+    **variables: str,
 ) -> dict[str, Any]:
     """Run Python in a folder, with its cache of programs there, and with bfemjax from `source`.
 
     The result has "wall", the process's whole time; "peak", its greatest resident memory; and
-    "own", the same without pages that belong to files.
+    "own", the same without pages that belong to files. After `limit` seconds, it is "stopped".
     """
     # Installed packages have their bytecode, so both checkouts get to keep theirs.
     unwanted = "JAX_", "BFEMJAX_", "PYTHONDONTWRITEBYTECODE"
@@ -32,6 +37,9 @@ def python(
         while process.poll() is None:
             memory = process.memory_info()
             peak, own = max(peak, memory.rss), max(own, memory.rss - getattr(memory, "shared", 0))
+            if time.perf_counter() - start > limit:
+                process.kill()
+                return {"wall": limit, "peak": peak, "own": own, "stopped": True}
             time.sleep(0.01)
     if process.returncode:
         raise SystemExit(f"This failed: {command}")
@@ -39,9 +47,11 @@ def python(
 
 
 def in_new_process(
-    job: str, path: Path, source: Path | None = None, **variables: str
+    job: str, path: Path, source: Path | None = None, limit: float = inf, **variables: str
 ) -> dict[str, Any]:
     """Run one of `jobs.JOBS` on a file, and return its answer with the process's measures."""
     answer, script = path.with_suffix(".json"), Path(__file__).with_name("jobs.py")
-    measures = python([script, job, path, answer], path.parent, source, **variables)
+    measures = python([script, job, path, answer], path.parent, source, limit, **variables)
+    if measures.get("stopped"):
+        return measures
     return json.loads(answer.read_text()) | measures

@@ -50,10 +50,22 @@ class Log:
         self.flags, self.path, self.title = flags, folder / "table.npy", title
         self.rows: dict[str, dict[str, float]] = {}
 
-    def run(self, name: str, job: str, labels: np.ndarray, source: Path | None = None) -> None:
+    def run(
+        self,
+        name: str,
+        job: str,
+        labels: np.ndarray,
+        source: Path | None = None,
+        limit: float = np.inf,
+    ) -> None:
         """Time a job. Its floor is the time of YᵀY in NumPy."""
         shutil.rmtree(self.path.with_name("cache"), ignore_errors=True)
-        result = in_new_process(f"{job} {labels.max() + 1}", self.path, source)
+        result = in_new_process(f"{job} {labels.max() + 1}", self.path, source, limit)
+        if result.get("stopped"):
+            print(
+                f"\n{name}: stopped after {limit:.0f} s, at a peak of {result['peak'] / 1e9:.2f} GB"
+            )
+            return
         floor = in_new_process("floor", self.path)["fit"]
         self.rows[name] = {
             "seconds": result["fit"],
@@ -70,7 +82,8 @@ class Log:
         """Time a job, and the same with the release that the flags name."""
         self.run(name, job, labels)
         if self.flags.release:
-            self.run(f"{name}, release", job, labels, self.flags.release)
+            limit = self.flags.patience * self.rows[name]["seconds"]
+            self.run(f"{name}, release", job, labels, self.flags.release, limit)
 
 
 def iteration(flags: Namespace, folder: Path) -> None:

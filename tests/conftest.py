@@ -8,7 +8,7 @@ from hypothesis import settings
 import bfemjax
 from tests.support import blobs
 
-# Most of the tests' time is compilation, which this halves. test_cache.py runs without it.
+# This halves the time to compile. The programs for small tables set their own level.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 matplotlib.use("agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=12)

@@ -11,6 +11,8 @@ import pandas as pd
 import pytest
 from sklearn.metrics import adjusted_rand_score as ari
 
+from bfemjax.engine import programs
+
 ROOT = Path(__file__).parents[1]
 
 __all__ = [
@@ -19,6 +21,7 @@ __all__ = [
     "blobs",
     "compilations",
     "correlated",
+    "jit",
     "python",
     "round_blobs",
     "scattered",
@@ -26,6 +29,11 @@ __all__ = [
     "shared_table",
     "soft_start",
 ]
+
+
+def jit(function, **options):
+    """Compile as quickly as XLA can, at the level that conftest.py sets."""
+    return programs.jit(function, large=True, **options)
 
 
 def blobs(seed=0, n=120, p=6, k=3, gap=5.0, mixing=0.3):

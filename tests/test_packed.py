@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose, assert_equal
 
 import bfemjax
 from bfemjax.model.density import softmax
@@ -42,5 +42,7 @@ def test_a_packed_selection_has_every_field_of_every_fit(gaps, monkeypatch):
         assert_allclose(fit.responsibilities, plain.by_k[k].responsibilities, atol=1e-10)
         for name in {field.name for field in fields(fit)} - {"responsibilities", "gaps"}:
             ours, theirs = getattr(fit, name), getattr(plain.by_k[k], name)
-            close = np.asarray(ours).dtype == float
-            (assert_allclose if close else assert_array_equal)(ours, theirs)
+            if isinstance(ours, float) or getattr(ours, "dtype", None) == np.float64:
+                assert_allclose(ours, theirs, atol=1e-10)
+            else:
+                assert_equal(ours, theirs)

@@ -41,12 +41,11 @@ def _known(name: str, value: Any) -> bool:
 
 
 def jit(function: Callable[..., Any], large: bool = False, **options: Any) -> Any:
-    """Return `jax.jit` with those CPU options that this XLA knows and the user has not set."""
+    """Return `jax.jit` with those of the CPU options that this version of XLA knows."""
     wanted = _CPU_OPTIONS if large else _CPU_OPTIONS | _HASTY_OPTIONS
     if default_device().platform != "cpu":
         wanted = {}
-    flags = os.environ.get("XLA_FLAGS", "")
-    known = {n: value for n, value in wanted.items() if n not in flags and _known(n, value)}
+    known = {name: value for name, value in wanted.items() if _known(name, value)}
     return jax.jit(function, compiler_options=known, **options)
 
 

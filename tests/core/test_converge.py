@@ -5,8 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from bfemjax import core
-from bfemjax.engine.programs import jit
-from tests.support import blobs, soft_start
+from tests.support import blobs, jit, soft_start
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -12,9 +12,8 @@ import bfemjax
 from bfemjax import core
 from bfemjax.core.loop import resolve, unstarted
 from bfemjax.core.statistics import between_factor
-from bfemjax.engine.programs import jit
 from tests import paper
-from tests.support import ari, blobs, shared, shared_table, soft_start
+from tests.support import ari, blobs, jit, shared, shared_table, soft_start
 
 pytestmark = pytest.mark.usefixtures("x64")
 

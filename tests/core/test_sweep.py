@@ -6,8 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from bfemjax import core
-from bfemjax.engine.programs import jit
-from tests.support import ari, blobs
+from tests.support import ari, blobs, jit
 
 pytestmark = pytest.mark.usefixtures("x64")
 
