@@ -1,6 +1,6 @@
 """Small steps on a table's rows: blocks, repeats, samples and leading axes."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -66,3 +66,17 @@ def softmax(log_joint: Floats) -> Floats:
     """Return each row's probabilities."""
     odds = np.exp(log_joint - log_joint.max(1, keepdims=True))
     return np.asarray(odds / odds.sum(1, keepdims=True))
+
+
+def squared_distances(a: Floats, b: Floats) -> Floats:
+    """Return the squared distance from each row of `a` to each row of `b`."""
+    squares = np.einsum("ij,ij->i", a, a)[:, None] + np.einsum("ij,ij->i", b, b) - 2 * a @ b.T
+    return np.asarray(np.maximum(squares, 0))
+
+
+def column_quantiles(rows: NDArray[Any], shares: Sequence[float]) -> Floats:
+    """Return each column's values nearest to these quantiles, passing over its gaps."""
+    # Gaps sort last, so the quantiles are taken among the values before them.
+    ordered, counts = np.sort(rows, axis=0), (~np.isnan(rows)).sum(0)
+    places = np.outer(shares, np.maximum(counts - 1, 0)).round().astype(int)
+    return np.asarray(np.take_along_axis(ordered, places, 0), float)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.blocks import Floats, leading_axes
+from bfemjax.blocks import Floats, leading_axes, squared_distances
 
 _AXES = 16
 _ROWS_PER_AXIS = 4
@@ -38,19 +38,15 @@ class Familiar(NamedTuple):
         """Return both distances of each centred row from each cluster."""
         z = np.nan_to_num(rows).clip(-_CEILING, _CEILING) / self.unit
         x, centers = z @ self.axes, self.centers @ self.axes
-        within = _squares(x @ self.whitening, centers @ self.whitening)
-        whole = _squares(z, self.centers)
+        within = squared_distances(x @ self.whitening, centers @ self.whitening)
+        whole = squared_distances(z, self.centers)
         # The floor is above the rounding error, which is all there is if the axes span the rows.
-        outside = np.maximum(whole - _squares(x, centers), 1e-6 + 1e-9 * whole)
+        outside = np.maximum(whole - squared_distances(x, centers), 1e-6 + 1e-9 * whole)
         return np.cbrt(np.stack([within, outside], axis=2))
 
     def marks(self, rows: Floats) -> NDArray[np.bool_]:
         """Tell which centred rows are past a limit of every cluster."""
         return np.all(np.any(self.distances(rows) > self.limits, axis=2), axis=1)
-
-
-def _squares(a: Floats, b: Floats) -> Floats:
-    return np.maximum(np.einsum("ij,ij->i", a, a)[:, None] - 2 * a @ b.T + np.square(b).sum(1), 0)
 
 
 def learn_familiar(rows: Floats, labels: NDArray[np.int64], scale: Floats) -> Familiar:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.blocks import Floats, softmax
+from bfemjax.blocks import Floats, softmax, squared_distances
 from bfemjax.messages import listing, warn
 from bfemjax.preparing.design import Covariate, Design, as_levels
 from bfemjax.preparing.views import Changed, settled
@@ -99,9 +99,7 @@ def _align(z: Floats, centers: Floats, shift: Floats) -> tuple[float, Floats]:
     """Run EM on a shift and the proportions. Return the log-likelihood a row, and τ."""
     proportions = np.full(len(centers), 1 / len(centers))
     for _ in range(_ITERATIONS):
-        x = z - shift
-        squares = np.square(x).sum(1)[:, None] - 2 * x @ centers.T + np.square(centers).sum(1)
-        log_joint = np.log(proportions + 1e-12) - squares / 2
+        log_joint = np.log(proportions + 1e-12) - squared_distances(z - shift, centers) / 2
         tau = softmax(log_joint)
         shift, proportions = (z - tau @ centers).mean(0), tau.mean(0)
     return float(np.logaddexp.reduce(log_joint, 1).mean()), tau

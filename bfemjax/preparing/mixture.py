@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bfemjax.blocks import Floats, softmax
+from bfemjax.blocks import Floats, softmax, squared_distances
 
 _ITERATIONS = 12
 _TOLERANCE = 1e-3
@@ -53,8 +53,7 @@ class Mixture(NamedTuple):
     def log_joint(self, z: Floats, x: Floats) -> Floats:
         """Return log π_k N(z | slopesᵀx + centre k), less a constant."""
         rows, centers = (z - x @ self.slopes) @ self.whitening, self.centers @ self.whitening
-        squares = np.square(rows).sum(1)[:, None] - 2 * rows @ centers.T + np.square(centers).sum(1)
-        return np.asarray(np.log(self.proportions) - squares / 2)
+        return np.asarray(np.log(self.proportions) - squared_distances(rows, centers) / 2)
 
 
 def fit_mixture(z: Floats, x: Floats, weights: Floats, tau: Floats) -> Mixture:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.blocks import Floats, leading_axes
+from bfemjax.blocks import Floats, column_quantiles, leading_axes
 
 _REFERENCE_ROWS = 256
 _AXES = 8
@@ -111,7 +111,5 @@ def _learn(rows: Floats) -> Spikes:
 
 def _location_and_spread(rows: Floats) -> tuple[Floats, Floats]:
     """Return each column's median and a deviation that a tenth of far cells cannot stretch."""
-    ordered, counts = np.sort(rows, axis=0), (~np.isnan(rows)).sum(0)
-    places = np.outer([0.1, 0.5, 0.9], np.maximum(counts - 1, 0)).round().astype(int)
-    low, center, high = np.nan_to_num(np.take_along_axis(ordered, places, 0))
+    low, center, high = np.nan_to_num(column_quantiles(rows, [0.1, 0.5, 0.9]))
     return center, (high - low) / _WIDTH

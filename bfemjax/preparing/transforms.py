@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.blocks import Floats, row_blocks
+from bfemjax.blocks import Floats, column_quantiles, row_blocks
 from bfemjax.preparing.containers import SparseRows
 from bfemjax.preparing.views import mapped
 
@@ -111,10 +111,8 @@ def _are_raw_counts(rows: NDArray[Any]) -> bool:
 
 def _are_skewed(rows: NDArray[Any]) -> bool:
     """Tell whether most columns thin out steadily upwards. A far group makes only one long step."""
-    ordered, counts = np.sort(rows, axis=0), (~np.isnan(rows)).sum(0)
-    places = np.outer([0.01, 0.05, 0.15, 0.5, 0.85, 0.95, 0.99], np.maximum(counts - 1, 0))
     with np.errstate(over="ignore"):
-        steps = np.diff(np.take_along_axis(ordered, places.round().astype(int), 0) * 1.0, axis=0)
+        steps = np.diff(column_quantiles(rows, [0.01, 0.05, 0.15, 0.5, 0.85, 0.95, 0.99]), axis=0)
     lower, upper = steps[:3], steps[:2:-1]
     long = (upper[:2] / _LONG > lower[:2]).all(0) & (upper.sum(0) / 3 > lower.sum(0))
     # A column that is mostly at its floor says nothing of its shape.

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.blocks import Floats, distinct_rows, row_blocks
+from bfemjax.blocks import Floats, column_quantiles, distinct_rows, row_blocks, squared_distances
 from bfemjax.engine.sampling import Rows
 from bfemjax.engine.schedule import Engine
 from bfemjax.engine.threads import in_parallel
@@ -104,10 +104,7 @@ def _ruler(values: NDArray[Any], scale: bool) -> _Ruler | None:
     values = values[distinct_rows(values)[0]].astype(float)
     if len(values) < _MIN_ROWS:
         return None
-    # Gaps sort last, so each column's quantiles are taken among the values before them.
-    ordered, counts = np.sort(values, axis=0), (~np.isnan(values)).sum(0)
-    places = np.outer([0.1, 0.5, 0.9], np.maximum(counts - 1, 0)).round().astype(int)
-    low, center, high = np.nan_to_num(np.take_along_axis(ordered, places, 0))
+    low, center, high = np.nan_to_num(column_quantiles(values, [0.1, 0.5, 0.9]))
     width, deviations = high - low, np.nan_to_num(values - center)
     tame = np.where(np.abs(deviations) <= _FAR * width, deviations, 0)
     with np.errstate(over="ignore"):
@@ -132,8 +129,7 @@ def _ruler(values: NDArray[Any], scale: bool) -> _Ruler | None:
 
 
 def _distances(a: Floats, b: Floats) -> Floats:
-    squares = np.einsum("ij,ij->i", a, a)[:, None] + np.einsum("ij,ij->i", b, b) - 2 * a @ b.T
-    return np.asarray(np.sqrt(np.maximum(squares, 0)))
+    return np.sqrt(squared_distances(a, b))
 
 
 def _fillers(
