@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.blocks import Floats, distinct_rows, some_of_each
+from bfemjax.blocks import Floats, distinct_rows, leading_axes, some_of_each
 from bfemjax.model.prediction import completed, responsibilities, standardize
 from bfemjax.model.results import Fit
 from bfemjax.search.leftout import Folds, Regression
 
-# The rows of the regression. Its eigenproblem has a side of at most the second number.
+# The rows of the regression. Its matrix has a side of at most the second number.
 _ROWS, _SIDE = 8192, 3000
 # Rows are left out a fifth at a time. The search has tuned the partition to suit single rows that
 # are left out, so those would still flatter a little.
@@ -32,7 +32,10 @@ def same_rows(fit: Fit, values: Any) -> tuple[NDArray[np.int64], NDArray[np.bool
 
 
 class LeftOut:
-    """A sample of a table's usable rows, ready to be placed under any fit of that table."""
+    """A sample of a table's usable rows, ready to be placed under any fit of that table.
+
+    `index` are its rows, and `components` their first two principal components.
+    """
 
     def __init__(self, fit: Fit, values: Any, labels: NDArray[np.int64], seed: int = 0) -> None:
         """Sample some rows of every cluster, and none whose label is −1."""
@@ -44,21 +47,14 @@ class LeftOut:
         self.first, self.inverse = distinct_rows(rows)
         weights, rows = np.bincount(self.inverse).astype(float), standardize(fit, rows[self.first])
         rows -= weights @ rows / weights.sum()
-        scaled = rows * np.sqrt(weights)[:, None]
-        wide = len(rows) < rows.shape[1]
-        spectrum, vectors = np.linalg.eigh(scaled @ scaled.T if wide else scaled.T @ scaled)
-        real = np.flatnonzero(spectrum > 1e-12 * spectrum[-1])[::-1]
-        spectrum, vectors = spectrum[real], vectors[:, real]
-        x = vectors * np.sqrt(spectrum / weights[:, None]) if wide else rows @ vectors
-        self.regression = Regression.of(x, weights, spectrum.sum() / weights.sum() ** 2)
+        if len(rows) < rows.shape[1]:
+            rows = _as_square(rows)
+        axes = leading_axes(rows * np.sqrt(weights)[:, None], 2)
+        self.components = (rows @ axes)[self.inverse]
+        self.regression = Regression.whitening(rows, weights, weights.sum())
         # Each fold gets its share of every cluster.
         ranks = np.argsort(np.argsort(labels[index][self.first], kind="stable"))
         self.folds = Folds(self.regression, ranks % _FOLDS)
-
-    @property
-    def components(self) -> Floats:
-        """The sample's first two principal components."""
-        return np.asarray(self.regression.x[self.inverse, :2])
 
     def fitted(self, fit: Fit) -> Floats:
         """Return the sample's coordinates in the fit's subspace."""
@@ -71,7 +67,7 @@ class LeftOut:
         are replaced by left-out ones. What remains is kept, but without its cluster means.
         """
         regression, x = self.regression, self.fitted(fit)
-        if len(np.unique(labels[self.first])) < 2 or fit.latent_dim >= regression.x.shape[1]:
+        if len(np.unique(labels[self.first])) < 2 or fit.latent_dim >= (~fit.constant).sum():
             return x
         targets = regression.contrasts(np.eye(fit.n_clusters)[labels[self.first]])[0]
         seen = regression.x @ regression.coefficients(targets)
@@ -80,6 +76,14 @@ class LeftOut:
         rest = x - seen[self.inverse]
         rest += rest.mean(0) - cluster_means(rest, labels, fit.n_clusters)[labels]
         return np.asarray(self.folds.held_out(targets, seen)[self.inverse] + rest)
+
+
+def _as_square(rows: Floats) -> Floats:
+    """Return a wide table's rows in only as many axes, with the same inner products."""
+    products = rows @ rows.T
+    # Centred rows are linearly dependent, and Cholesky's method needs them not quite to be.
+    products[np.diag_indices_from(products)] += 1e-10 * products.trace() + 1e-300
+    return np.linalg.cholesky(products).astype(float, copy=False)
 
 
 def cluster_means(x: Floats, labels: NDArray[np.int64], n_clusters: int) -> Floats:

@@ -93,9 +93,7 @@ def _least_gap(means: Floats, covariances: Floats) -> float:
 def fisher_line(x: Floats, weights: Floats, first: NDArray[np.bool_]) -> Floats:
     """Return the rows' left-out places along the line that best parts the `first` from the rest."""
     shares = weights / weights.sum()
-    x = x - shares @ x
-    variances, axes = np.linalg.eigh((x.T * shares) @ x)
-    regression = Regression.of(x @ axes, weights, variances.sum() / len(x) + 1e-300)
+    regression = Regression.whitening(x - shares @ x, weights, len(x))
     return regression.left_out((first - shares @ first)[:, None])[:, 0]
 
 

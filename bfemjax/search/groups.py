@@ -1,12 +1,13 @@
 """Groups from the bottom up: a graph's small communities, merged until the rest stand apart."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from bfemjax.blocks import GROUP_ROWS, Floats
 from bfemjax.engine.kmeans import Labels, Points, best_kmeans, renumber
+from bfemjax.engine.threads import serial_blas
 from bfemjax.search.evidence import PLAIN_GAP, fisher_line, gap_along
 from bfemjax.search.neighbours import Graph
 
@@ -33,10 +34,12 @@ class Apart(NamedTuple):
 
 
 class Group(NamedTuple):
-    """A group's rows, the links among them, and its share of the ends of all links."""
+    """A group's rows, the edges among them, and its share of the ends of all links."""
 
     rows: NDArray[np.int64]
-    inner: Any
+    sources: NDArray[np.int64]
+    targets: NDArray[np.int64]
+    shares: Floats
     ends: float
 
 
@@ -62,6 +65,7 @@ def grow_tree(x: Floats, weights: Floats, graph: Graph, seed: int) -> Tree:
     """Merge a graph's communities into distinct groups, those into islands, and those into one."""
     from scipy.sparse.csgraph import connected_components
 
+    serial_blas.cover_lapack()
     finer, neighbours = _merge_until_distinct(x, weights, graph, seed)
     distinct = finer[-1]
     count = int(distinct.max()) + 1
@@ -160,8 +164,10 @@ def _nearest_to_unlinked(x: Floats, labels: Labels, links: Floats) -> set[Pair]:
 
 
 def _group(graph: Graph, members: NDArray[np.bool_], links: Floats) -> Group:
-    rows = np.flatnonzero(members)
-    return Group(rows, graph.adjacency[rows][:, rows], links.sum())
+    inner = np.flatnonzero(members[graph.sources] & members[graph.targets])
+    places = np.cumsum(members) - 1
+    sources, targets = places[graph.sources[inner]], places[graph.targets[inner]]
+    return Group(np.flatnonzero(members), sources, targets, graph.shares[inner], links.sum())
 
 
 def _measure(x: Floats, weights: Floats, graph: Graph, a: Group, b: Group, links: float) -> Apart:
@@ -186,4 +192,4 @@ def _links_through(group: Group, places: Floats) -> float:
     """Return the share of all links that join a group's two halves along a line."""
     middle = (len(places) - 1) // 2
     upper = places > np.partition(places, middle)[middle]
-    return float((group.inner @ upper)[~upper].sum())
+    return float(group.shares @ (upper[group.sources] != upper[group.targets])) / 2

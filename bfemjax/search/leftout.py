@@ -15,7 +15,7 @@ _MAX_LEVERAGE = 0.98
 
 
 class Regression(NamedTuple):
-    """Rows in axes that diagonalise their scatter, ready to regress any targets on."""
+    """Rows in axes where their ridged scatter is diagonal, ready to regress any targets on."""
 
     x: Floats
     shares: Floats
@@ -29,6 +29,19 @@ class Regression(NamedTuple):
         precisions = 1 / (shares @ (squares := x * x) + ridge)
         leverages = np.minimum(shares * (squares @ precisions + 1), _MAX_LEVERAGE)
         return cls(x, shares, precisions, leverages)
+
+    @classmethod
+    def whitening(cls, x: Floats, weights: Floats, n_rows: float) -> "Regression":
+        """Prepare any centred rows. The ridge is the F-step's: their variance over `n_rows`."""
+        from scipy.linalg import solve_triangular
+
+        shares = weights / weights.sum()
+        scaled = x * np.sqrt(shares)[:, None]
+        scatter = scaled.T @ scaled
+        scatter.flat[:: len(scatter) + 1] += scatter.trace() / n_rows + 1e-300
+        x = solve_triangular(np.linalg.cholesky(scatter), x.T, lower=True, check_finite=False).T
+        leverages = np.minimum(shares * (np.einsum("ij,ij->i", x, x) + 1), _MAX_LEVERAGE)
+        return cls(x, shares, np.ones(x.shape[1]), leverages)
 
     def in_float32(self) -> "Regression":
         """Return the same regression at half the cost, on axes scaled to be safe in float32."""

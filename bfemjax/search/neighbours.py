@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from bfemjax.blocks import Floats, row_blocks
 from bfemjax.engine.kmeans import Labels, renumber
+from bfemjax.engine.threads import in_parallel
 
 _NEIGHBOURS = 10
 # A weak edge between every pair, as a share of the mean degree, keeps the graph connected.
@@ -137,15 +138,20 @@ def _candidates(x: Floats, count: int, dtype: Any, most: int) -> NDArray[np.int6
     right = np.zeros((left.shape[1], width), dtype)
     right[:, :n], right[-1, n:] = np.vstack([-2 * x.T, np.ones(n), norms]), 1e30
     # A square errs by at most this times both norms, and a point's norm bounds its neighbour's.
-    rounding, found = 2 * len(right) * np.finfo(dtype).eps, []
-    for block in row_blocks(n, width, _BLOCK_ENTRIES):
+    rounding = 2 * len(right) * np.finfo(dtype).eps
+
+    def visit(block: slice) -> NDArray[np.int64] | None:
         squares = left[block] @ right
         np.fill_diagonal(squares[:, block], np.inf)
         least = squares.reshape(len(squares), -1, folds).min(1)
         bounds = np.partition(least, count - 1)[:, count - 1]
         bounds += rounding * (3 * norms[block] + 2 * np.abs(bounds)) + _TIE
         near = np.flatnonzero(squares <= bounds[:, None])
-        if len(near) > most * len(squares):
+        return None if len(near) > most * len(squares) else block.start * width + near
+
+    found = []
+    for near in in_parallel(visit, row_blocks(n, width, _BLOCK_ENTRIES)):
+        if near is None:
             return np.zeros((2, 0), int)
-        found.append(block.start * width + near)
+        found.append(near)
     return np.array(np.divmod(np.concatenate(found), width))

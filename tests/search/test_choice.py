@@ -73,6 +73,15 @@ def test_left_out_values_are_those_of_a_regression_without_the_row():
         assert_allclose(held_out[folds == fold], expected)
 
 
+def test_whitening_gives_the_regression_of_the_principal_axes():
+    rng = np.random.default_rng(0)
+    x, targets, weights = rng.normal(size=(20, 6)), rng.normal(size=(20, 2)), rng.uniform(1, 3, 20)
+    x -= np.average(x, 0, weights)
+    variances, axes = np.linalg.eigh(np.cov(x.T, aweights=weights, bias=True))
+    expected = Regression.of(x @ axes, weights, variances.sum() / 20).left_out(targets)
+    assert_allclose(Regression.whitening(x, weights, 20).left_out(targets), expected)
+
+
 def test_seeds_have_three_varieties():
     with np.load(shared("benchmark/seeds.npz")) as seeds:
         fit = bfemjax.select(seeds["Y"], range(2, 8), scale=True).best
