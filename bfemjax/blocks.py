@@ -38,11 +38,16 @@ def distinct_rows(values: NDArray[Any]) -> tuple[NDArray[np.int64], NDArray[np.i
 
 
 def some_of_each(labels: NDArray[Any], size: int, seed: int) -> NDArray[np.int64]:
-    """Draw `size` rows, and more of any group that would have too few. Label −1 is never drawn."""
+    """Draw `size` rows, with enough of every group among them. Label −1 is never drawn.
+
+    If the groups' own rows would fill over half of the sample, it is larger.
+    """
     shuffled = np.random.default_rng(seed).permutation(np.flatnonzero(labels >= 0))
     by_group = shuffled[np.argsort(labels[shuffled], kind="stable")]
     ranks = np.arange(len(by_group)) - np.searchsorted(labels[by_group], labels[by_group])
-    return np.union1d(shuffled[:size], by_group[ranks < GROUP_ROWS])
+    reserved = by_group[ranks < GROUP_ROWS]
+    others = shuffled[~np.isin(shuffled, reserved)]
+    return np.union1d(reserved, others[: max(size - len(reserved), size // 2)])
 
 
 def _identities(values: NDArray[Any]) -> Iterator[bytes]:

@@ -29,7 +29,7 @@ from bfemjax.engine.threads import in_parallel
 REDUCED_AXES = 256
 _REDUCED_WIDTH = 2048
 # The sizes to which K is padded. Each takes seconds to compile, so there are few.
-_SIZES = (4, 8, 16, 32, 48)
+_SIZES = (4, 8, 16, 24, 32, 48)
 
 
 class Reduced(NamedTuple):

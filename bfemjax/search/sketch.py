@@ -223,7 +223,7 @@ class Sketch:
         return weigh(self.regression, self.tree.cut(self.tree.n_distinct), self.rows.weights.sum())
 
     def some_of_each_group(self, size: int) -> NDArray[np.int64]:
-        """Draw `size` rows, and more of any distinct group that would have too few."""
+        """Draw `size` rows, with enough of every distinct group among them."""
         return some_of_each(self.tree.cut(self.tree.n_distinct), size, self.seed)
 
     def originals(self, index: Any = slice(None)) -> Rows:

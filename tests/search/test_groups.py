@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import bfemjax
+from bfemjax.blocks import some_of_each
 from bfemjax.search.groups import grow_tree
 from bfemjax.search.neighbours import neighbours
 from tests.support import ari, correlated, scattered, shared
@@ -28,6 +29,12 @@ def test_the_trees_cuts_are_nested_and_keep_islands_apart():
     for count, (coarse, fine) in enumerate(zip(tree.cuts, tree.cuts[1:], strict=False), 1):
         assert len(set(coarse)) == count
         assert len(set(zip(coarse, fine, strict=True))) == count + 1
+
+
+def test_a_sample_has_its_size_and_enough_of_a_rare_group():
+    labels = np.repeat([0, 1, 2, -1], [5000, 30, 8, 500])
+    assert_array_equal(np.bincount(labels[some_of_each(labels, 200, 0)]) >= [160, 20, 8], True)
+    assert len(some_of_each(labels, 200, 0)) == 200
 
 
 @pytest.mark.parametrize("p", [3, 30])
