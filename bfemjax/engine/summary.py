@@ -3,6 +3,7 @@
 On the host it needs no program for each shape of table, and BLAS forms S_T in half the work.
 """
 
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,10 +14,12 @@ from bfemjax.blocks import Floats, row_blocks
 from bfemjax.core.rows import WHOLE_TABLE_ENTRIES
 from bfemjax.engine.devices import Layout
 from bfemjax.engine.sampling import Rows
-from bfemjax.engine.threads import in_parallel
+from bfemjax.engine.threads import in_parallel, serial_blas
 
 # A block for S_T is larger than others, since each leaves a p × p matrix to add up.
 _GRAM_ENTRIES = 2**22
+# Up to this side, LAPACK gains nothing from threads.
+_SERIAL_SIDE = 512
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,9 +103,10 @@ def summarize(rows: Rows, scale: bool, dtype: Any, layout: Layout) -> Summary:
             rows, summary, dtype if n_rows * n_features > WHOLE_TABLE_ENTRIES else float
         )
         matrix = layout.gather(matrix).sum(0) / total
-    spectrum, axes, negligible = factor(matrix @ matrix.T if wide else matrix, dtype)
-    if wide:
-        axes = matrix.T @ (axes / np.sqrt(np.where(spectrum > 0, spectrum, np.inf)))
+    with serial_blas.lifted() if len(matrix) > _SERIAL_SIDE else nullcontext():
+        spectrum, axes, negligible = factor(matrix @ matrix.T if wide else matrix, dtype)
+        if wide:
+            axes = matrix.T @ (axes / np.sqrt(np.where(spectrum > 0, spectrum, np.inf)))
     return replace(
         summary, norms=norms, matrix=matrix, axes=axes, spectrum=spectrum, negligible=negligible
     )

@@ -78,9 +78,24 @@ class _SerialBlas:
             if self.depth and not self.covered:
                 self._limit()
 
-    def _limit(self) -> None:
+    @contextmanager
+    def lifted(self) -> Iterator[None]:
+        """Give BLAS its threads back for some large matrices, unless another caller is at work."""
+        with self.lock:
+            if self.depth == 1:
+                self.limits.close()
+                pools = _libraries(self.covered).select(user_api="blas").info()
+                self._limit(min([recent_cores(), *(pool["num_threads"] for pool in pools)]))
+        try:
+            yield
+        finally:
+            with self.lock:
+                if self.depth:
+                    self._limit()
+
+    def _limit(self, count: int = 1) -> None:
         self.covered = "scipy.linalg" in sys.modules
-        limiter = _libraries(self.covered).limit(limits=1, user_api="blas")
+        limiter = _libraries(self.covered).limit(limits=count, user_api="blas")
         self.limits.callback(limiter.restore_original_limits)
         self._let_go()
 

@@ -171,3 +171,24 @@ for _ in range(2):
 def test_blas_gets_its_threads_back_from_whichever_caller_leaves_last():
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "2"}
     assert python("-c", BLAS_IN_TWO_THREADS, env=environment).split() == ["True"] * 4
+
+
+BLAS_LIFTED = """
+import numpy, scipy.linalg, threadpoolctl
+from bfemjax.engine import threads
+
+def show():
+    print(*{pool["num_threads"] for pool in threadpoolctl.threadpool_info()})
+
+threads.recent_cores = lambda: 8
+with threadpoolctl.threadpool_limits(3), threads.serial_blas:
+    with threads.serial_blas.lifted():
+        show()
+    show()
+    with threads.serial_blas, threads.serial_blas.lifted():
+        show()
+"""
+
+
+def test_a_large_matrix_gets_the_users_threads_unless_another_caller_is_at_work():
+    assert python("-c", BLAS_LIFTED).split() == ["3", "1", "1"]
