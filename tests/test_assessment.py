@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.metrics import silhouette_score
 
 import bfemjax
+from bfemjax.assessment import gaussian
 from tests.support import blobs, correlated, shared_table
 
 Y, LABELS = blobs(gap=7, mixing=0)
@@ -41,6 +42,21 @@ def test_plain_clusters_are_believed(plain):
     assert (found.stability.shape, found.confidence.shape) == ((3,), (120,))
     assert silhouette_score(found.coordinates, fit.labels) > 0.7
     assert "All 3 clusters come back" in repr(found)
+
+
+def test_only_a_lead_that_is_out_of_reach_ends_the_draws_early(plain, monkeypatch):
+    tables, search = [], gaussian._best_gains
+
+    def counted(problem, x, seeds):
+        tables.extend(seeds)
+        return search(problem, x, seeds)
+
+    monkeypatch.setattr(gaussian, "_best_gains", counted)
+    assert bfemjax.assess(plain[0], FRAME).p_value == 1 / 40
+    assert len(tables) == 8
+    cloud = correlated(120, 6)[0]
+    bfemjax.assess(bfemjax.fit(cloud, 3), cloud)
+    assert len(tables) == 8 + 40
 
 
 def test_a_cluster_cut_in_two_is_shaky_and_the_rest_are_not():

@@ -15,7 +15,7 @@ from bfemjax.engine.placement import reduce
 from bfemjax.engine.sampling import Rows
 from bfemjax.engine.schedule import Engine
 from bfemjax.engine.summary import Summary
-from bfemjax.engine.threads import in_parallel
+from bfemjax.engine.threads import in_parallel, serial_blas
 from bfemjax.fitting.options import whole
 from bfemjax.model.density import Density, memberships
 from bfemjax.model.prediction import blocks_of, coordinates, prepared, standardize
@@ -53,7 +53,8 @@ def assess(
     values, rng = prepared(fit, Y, covariates), np.random.default_rng(whole("seed", seed, 0))
     labels, wild = same_rows(fit, values)
     weights = as_weights(sample_weight, len(labels)) * ~wild
-    k, n_refits = fit.n_clusters, refits.count(fit.n_clusters)
+    k, is_large = fit.n_clusters, int(np.count_nonzero(weights)) >= LARGE
+    n_refits = refits.count(k, is_large)
     with Engine(progress=False) as engine, progress_bar(progress, "Assessing") as bar:
         bar.total = n_refits * (k > 1) + 6
         size = max(_ROWS, _ROWS_PER_CLUSTER * k)
@@ -93,7 +94,7 @@ def assess(
 
         stability, confidence = np.ones(k), np.ones(len(labels))
         if k > 1:
-            densities, is_large = [], int(np.count_nonzero(weights)) >= LARGE
+            densities = []
             for chain in refits.refit(problem, reduced, rng, is_large):
                 densities += [Density(chain, summary.n_features)] if chain.usable else []
                 bar.update()
@@ -102,9 +103,7 @@ def assess(
             # A refit that failed outright counts as one in which nothing came back.
             stability = sum((f.jaccard for f in found), np.zeros(k)) / n_refits
             partners = [f.partners for f in found]
-            confidence = _staying(fit, values, labels, summary, densities, partners) / refits.count(
-                k
-            )
+            confidence = _staying(fit, values, labels, summary, densities, partners) / n_refits
         placed = _left_out(fit, values, labels, weights > 0, seed)
         shown = some_of_each(np.where(weights > 0, labels, -1), valleys.ROWS, seed)
         errors = valleys.rounding(fit, standardize(fit, distinct), len(shown), rng)
@@ -147,7 +146,9 @@ def _staying(
 
 def _left_out(fit: Fit, values: Any, labels: Any, usable: NDArray[np.bool_], seed: int) -> Floats:
     """Place a sample exactly. Each other row moves as its cluster did in the sample."""
-    x, sample = coordinates(fit, values), LeftOut(fit, values, np.where(usable, labels, -1), seed)
+    x = coordinates(fit, values)
+    with serial_blas.lifted():
+        sample = LeftOut(fit, values, np.where(usable, labels, -1), seed)
     own = labels[sample.index]
     placed = sample.place(fit, own)
     x[usable] += cluster_means(placed - x[sample.index], own, fit.n_clusters)[labels[usable]]

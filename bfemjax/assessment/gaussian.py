@@ -6,8 +6,11 @@ drawn that way have exactly Y's sample covariance, and nothing has to be estimat
 there are more columns than rows.
 """
 
+from functools import partial
+
 import numpy as np
 
+from bfemjax.blocks import Floats
 from bfemjax.engine.kmeans import Labels
 from bfemjax.engine.placement import Reduced
 from bfemjax.engine.threads import in_parallel
@@ -24,40 +27,52 @@ _ITERATIONS = 15
 # More clusters cost more, and say no more about whether there are any.
 _MAX_CLUSTERS = 8
 _AT_ONCE = 8
+# A lead of this many times the range of seven gains is about 13 of their deviations.
+_OUT_OF_REACH = 5
 
 
-def p_value(problem: Problem, x: np.ndarray, rng: np.random.Generator) -> float:
+def p_value(problem: Problem, x: Floats, rng: np.random.Generator) -> float:
     """Return how often the search gains as much on a Gaussian table as on these distinct rows."""
     x = x - x.mean(0)
     norms, ones = np.einsum("ij,ij->i", x, x), np.ones(len(x))
     x = in_own_axes(Reduced(x, norms, ones, None, None)).coordinates[:, :_ALL_AXES]
+    # The table itself goes first, without a seed.
+    seeds: list[int | None] = [None, *rng.integers(2**62, size=SIMULATIONS)]
+    gains: list[float] = []
+    for first in range(0, len(seeds), _AT_ONCE):
+        gains += _best_gains(problem, x, seeds[first : first + _AT_ONCE])
+        own, *others = gains
+        if own > max(others) + _OUT_OF_REACH * (max(others) - min(others)):
+            break
+    return float(sum(gain >= own for gain in gains) / len(seeds))
+
+
+def _best_gains(problem: Problem, x: Floats, seeds: list[int | None]) -> list[float]:
+    """Search the table of each seed briefly, and return the most that was gained on each."""
     k = min(max(problem.counts[0], 2), _MAX_CLUSTERS, len(x))
+    sketches, lanes = [], []
+    for sketch, starts in in_parallel(partial(_prepare, problem, x, k), seeds):
+        table = problem.engine.place_reduced("null", sketch.leading(AXES), problem.summary)
+        lanes += [problem.lane(table, Cell(k), start, max_iter=_ITERATIONS) for start in starts]
+        sketches += [sketch] * len(starts)
+    gains = []
+    for sketch, chain in zip(sketches, problem.engine.run(lanes), strict=True):
+        split = chain.sound and chain.labels.any()
+        gains.append(weigh(sketch.regression, chain.labels, len(x)).gain if split else -np.inf)
+    return list(np.reshape(gains, (len(seeds), -1)).max(1).tolist())
+
+
+def _prepare(problem: Problem, x: Floats, k: int, seed: int | None) -> tuple[Sketch, list[Labels]]:
+    """Return the sketch and the starts of a table, or with a seed of a Gaussian likeness of it."""
     lengths = np.linalg.norm(x, axis=0)
     # What lies outside these axes is shared out evenly, in the table as in its likenesses.
     outside = max(problem.summary.variances.sum() - lengths @ lengths / len(x), 0)
-
-    def prepare(seed: int | None) -> tuple[Sketch, list[Labels]]:
-        table = x
-        if seed is not None:
-            noise = np.random.default_rng(seed).normal(size=x.shape)
-            table = np.linalg.qr(noise - noise.mean(0))[0] * lengths
-        rows = Reduced(table, np.einsum("ij,ij->i", table, table) + outside, ones, None, None)
-        sketch = Sketch(rows, problem.summary, problem.seed)
-        return sketch, _starts(sketch, Order(k, k, problem.seed))
-
-    seeds, gains = [None, *rng.integers(2**62, size=SIMULATIONS)], []
-    for first in range(0, len(seeds), _AT_ONCE):
-        sketches, lanes = [], []
-        for sketch, starts in in_parallel(prepare, seeds[first : first + _AT_ONCE]):
-            table = problem.engine.place_reduced("null", sketch.leading(AXES), problem.summary)
-            cell = Cell(k)
-            lanes += [problem.lane(table, cell, start, max_iter=_ITERATIONS) for start in starts]
-            sketches += [sketch] * len(starts)
-        for sketch, chain in zip(sketches, problem.engine.run(lanes), strict=True):
-            split = chain.sound and chain.labels.any()
-            gains.append(weigh(sketch.regression, chain.labels, len(x)).gain if split else -np.inf)
-    best = np.reshape(gains, (len(seeds), -1)).max(1)
-    return float((best >= best[0]).mean())
+    if seed is not None:
+        noise = np.random.default_rng(seed).normal(size=x.shape)
+        x = np.linalg.qr(noise - noise.mean(0))[0] * lengths
+    rows = Reduced(x, np.einsum("ij,ij->i", x, x) + outside, np.ones(len(x)), None, None)
+    sketch = Sketch(rows, problem.summary, problem.seed)
+    return sketch, _starts(sketch, Order(k, k, problem.seed))
 
 
 def _starts(sketch: Sketch, order: Order) -> list[Labels]:

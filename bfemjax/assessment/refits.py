@@ -9,12 +9,15 @@ from numpy.typing import NDArray
 from bfemjax.blocks import Floats
 from bfemjax.engine.lanes import Outcome
 from bfemjax.engine.placement import Reduced
+from bfemjax.engine.threads import in_parallel
 from bfemjax.search.chains import leader, refine
 from bfemjax.search.problem import Problem
 from bfemjax.search.sketch import Sketch, in_own_axes
 from bfemjax.search.starts import propose
 
-_FOLDS, _ROUNDS = 3, 4
+_FOLDS = 3
+# A large table's refits each have many rows of most clusters, and so differ less among themselves.
+_ROUNDS, _ROUNDS_IF_LARGE = 4, 2
 # A refit's work grows at least as K², so rounds stop once they have fitted this many clusters.
 _CLUSTERS = 60
 
@@ -26,9 +29,9 @@ class Likeness(NamedTuple):
     partners: NDArray[np.int64]
 
 
-def count(k: int) -> int:
+def count(k: int, is_large: bool) -> int:
     """Return the number of refits for a K."""
-    return _FOLDS * min(_ROUNDS, -(-_CLUSTERS // k))
+    return _FOLDS * min(_ROUNDS_IF_LARGE if is_large else _ROUNDS, -(-_CLUSTERS // k))
 
 
 def refit(
@@ -38,16 +41,22 @@ def refit(
 
     `is_large` says that the rows come from a large table, whose search the refits must follow.
     """
-    (k,), n = problem.counts, len(rows.weights)
-    for _ in range(count(k) // _FOLDS):
+    (k,), n, jobs = problem.counts, len(rows.weights), []
+    # A refit needs at least two rows for each cluster.
+    size = min(max(n - n // _FOLDS, 2 * k), n)
+    for _ in range(count(k, is_large) // _FOLDS):
         order = rng.permutation(n)
-        # A refit needs at least two rows for each cluster.
-        size = min(max(n - n // _FOLDS, 2 * k), n)
-        for kept in (np.roll(order, fold * n // _FOLDS)[:size] for fold in range(_FOLDS)):
-            sketch = Sketch(in_own_axes(rows.take(kept)), problem.summary, int(rng.integers(2**31)))
-            sketch.is_large = is_large
-            chains = refine(problem, sketch, propose(problem, sketch))[k]
-            yield chains[leader(chains)].outcome
+        for fold in range(_FOLDS):
+            jobs.append((np.roll(order, fold * n // _FOLDS)[:size], int(rng.integers(2**31))))
+
+    def search(job: tuple[NDArray[np.int64], int]) -> Outcome:
+        kept, seed = job
+        sketch = Sketch(in_own_axes(rows.take(kept)), problem.summary, seed)
+        sketch.is_large = is_large
+        chains = refine(problem, sketch, propose(problem, sketch))[k]
+        return chains[leader(chains)].outcome
+
+    return in_parallel(search, jobs)
 
 
 def likeness(labels: Any, others: Any, weights: Floats, n_clusters: int) -> Likeness:
