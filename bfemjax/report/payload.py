@@ -1,10 +1,11 @@
 """The data in the page. Points are a sample; counts, means and markers are of all the rows."""
 
 import base64
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bfemjax import palette
 from bfemjax.assessment import markers, placing
@@ -25,6 +26,40 @@ _CLOSE_POINTS, _CLOSE_COLUMNS = 150, 20
 _POINTS, _ALL_POINTS = 6000, 180_000
 _PIXELS, _ALL_PIXELS = 250_000, 1_500_000
 _CURVE_POINTS, _ALL_CURVE_POINTS = 1500, 300_000
+
+
+@dataclass(frozen=True)
+class _Common:
+    """What the views of all K have in common. `shown` are the sample's rows that are drawn."""
+
+    dataset: Dataset
+    sample: placing.LeftOut
+    shown: NDArray[np.int64]
+    groupings: dict[str, columns.Grouping]
+    places: Floats | None
+    curve_points: int
+    n_views: int
+
+    def view(self, job: tuple[Fit, markers.Profile, Fit | None]) -> dict[str, Any]:
+        """Return the view of one K, from its fit, its profile and the fit of the K before."""
+        fit, profile, before = job
+        k, dataset, shown = fit.n_clusters, self.dataset, self.shown
+        view = {"k": k, "model": fit.model, "sizes": np.bincount(fit.labels, minlength=k).tolist()}
+        labels = fit.labels[self.sample.index]
+        x = self.sample.place(fit, labels)
+        view |= _points(x, labels, self.sample, shown) | _markers(profile.effects, dataset.names)
+        view["styles"] = palette.styles(fit)
+        view["near"] = _close_ups(x[shown], labels[shown], profile, dataset.names) if k > 2 else {}
+        view["tables"] = [
+            _counts(g.codes, fit.labels, len(g.levels), k) for g in self.groupings.values()
+        ]
+        view["parents"] = before and _counts(before.labels, fit.labels, before.n_clusters, k)
+        view["curves"] = None
+        if self.places is not None:
+            view["curves"] = _packed(_binned(profile.means, self.places, self.curve_points))
+        view["map"] = dataset.grid and _map(dataset.as_image(fit.labels), self.n_views)
+        view["bound"] = fit.elbo_history[:500].tolist()
+        return view
 
 
 def payload(
@@ -52,28 +87,11 @@ def payload(
     curve_points = min(_CURVE_POINTS, _ALL_CURVE_POINTS // sum(fit.n_clusters for fit in fits))
     bar.update()
 
-    def view_of(index: int) -> dict[str, Any]:
-        fit, profile, before = fits[index], profiles[index], fits[index - 1] if index else None
-        k = fit.n_clusters
-        view = {"k": k, "model": fit.model, "sizes": np.bincount(fit.labels, minlength=k).tolist()}
-        labels = fit.labels[sample.index]
-        x = sample.place(fit, labels)
-        view |= _points(x, labels, sample, shown) | _markers(profile.effects, dataset.names)
-        view["styles"] = palette.styles(fit)
-        view["near"] = _close_ups(x[shown], labels[shown], profile, dataset.names) if k > 2 else {}
-        view["tables"] = [
-            _counts(g.codes, fit.labels, len(g.levels), k) for g in groupings.values()
-        ]
-        view["parents"] = before and _counts(before.labels, fit.labels, before.n_clusters, k)
-        view["curves"] = (
-            None if places is None else _packed(_binned(profile.means, places, curve_points))
-        )
-        view["map"] = dataset.grid and _map(dataset.as_image(fit.labels), len(fits))
-        view["bound"] = fit.elbo_history[:500].tolist()
+    common = _Common(dataset, sample, shown, groupings, places, curve_points, len(fits))
+    views = []
+    for view in in_parallel(common.view, zip(fits, profiles, [None, *fits], strict=False)):
+        views.append(view)
         bar.update()
-        return view
-
-    views = list(in_parallel(view_of, range(len(fits))))
     return {
         "chosen": best.n_clusters,
         "rows": len(best.labels),
