@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 
 import jax
 import matplotlib
@@ -8,8 +10,18 @@ from hypothesis import settings
 import bfemjax
 from tests.support import blobs
 
-# This halves the time to compile. The programs for small tables set their own level.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+
+def xla_knows(flag):
+    """Ask in another process, since XLA aborts on a flag that it does not know."""
+    command = [sys.executable, "-c", "import jax; jax.devices()"]
+    done = subprocess.run(command, env=os.environ | {"XLA_FLAGS": flag}, capture_output=True)
+    return done.returncode == 0
+
+
+# Each halves the time to compile. The programs for small tables set their own level.
+QUICK = ["--xla_backend_optimization_level=0", "--xla_cpu_use_fusion_emitters=false"]
+if "XLA_FLAGS" not in os.environ:
+    os.environ["XLA_FLAGS"] = " ".join(filter(xla_knows, QUICK))
 matplotlib.use("agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=12)
 settings.load_profile("seeded")
