@@ -56,9 +56,21 @@ def step(data: Data, state: State, config: Config) -> State:
     config = resolve(config, data)
     chex.assert_shape(state.memberships, (None, len(data.norms)))
     scores, entered = _fisher_step(data, state, config)
-    new = update(data, scores, entered, config)
-    # Stepping an unstarted chain is `init`, so one program can hold old and new lanes.
-    return _finish(data, state, choose(state.n_iter < 0, entered, new), config)
+    return _finish(data, state, update(data, scores, entered, config), config)
+
+
+def step_lanes(data: Data, states: State, configs: Config) -> State:
+    """Step a stack of chains. For an unstarted one that is `init`, so old and new can mix."""
+
+    def lane(state: State, config: Config) -> State:
+        config = resolve(config, data)
+        scores, entered = _fisher_step(data, state, config)
+        # A condition that all lanes share stays a branch, so a stack of new ones skips the update.
+        any_started = (states.n_iter >= 0).any()
+        new = lax.cond(any_started, lambda: update(data, scores, entered, config), lambda: entered)
+        return _finish(data, state, choose(state.n_iter < 0, entered, new), config)
+
+    return jax.vmap(lane)(states, configs)
 
 
 @jax.jit

@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from bfemjax import core
 from bfemjax.core import Config, Criteria, Data, State, Status
-from bfemjax.core.loop import choose, exceeds_fisher, latent_size, unstarted
+from bfemjax.core.loop import choose, exceeds_fisher, latent_size, step_lanes, unstarted
 from bfemjax.core.state import Live, Mixture, Posterior, Prior, Progress, Statistics
 from bfemjax.engine.lanes import Lane, Outcome, outcome
 from bfemjax.engine.programs import Program
@@ -53,7 +53,7 @@ def _advance(
 
     def iterate(carry: tuple) -> tuple:
         state, history, count = carry
-        state = jax.vmap(core.step, (None, 0, 0))(data, state, config)
+        state = step_lanes(data, state, config)
         return state, history.at[:, count].set(state.elbo), count + 1
 
     state = lax.cond(

@@ -95,7 +95,8 @@ def padded_shape(n_rows: int, n_columns: int) -> tuple[int, int]:
         return next((step for step in steps if count <= step), -(-count // unit) * unit)
 
     rows = rounded(n_rows, (256, 1024, 2048))
-    return rows, rounded(n_columns, (32, 256) if rows <= 2048 else (8, 16, 32))
+    widths = {256: (32, 256), 1024: (32, 256), 2048: (32, 64, 256)}
+    return rows, rounded(n_columns, widths.get(rows, (8, 16, 32)))
 
 
 def shares_memory(values: Any, layout: Layout) -> bool:

@@ -33,13 +33,11 @@ class Regression(NamedTuple):
     @classmethod
     def whitening(cls, x: Floats, weights: Floats, n_rows: float) -> "Regression":
         """Prepare any centred rows. The ridge is the F-step's: their variance over `n_rows`."""
-        from scipy.linalg import solve_triangular
-
         shares = weights / weights.sum()
         scaled = x * np.sqrt(shares)[:, None]
         scatter = scaled.T @ scaled
         scatter.flat[:: len(scatter) + 1] += scatter.trace() / n_rows + 1e-300
-        x = solve_triangular(np.linalg.cholesky(scatter), x.T, lower=True, check_finite=False).T
+        x = x @ _inverse_root(scatter).T
         leverages = np.minimum(shares * (np.einsum("ij,ij->i", x, x) + 1), _MAX_LEVERAGE)
         return cls(x, shares, np.ones(x.shape[1]), leverages)
 
@@ -107,3 +105,10 @@ def whiten(z: Floats, shares: Floats) -> Floats:
     values, vectors = np.linalg.eigh((z.T * shares) @ z)
     real = values > 1e-10 * values[-1]
     return np.asarray(z @ (vectors[:, real] / np.sqrt(values[real])))
+
+
+def _inverse_root(matrix: Floats) -> Floats:
+    """Return the inverse of the Cholesky factor."""
+    from scipy.linalg.lapack import dtrtri
+
+    return np.asarray(dtrtri(np.linalg.cholesky(matrix), lower=True)[0])

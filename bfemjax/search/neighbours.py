@@ -37,6 +37,12 @@ class Graph:
         half = csr_array((self.shares / 2, (self.sources, self.targets)), (self.size, self.size))
         return half + half.T
 
+    @cached_property
+    def degrees(self) -> Floats:
+        """The shares of the edges that start or end at each point."""
+        ends = self.sources, self.targets
+        return np.asarray(sum(np.bincount(end, self.shares, self.size) for end in ends))
+
     def communities(self, resolution: float, seed: int) -> Labels:
         """Return the partition of high modularity that the Leiden algorithm finds."""
         from graspologic_native import leiden_csr
@@ -53,8 +59,8 @@ class Graph:
 
         Modularity, e − c, prefers many clusters, and (e − c) / (1 − c) few. This is their sum.
         """
-        links = self.links(labels)
-        inside, chance = links.trace(), np.square(links.sum(1)).sum()
+        inside = self.shares @ (labels.take(self.sources) == labels.take(self.targets))
+        chance = np.square(np.bincount(labels, self.degrees) / 2).sum()
         return float((inside - chance) * (1 + 1 / max(1 - chance, 1e-6)))
 
     def links(self, labels: Labels) -> Floats:
@@ -71,10 +77,7 @@ class Graph:
         return self._embeddings[count]
 
     def _eigenvectors(self, count: int) -> Floats:
-        n = self.size
-        degrees = np.bincount(self.sources, self.shares, n) + np.bincount(
-            self.targets, self.shares, n
-        )
+        n, degrees = self.size, self.degrees
         roots = (degrees + _UNIFORM * degrees.mean()) ** -0.5
         uniform = roots * (_UNIFORM * degrees.mean() / n) ** 0.5
         entries = self.shares * roots[self.sources] * roots[self.targets]
