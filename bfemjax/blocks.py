@@ -50,6 +50,13 @@ def some_of_each(labels: NDArray[Any], size: int, seed: int) -> NDArray[np.int64
     return np.union1d(reserved, others[: max(size - len(reserved), size // 2)])
 
 
+def few_of_each(labels: NDArray[Any], weights: Floats, seed: int) -> NDArray[np.bool_]:
+    """Mark enough rows of every group, among those with weight, for it to show in a sample."""
+    marked = np.zeros(len(labels), bool)
+    marked[some_of_each(np.where(weights > 0, labels, -1), 0, seed)] = True
+    return marked
+
+
 def _identities(values: NDArray[Any]) -> Iterator[bytes]:
     for block in row_blocks(*values.shape):
         # Adding zero turns −0.0 into 0.0.

@@ -9,7 +9,7 @@ from bfemjax.assessment import gaussian, refits, valleys
 from bfemjax.assessment.markers import markers, profiles
 from bfemjax.assessment.placing import LeftOut, cluster_means, same_rows
 from bfemjax.assessment.result import Assessment
-from bfemjax.blocks import Floats, distinct_rows, some_of_each
+from bfemjax.blocks import Floats, distinct_rows, few_of_each, some_of_each
 from bfemjax.core import Config
 from bfemjax.engine.placement import reduce
 from bfemjax.engine.sampling import Rows
@@ -58,8 +58,7 @@ def assess(
     with Engine(progress=False) as engine, progress_bar(progress, "Assessing") as bar:
         bar.total = n_refits * (k > 1) + 6
         size = max(_ROWS, _ROWS_PER_CLUSTER * k)
-        favoured = np.zeros(len(labels), bool)
-        favoured[some_of_each(np.where(weights > 0, labels, -1), 0, seed)] = True
+        favoured = few_of_each(labels, weights, seed)
         sample = engine.draw(Rows(values, None, weights), size, seed, favoured)
         first, inverse = distinct_rows(sample.rows.values)
         if len(first) < max(_MIN_ROWS, k):

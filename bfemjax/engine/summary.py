@@ -163,6 +163,8 @@ def _scatter(rows: Rows, summary: Summary, dtype: Any) -> tuple[Floats, Floats]:
         return values.T @ values
 
     matrix = np.zeros((n_features, n_features))
-    for part in in_parallel(visit, row_blocks(n_rows, n_features, _GRAM_ENTRIES)):
+    # Blocks of one size, so that even two keep two cores busy.
+    n_blocks = -(-n_rows * n_features // _GRAM_ENTRIES) or 1
+    for part in in_parallel(visit, row_blocks(n_rows, 1, -(-n_rows // n_blocks))):
         matrix += part
     return matrix, norms

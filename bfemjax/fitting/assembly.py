@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bfemjax.blocks import Floats, distinct_rows, row_blocks, some_of_each
+from bfemjax.blocks import Floats, distinct_rows, few_of_each, row_blocks
 from bfemjax.engine.lanes import Outcome
 from bfemjax.engine.sampling import Rows
 from bfemjax.engine.threads import in_parallel
@@ -43,7 +43,7 @@ def assemble(found: Choice, problem: Problem, table: Table, options: Options) ->
         | {"chosen": candidate.cell == found.best.cell}
         for candidate in found.candidates
     ]
-    if problem.scored or found.criterion == "distinct":
+    if problem.judged:
         for row, candidate in zip(rows, found.candidates, strict=True):
             row |= {"score": candidate.standing.score, "gain": candidate.standing.gain}
     if found.criterion == "distinct":
@@ -88,8 +88,7 @@ def _fits(found: Choice, problem: Problem, table: Table, options: Options) -> Ma
 def _familiar(fit: Fit, table: Table, problem: Problem) -> Familiar:
     """Learn what is familiar from a sample that has some rows of every cluster."""
     weights = table.everything.weights * ~fit.outliers
-    favoured = np.zeros(len(weights), bool)
-    favoured[some_of_each(np.where(weights > 0, fit.labels, -1), 0, problem.seed)] = True
+    favoured = few_of_each(fit.labels, weights, problem.seed)
     size = min(max(_FAMILIAR_ENTRIES // len(fit.center), 64), _FAMILIAR_ROWS)
     sample = problem.engine.draw(
         Rows(table.everything.values, None, weights), size, problem.seed, favoured

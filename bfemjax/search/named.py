@@ -28,7 +28,7 @@ _MAX_SAMPLE_ROWS = 32_768
 
 def search_from_named_starts(problem: Problem) -> Choice:
     """Choose among candidates that each have the chain of highest bound."""
-    if not (problem.scored or problem.criterion == "distinct"):
+    if not problem.judged:
         return choose(problem, _candidates(problem))
     survey = take_survey(problem)
     problem = widen(problem, survey)

@@ -72,6 +72,11 @@ class Problem:
         return self.criterion in ("auto", "distinct") and len(self.cells) > 1
 
     @property
+    def judged(self) -> bool:
+        """Whether candidates have standings. A lone one needs its own to count as distinct."""
+        return self.scored or self.criterion == "distinct"
+
+    @property
     def exact(self) -> bool:
         """Whether the table's columns must stay as they are."""
         return needs_columns(self.config)
