@@ -22,7 +22,7 @@ from sklearn.neighbors import kneighbors_graph
 
 import bfemjax
 from bfemjax import core, datasets
-from experiments import common, missing, scale
+from experiments import common, jobs, missing, scale
 from experiments.processes import in_new_process, python
 
 
@@ -183,7 +183,7 @@ def implicit(flags: Namespace, folder: Path) -> None:
 
 
 def leiden(flags: Namespace, folder: Path) -> None:
-    """`select` and `assess` on the large tables, compiled, beside PCA, neighbours and Leiden."""
+    """`select`, `assess` and the report on the large tables, compiled, beside Leiden's pipeline."""
     import igraph
 
     def peer(Y: np.ndarray) -> None:
@@ -193,12 +193,14 @@ def leiden(flags: Namespace, folder: Path) -> None:
 
     rows = {}
     for table in common.large_tables(flags.data, flags.quick):
-        Y, best = table.Y, bfemjax.select(table.Y, progress=False).best
-        ours = seconds(partial(bfemjax.select, Y, progress=False), 3, warm=False)
+        # The first round compiles.
+        rounds = [jobs.command_line(table.Y, folder / "report.html") for _ in range(4)][1:]
+        ours = pd.DataFrame(rounds).drop(columns="labels").median()
         rows[table.name] = {
-            "seconds": ours,
-            "over Leiden": ours / seconds(partial(peer, Y), 3),
-            "assess over select": seconds(partial(bfemjax.assess, best, Y), 1) / ours,
+            "seconds": ours["fit"],
+            "over Leiden": ours["fit"] / seconds(partial(peer, table.Y), 3),
+            "assess over select": ours["assess"] / ours["fit"],
+            "report over select": ours["report"] / ours["fit"],
         }
     frame = pd.DataFrame(rows).T
     frame.loc["geometric mean"] = np.exp(np.log(frame).mean())

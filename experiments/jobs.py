@@ -23,12 +23,11 @@ def _fit(Y: np.ndarray, k: str) -> dict[str, Any]:
     return {"fit": time.perf_counter() - start, "labels": fit.labels.tolist()}
 
 
-def _select(path: str) -> dict[str, Any]:
+def command_line(Y: np.ndarray, page: Path) -> dict[str, Any]:
     """Time what the command line does: `select`, `assess` and the report."""
     from bfemjax.report.page import Run, write_report
     from bfemjax.tables.dataset import Dataset
 
-    Y = np.load(path)
     dataset = Dataset(
         values=Y,
         names=list(map(str, range(Y.shape[1]))),
@@ -44,14 +43,17 @@ def _select(path: str) -> dict[str, Any]:
     selected = time.perf_counter()
     assessment = bfemjax.assess(selection.best, Y, progress=False)
     assessed = time.perf_counter()
-    page, run = Path(path).with_suffix(".html"), Run("", "", 0, [], [])
-    write_report(page, run, selection, assessment, dataset)
+    write_report(page, Run("", "", 0, [], []), selection, assessment, dataset)
     return {
         "fit": selected - start,
         "assess": assessed - selected,
         "report": time.perf_counter() - assessed,
         "labels": selection.best.labels.tolist(),
     }
+
+
+def _select(path: str) -> dict[str, Any]:
+    return command_line(np.load(path), Path(path).with_suffix(".html"))
 
 
 def _kmeans(Y: np.ndarray, k: str) -> dict[str, Any]:

@@ -45,7 +45,8 @@ class LeftOut:
         rows = self.values if fit.gaps is None else fit.gaps.fill(self.values)
         # Copies of a row are left out together.
         self.first, self.inverse = distinct_rows(rows)
-        weights, rows = np.bincount(self.inverse).astype(float), standardize(fit, rows[self.first])
+        self._standard = standardize(fit, rows)
+        weights, rows = np.bincount(self.inverse).astype(float), self._standard[self.first]
         rows -= weights @ rows / weights.sum()
         if len(rows) < rows.shape[1]:
             rows = _as_square(rows)
@@ -58,6 +59,8 @@ class LeftOut:
 
     def fitted(self, fit: Fit) -> Floats:
         """Return the sample's coordinates in the fit's subspace."""
+        if fit.gaps is None:
+            return self._standard @ fit.subspace
         return standardize(fit, completed(fit, self.values)) @ fit.subspace
 
     def place(self, fit: Fit, labels: NDArray[np.int64]) -> Floats:

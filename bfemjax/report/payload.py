@@ -11,7 +11,7 @@ from bfemjax import palette
 from bfemjax.assessment import markers, placing
 from bfemjax.assessment.result import SHAKY, Assessment
 from bfemjax.blocks import Floats, some_of_each
-from bfemjax.engine.threads import in_parallel
+from bfemjax.engine.threads import in_parallel, serial_blas
 from bfemjax.model.results import Fit, Selection, criterion_name, drawn_criterion
 from bfemjax.report import columns
 from bfemjax.search.evidence import contingency
@@ -74,7 +74,8 @@ def payload(
     ]
     best = selection.best
     weights = dataset.weights_without(best.outliers)
-    sample = placing.LeftOut(best, dataset.values, np.where(weights > 0, best.labels, -1), seed)
+    with serial_blas.lifted():
+        sample = placing.LeftOut(best, dataset.values, np.where(weights > 0, best.labels, -1), seed)
     bar.update()
     room = min(_POINTS, _ALL_POINTS // len(fits))
     shown = some_of_each(best.labels[sample.index], room, seed)
