@@ -25,6 +25,8 @@ def _fit(Y: np.ndarray, k: str) -> dict[str, Any]:
 
 def command_line(Y: np.ndarray, page: Path) -> dict[str, Any]:
     """Time what the command line does: `select`, `assess` and the report."""
+    from bfemjax.assessment.api import assess_table
+    from bfemjax.assessment.clustered import Clustered
     from bfemjax.report.page import Run, write_report
     from bfemjax.tables.dataset import Dataset
 
@@ -41,9 +43,11 @@ def command_line(Y: np.ndarray, page: Path) -> dict[str, Any]:
     start = time.perf_counter()
     selection = bfemjax.select(Y, progress=False)
     selected = time.perf_counter()
-    assessment = bfemjax.assess(selection.best, Y, progress=False)
+    best = selection.best
+    clustered = Clustered(best, Y, best.labels, dataset.weights_without(best.outliers), seed=0)
+    assessment = assess_table(clustered, progress=False)
     assessed = time.perf_counter()
-    write_report(page, Run("", "", 0, [], []), selection, assessment, dataset)
+    write_report(page, Run("", "", 0, [], []), selection, assessment, dataset, clustered)
     return {
         "fit": selected - start,
         "assess": assessed - selected,

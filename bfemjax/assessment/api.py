@@ -1,13 +1,15 @@
 """`assess`."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from bfemjax.assessment import gaussian, refits, valleys
+from bfemjax.assessment.clustered import Clustered
 from bfemjax.assessment.markers import markers, profiles
-from bfemjax.assessment.placing import LeftOut, cluster_means, same_rows
+from bfemjax.assessment.placing import cluster_means, same_rows
 from bfemjax.assessment.result import Assessment
 from bfemjax.blocks import Floats, distinct_rows, few_of_each, some_of_each
 from bfemjax.core import Config
@@ -15,7 +17,7 @@ from bfemjax.engine.placement import reduce
 from bfemjax.engine.sampling import Rows
 from bfemjax.engine.schedule import Engine
 from bfemjax.engine.summary import Summary
-from bfemjax.engine.threads import in_parallel, serial_blas
+from bfemjax.engine.threads import in_parallel
 from bfemjax.fitting.options import whole
 from bfemjax.model.density import Density, memberships
 from bfemjax.model.prediction import blocks_of, coordinates, prepared, standardize
@@ -50,63 +52,40 @@ def assess(
         seed: Fixes the samples, the refits and the simulations.
         progress: Whether to show a bar. By default, on a terminal or in a notebook.
     """
-    values, rng = prepared(fit, Y, covariates), np.random.default_rng(whole("seed", seed, 0))
+    values, seed = prepared(fit, Y, covariates), whole("seed", seed, 0)
     labels, wild = same_rows(fit, values)
     weights = as_weights(sample_weight, len(labels)) * ~wild
-    k, is_large = fit.n_clusters, int(np.count_nonzero(weights)) >= LARGE
+    return assess_table(Clustered(fit, values, labels, weights, seed), progress)
+
+
+def assess_table(table: Clustered, progress: bool | None = None) -> Assessment:
+    """Assess a table that is already prepared."""
+    fit, rng = table.fit, np.random.default_rng(table.seed)
+    k, is_large = fit.n_clusters, int(np.count_nonzero(table.weights)) >= LARGE
     n_refits = refits.count(k, is_large)
     with Engine(progress=False) as engine, progress_bar(progress, "Assessing") as bar:
         bar.total = n_refits * (k > 1) + 6
-        size = max(_ROWS, _ROWS_PER_CLUSTER * k)
-        favoured = few_of_each(labels, weights, seed)
-        sample = engine.draw(Rows(values, None, weights), size, seed, favoured)
-        first, inverse = distinct_rows(sample.rows.values)
-        if len(first) < max(_MIN_ROWS, k):
-            raise ValueError(f"Y has {len(first)} distinct rows, too few to assess {k} clusters.")
-        distinct, index = sample.rows.values[first], sample.index[first]
-        rows = Rows(
-            _filled(fit, distinct), None, np.bincount(inverse, sample.rows.weights).astype(float)
-        )
-        summary = engine.summarize(rows, False)
-        problem = Problem(
-            engine=engine,
-            rows=rows,
-            summary=summary,
-            counts=(k,),
-            seed=seed,
-            coded=find_coded(distinct),
-            refitting=True,
-            config=Config(latent_dim=fit.latent_dim if AXES <= fit.latent_dim < k - 1 else None),
-        )
-        reduced = searchable(problem, rows)
+        problem, index = _pose(table, engine)
         bar.update()
 
-        # Rows filled with means would be less spread than the rest, and so not Gaussian.
-        drawn = (
-            rows
-            if fit.gaps is None
-            else Rows(standardize(fit, fit.gaps.draw(distinct, rng)), None, rows.weights)
-        )
-        tested = drawn.take(rng.permutation(len(first))[: gaussian.ROWS])
-        p_value = gaussian.p_value(problem, reduce(tested, summary, ALL_AXES).coordinates, rng)
+        distinct = np.asarray(table.values[index])
+        p_value = _p_value(fit, problem, distinct, rng)
         bar.update(4)
 
-        stability, confidence = np.ones(k), np.ones(len(labels))
+        stability, confidence = np.ones(k), np.ones(len(table.labels))
         if k > 1:
             densities = []
-            for chain in refits.refit(problem, reduced, rng, is_large):
-                densities += [Density(chain, summary.n_features)] if chain.usable else []
+            for chain in refits.refit(problem, searchable(problem, problem.rows), rng, is_large):
+                densities += [Density(chain, problem.summary.n_features)] if chain.usable else []
                 bar.update()
-            taus = memberships(densities, summary.standardize(rows.values))
-            found = [refits.likeness(labels[index], tau.argmax(1), rows.weights, k) for tau in taus]
+            jaccards, staying = _agreement(table, problem, index, densities)
             # A refit that failed outright counts as one in which nothing came back.
-            stability = sum((f.jaccard for f in found), np.zeros(k)) / n_refits
-            partners = [f.partners for f in found]
-            confidence = _staying(fit, values, labels, summary, densities, partners) / n_refits
-        placed = _left_out(fit, values, labels, weights > 0, seed)
-        shown = some_of_each(np.where(weights > 0, labels, -1), valleys.ROWS, seed)
+            stability, confidence = jaccards / n_refits, staying / n_refits
+
+        placed = _left_out(table)
+        shown = some_of_each(table.usable_labels, valleys.ROWS, table.seed)
         errors = valleys.rounding(fit, standardize(fit, distinct), len(shown), rng)
-        has_gap = valleys.any_gap(placed[shown] + errors, labels[shown])
+        has_gap = valleys.any_gap(placed[shown] + errors, table.labels[shown])
         bar.update()
     return Assessment(
         p_value=p_value,
@@ -114,8 +93,53 @@ def assess(
         confidence=confidence,
         coordinates=placed,
         has_gap=has_gap,
-        markers=markers(fit, profiles([fit], [labels], values, weights)[0]),
+        markers=markers(fit, profiles([fit], [table.labels], table.values, table.weights)[0]),
     )
+
+
+def _pose(table: Clustered, engine: Engine) -> tuple[Problem, NDArray[np.int64]]:
+    """Return the problem of clustering a sample's distinct rows afresh, and their positions."""
+    fit, k = table.fit, table.fit.n_clusters
+    size = max(_ROWS, _ROWS_PER_CLUSTER * k)
+    favoured = few_of_each(table.labels, table.weights, table.seed)
+    sample = engine.draw(Rows(table.values, None, table.weights), size, table.seed, favoured)
+    first, inverse = distinct_rows(sample.rows.values)
+    if len(first) < max(_MIN_ROWS, k):
+        raise ValueError(f"Y has {len(first)} distinct rows, too few to assess {k} clusters.")
+    distinct, weights = sample.rows.values[first], np.bincount(inverse, sample.rows.weights)
+    rows = Rows(_filled(fit, distinct), None, weights.astype(float))
+    problem = Problem(
+        engine=engine,
+        rows=rows,
+        summary=engine.summarize(rows, False),
+        counts=(k,),
+        seed=table.seed,
+        coded=find_coded(distinct),
+        refitting=True,
+        config=Config(latent_dim=fit.latent_dim if AXES <= fit.latent_dim < k - 1 else None),
+    )
+    return problem, sample.index[first]
+
+
+def _p_value(fit: Fit, problem: Problem, distinct: NDArray[Any], rng: np.random.Generator) -> float:
+    """Test some of the sample against one Gaussian."""
+    rows = problem.rows
+    if fit.gaps is not None:
+        # Rows filled with means would be less spread than the rest, and so not Gaussian.
+        rows = replace(rows, values=standardize(fit, fit.gaps.draw(distinct, rng)))
+    tested = rows.take(rng.permutation(len(distinct))[: gaussian.ROWS])
+    return gaussian.p_value(problem, reduce(tested, problem.summary, ALL_AXES).coordinates, rng)
+
+
+def _agreement(
+    table: Clustered, problem: Problem, index: NDArray[np.int64], densities: list[Density]
+) -> tuple[Floats, Floats]:
+    """Add up, over the refits, each cluster's Jaccard index and each row's chance of staying."""
+    k, rows, summary = table.fit.n_clusters, problem.rows, problem.summary
+    taus = memberships(densities, summary.standardize(rows.values))
+    found = [refits.likeness(table.labels[index], tau.argmax(1), rows.weights, k) for tau in taus]
+    staying = _staying(table, summary, densities, [f.partners for f in found])
+    return sum((f.jaccard for f in found), np.zeros(k)), staying
 
 
 def _filled(fit: Fit, block: NDArray[Any]) -> Floats:
@@ -124,32 +148,26 @@ def _filled(fit: Fit, block: NDArray[Any]) -> Floats:
 
 
 def _staying(
-    fit: Fit,
-    values: Any,
-    labels: Any,
-    summary: Summary,
-    densities: list[Density],
-    partners: list[Any],
+    table: Clustered, summary: Summary, densities: list[Density], partners: list[Any]
 ) -> Floats:
     """Add up, over the refits, each row's probability for the partner of its cluster."""
 
     def visit(block: slice) -> Floats:
-        rows, own = summary.standardize(_filled(fit, values[block])), labels[block]
+        rows = summary.standardize(_filled(table.fit, table.values[block]))
+        own = table.labels[block]
         total = np.zeros(len(own))
         for tau, partner in zip(memberships(densities, rows), partners, strict=True):
             total += tau[np.arange(len(own)), partner[own]]
         return total
 
-    return np.concatenate(list(in_parallel(visit, blocks_of(fit, len(labels)))))
+    return np.concatenate(list(in_parallel(visit, blocks_of(table.fit, len(table.labels)))))
 
 
-def _left_out(fit: Fit, values: Any, labels: Any, usable: NDArray[np.bool_], seed: int) -> Floats:
+def _left_out(table: Clustered) -> Floats:
     """Place a sample exactly. Each other row moves as its cluster did in the sample."""
-    x = coordinates(fit, values)
-    with serial_blas.lifted():
-        sample = LeftOut(fit, values, np.where(usable, labels, -1), seed)
-    own = labels[sample.index]
+    fit, sample, usable = table.fit, table.sample, table.weights > 0
+    x, own = coordinates(fit, table.values), table.labels[sample.index]
     placed = sample.place(fit, own)
-    x[usable] += cluster_means(placed - x[sample.index], own, fit.n_clusters)[labels[usable]]
+    x[usable] += cluster_means(placed - x[sample.index], own, fit.n_clusters)[table.labels[usable]]
     x[sample.index] = placed
     return x

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import bfemjax
+from bfemjax.assessment.clustered import Clustered
 from bfemjax.assessment.markers import markers, profiles
 from bfemjax.assessment.result import Assessment
 from bfemjax.blocks import row_blocks
@@ -155,7 +156,10 @@ def _cluster(dataset: Dataset, title: str, options: dict[str, Any], arguments: N
         findings = [*_marked_rows(dataset, marks), *_agreement(dataset, best.labels)]
         summary = selection if len(selection.table) > 1 else best
         print(summary, *paragraphs(findings), sep="\n", flush=True)
-        assessment = None if arguments.no_assess else _assess(best, table, dataset, seed)
+        clustered = Clustered(
+            best, values, best.labels, dataset.weights_without(best.outliers), seed
+        )
+        assessment = None if arguments.no_assess else _assess(clustered)
     if not arguments.out:
         print("Pass --out FOLDER to keep the labels, the model and a report with pictures.")
         return
@@ -163,8 +167,7 @@ def _cluster(dataset: Dataset, title: str, options: dict[str, Any], arguments: N
 
     dataset = replace(dataset, values=values)
     if assessment is None:
-        weights = dataset.weights_without(best.outliers)
-        marked = markers(best, profiles([best], [best.labels], values, weights)[0])
+        marked = markers(best, profiles([best], [best.labels], values, clustered.weights)[0])
     else:
         marked, marks = assessment.markers, {"confidence": assessment.confidence.round(4)} | marks
     with outputs.staging(arguments.out) as folder:
@@ -173,16 +176,16 @@ def _cluster(dataset: Dataset, title: str, options: dict[str, Any], arguments: N
         names = best.feature_names if dataset.named else None
         bfemjax.save(folder / "model.npz", replace(best, feature_names=names))
         run = Run(title, arguments.line, seed, findings, dataset.notes)
-        write_report(folder / "report.html", run, selection, assessment, dataset)
+        write_report(folder / "report.html", run, selection, assessment, dataset, clustered)
     written = outputs.FIT_FILES + outputs.image_files(dataset)
     print(f"Wrote {', '.join(written)} to {arguments.out}")
 
 
-def _assess(fit: Fit, table: Named, dataset: Dataset, seed: int) -> Assessment | None:
+def _assess(clustered: Clustered) -> Assessment | None:
+    from bfemjax.assessment.api import assess_table
+
     try:
-        found = bfemjax.assess(
-            fit, table, sample_weight=dataset.weights, covariates=dataset.covariates, seed=seed
-        )
+        found = assess_table(clustered)
     except ValueError as error:
         warnings.warn(f"The fit was not assessed. {error}", stacklevel=1)
         return None

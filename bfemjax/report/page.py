@@ -8,6 +8,7 @@ from pathlib import Path
 import jinja2
 import numpy as np
 
+from bfemjax.assessment.clustered import Clustered
 from bfemjax.assessment.result import LEVEL, SHAKY, Assessment, verdict
 from bfemjax.engine.threads import serial_blas
 from bfemjax.model.results import Selection, criterion_name
@@ -30,7 +31,12 @@ class Run:
 
 
 def write_report(
-    path: Path, run: Run, selection: Selection, assessment: Assessment | None, dataset: Dataset
+    path: Path,
+    run: Run,
+    selection: Selection,
+    assessment: Assessment | None,
+    dataset: Dataset,
+    clustered: Clustered,
 ) -> None:
     """Write the page. Every name and cell in it is escaped."""
     fit, table, here = selection.best, selection.table, files("bfemjax.report")
@@ -40,7 +46,7 @@ def write_report(
     said = ["This fit was not assessed."] if assessment is None else verdict(assessment)
     headline, doubtful = _headline(selection, assessment)
     with serial_blas, progress_bar(None, "Drawing") as bar:
-        data = payload(selection, assessment, dataset, run.seed, bar)
+        data = payload(selection, assessment, dataset, clustered, bar)
     page = environment.from_string(here.joinpath("page.html").read_text("utf-8")).render(
         run=run,
         version=version("bfemjax"),

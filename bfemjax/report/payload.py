@@ -9,9 +9,10 @@ from numpy.typing import NDArray
 
 from bfemjax import palette
 from bfemjax.assessment import markers, placing
+from bfemjax.assessment.clustered import Clustered
 from bfemjax.assessment.result import SHAKY, Assessment
 from bfemjax.blocks import Floats, some_of_each
-from bfemjax.engine.threads import in_parallel, serial_blas
+from bfemjax.engine.threads import in_parallel
 from bfemjax.model.results import Fit, Selection, criterion_name, drawn_criterion
 from bfemjax.report import columns
 from bfemjax.search.evidence import contingency
@@ -63,7 +64,11 @@ class _Common:
 
 
 def payload(
-    selection: Selection, assessment: Assessment | None, dataset: Dataset, seed: int, bar: Any
+    selection: Selection,
+    assessment: Assessment | None,
+    dataset: Dataset,
+    table: Clustered,
+    bar: Any,
 ) -> dict[str, Any]:
     """Return everything that the script draws, and move the progress bar meanwhile."""
     bar.total = len(selection.by_k) + 2
@@ -72,16 +77,13 @@ def payload(
         replace(fit, labels=fit.labels.astype(np.int16), responsibilities=np.zeros(0))
         for fit in selection.by_k.values()
     ]
-    best = selection.best
-    weights = dataset.weights_without(best.outliers)
-    with serial_blas.lifted():
-        sample = placing.LeftOut(best, dataset.values, np.where(weights > 0, best.labels, -1), seed)
+    best, sample = selection.best, table.sample
     bar.update()
     room = min(_POINTS, _ALL_POINTS // len(fits))
-    shown = some_of_each(best.labels[sample.index], room, seed)
+    shown = some_of_each(best.labels[sample.index], room, table.seed)
     rows = sample.index[shown]
     places, title = _places(dataset, sample.values[:500].astype(float))
-    profiles = markers.profiles(fits, [fit.labels for fit in fits], dataset.values, weights)
+    profiles = markers.profiles(fits, [fit.labels for fit in fits], table.values, table.weights)
     groupings = {
         name: columns.grouping(dataset.cells(name)) for name in list(dataset.carried)[:_CARRIED]
     }

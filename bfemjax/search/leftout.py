@@ -37,7 +37,7 @@ class Regression(NamedTuple):
         scaled = x * np.sqrt(shares)[:, None]
         scatter = scaled.T @ scaled
         scatter.flat[:: len(scatter) + 1] += scatter.trace() / n_rows + 1e-300
-        x = x @ _inverse_root(scatter).T
+        x = _whitened(x, scatter)
         leverages = np.minimum(shares * (np.einsum("ij,ij->i", x, x) + 1), _MAX_LEVERAGE)
         return cls(x, shares, np.ones(x.shape[1]), leverages)
 
@@ -107,8 +107,9 @@ def whiten(z: Floats, shares: Floats) -> Floats:
     return np.asarray(z @ (vectors[:, real] / np.sqrt(values[real])))
 
 
-def _inverse_root(matrix: Floats) -> Floats:
-    """Return the inverse of the Cholesky factor."""
-    from scipy.linalg.lapack import dtrtri
+def _whitened(x: Floats, scatter: Floats) -> Floats:
+    """Return rows over a scatter's Cholesky factor. A product is quicker than solving for each."""
+    from scipy.linalg import blas, lapack
 
-    return np.asarray(dtrtri(np.linalg.cholesky(matrix), lower=True)[0])
+    inverse = lapack.dtrtri(np.linalg.cholesky(scatter), lower=True)[0]
+    return np.asarray(blas.dtrmm(1.0, inverse, x.T, lower=True).T)

@@ -9,6 +9,7 @@ from selenium.webdriver import ActionChains
 from selenium.webdriver.support.ui import Select, WebDriverWait
 
 import bfemjax
+from bfemjax.assessment.clustered import Clustered
 from bfemjax.cli import main
 from bfemjax.report.columns import grouping
 from bfemjax.report.page import Run, write_report
@@ -160,7 +161,10 @@ def test_the_page_of_300_000_rows_is_under_15_megabytes(tmp_path):
     carried = {"name": [f"galaxy {row:019}" for row in range(len(rows))]}
     dataset = Dataset(values, list("abcdef"), True, rows >= 0, carried, {}, None, [])
     selection = dataclasses.replace(small, best=by_k[3], by_k=by_k)
-    write_report(tmp_path / "report.html", Run("", "", 0, [], []), selection, None, dataset)
+    clustered = Clustered(by_k[3], values, by_k[3].labels, np.ones(len(rows)), 0)
+    write_report(
+        tmp_path / "report.html", Run("", "", 0, [], []), selection, None, dataset, clustered
+    )
     assert (tmp_path / "report.html").stat().st_size < 15e6
 
 
