@@ -56,8 +56,10 @@ def command_line(Y: np.ndarray, page: Path) -> dict[str, Any]:
     }
 
 
-def _select(path: str) -> dict[str, Any]:
-    return command_line(np.load(path), Path(path).with_suffix(".html"))
+def _select(Y: np.ndarray) -> dict[str, Any]:
+    start = time.perf_counter()
+    best = bfemjax.select(Y, progress=False).best
+    return {"fit": time.perf_counter() - start, "labels": best.labels.tolist()}
 
 
 def _kmeans(Y: np.ndarray, k: str) -> dict[str, Any]:
@@ -148,7 +150,8 @@ JOBS = {
     "iteration": lambda path: _iteration(np.load(path)),
     "fit": lambda path, k: _fit(np.load(path), k),
     "mapped": lambda path, k: _fit(np.load(path, mmap_mode="r"), k),
-    "select": lambda path, k: _select(path),
+    "select": lambda path, k: _select(np.load(path)),
+    "command": lambda path, k: command_line(np.load(path), Path(path).with_suffix(".html")),
     "kmeans": lambda path, k: _kmeans(np.load(path), k),
     "floor": lambda path: _floor(np.load(path)),
     "denoise": lambda path: _denoise(np.load(path)),

@@ -83,6 +83,8 @@ class Log:
         self.run(name, job, labels)
         if self.flags.release:
             limit = self.flags.patience * self.rows[name]["seconds"]
+            # The report has no public function, so a release's cannot be timed.
+            job = "select" if job == "command" else job
             self.run(f"{name}, release", job, labels, self.flags.release, limit)
 
 
@@ -114,7 +116,7 @@ def many(flags: Namespace, folder: Path) -> None:
     log.run("fit, K = 43", "fit", write_spectra(log.path, flags.rows, _MANY // 2))
     labels = write_spectra(log.path, flags.rows, _MANY)
     log.compare("fit, K = 86", "fit", labels)
-    log.run("select", "select", labels)
+    log.run("select", "command", labels)
     log.run("PCA and k-means", "kmeans", labels)
 
 
@@ -125,7 +127,7 @@ def zipf(flags: Namespace, folder: Path) -> None:
         shares = 1 / np.arange(1, k + 1)
         labels = write_groups(log.path, flags.rows // 3 * shares / shares.sum(), 700, 30)
         (log.compare if k == _MANY else log.run)(f"fit, K = {k}", "fit", labels)
-    log.run("select", "select", labels)
+    log.run("select", "command", labels)
     log.run("PCA and k-means", "kmeans", labels)
 
 
@@ -134,7 +136,7 @@ def million(flags: Namespace, folder: Path) -> None:
     log = Log(flags, folder, "A million rows")
     for n_rows in (100_000, 1_000_000):
         labels = write_groups(log.path, [(n_rows - 100) // 10] * 10 + [100], 50, 30)
-        log.compare(f"select, {n_rows:,} rows", "select", labels)
+        log.compare(f"select, {n_rows:,} rows", "command", labels)
 
 
 def cube(flags: Namespace, folder: Path) -> None:
