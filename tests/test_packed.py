@@ -39,6 +39,7 @@ def test_a_packed_selection_has_every_field_of_every_fit(gaps, monkeypatch):
     assert (list(packed.by_k), 5 in packed.by_k) == ([2, 3, 4], False)
     for k, fit in packed.by_k.items():
         assert fit.outliers[7]
+        assert_equal(packed.by_k.labelled(k).labels, fit.labels)
         assert_allclose(fit.responsibilities, plain.by_k[k].responsibilities, atol=1e-10)
         for name in {field.name for field in fields(fit)} - {"responsibilities", "gaps"}:
             ours, theirs = getattr(fit, name), getattr(plain.by_k[k], name)

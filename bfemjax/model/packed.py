@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -66,6 +66,13 @@ class PackedFits(Mapping[int, Fit]):
         rows, outliers = self._rows[k]
         labels, tau = rows.labels.astype(int), unpack([rows])
         return replace(self._fits[k], labels=labels, responsibilities=tau, outliers=outliers)
+
+    def labelled(self, k: int) -> Fit:
+        """Return a fit with its labels, but without rebuilding its responsibilities."""
+        if k not in self._rows:
+            return self._fits[k]
+        labels: Any = self._rows[k][0].labels  # int16, a quarter of the usual size
+        return replace(self._fits[k], labels=labels)
 
     def __contains__(self, k: object) -> bool:
         return k in self._fits

@@ -1,7 +1,7 @@
 """The data in the page. Points are a sample; counts, means and markers are of all the rows."""
 
 import base64
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from bfemjax.assessment.clustered import Clustered
 from bfemjax.assessment.result import SHAKY, Assessment
 from bfemjax.blocks import Floats, some_of_each
 from bfemjax.engine.threads import in_parallel
+from bfemjax.model.packed import PackedFits
 from bfemjax.model.results import Fit, Selection, criterion_name, drawn_criterion
 from bfemjax.report import columns
 from bfemjax.search.evidence import contingency
@@ -72,11 +73,8 @@ def payload(
 ) -> dict[str, Any]:
     """Return everything that the script draws, and move the progress bar meanwhile."""
     bar.total = len(selection.by_k) + 2
-    # Without their responsibilities, which a large selection builds for one K at a time.
-    fits = [
-        replace(fit, labels=fit.labels.astype(np.int16), responsibilities=np.zeros(0))
-        for fit in selection.by_k.values()
-    ]
+    by_k = selection.by_k
+    fits = [by_k.labelled(k) if isinstance(by_k, PackedFits) else by_k[k] for k in by_k]
     best, sample = selection.best, table.sample
     bar.update()
     room = min(_POINTS, _ALL_POINTS // len(fits))
