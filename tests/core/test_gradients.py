@@ -44,6 +44,7 @@ def problem(n=120, p=6, padding=1):
 
 def assert_matches_differences(inputs, model, f_step, names=None):
     rng = np.random.default_rng(2)
+    step = 1e-5  # With a smaller one, rounding in a bound near 1,500 swamps the difference.
     for mix in np.eye(3):
         gradient = value_and_gradient(inputs, mix, model, f_step)[1]
         assert all(np.isfinite(part).all() for part in gradient.values())
@@ -53,11 +54,11 @@ def assert_matches_differences(inputs, model, f_step, names=None):
                 value_and_gradient(
                     inputs | {name: inputs[name] + h * direction}, mix, model, f_step
                 )[0]
-                for h in (1e-6, -1e-6)
+                for h in (step, -step)
             )
             assert_allclose(
                 (gradient[name] * direction).sum(),
-                (above - below) / 2e-6,
+                (above - below) / (2 * step),
                 rtol=1e-5,
                 atol=1e-6 if mix[0] else 2e-8,
                 err_msg=name,
