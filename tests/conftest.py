@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -22,6 +23,10 @@ def xla_knows(flag):
 QUICK = ["--xla_backend_optimization_level=0", "--xla_cpu_use_fusion_emitters=false"]
 if "XLA_FLAGS" not in os.environ:
     os.environ["XLA_FLAGS"] = " ".join(filter(xla_knows, QUICK))
+# Workers and subprocesses inherit this. An idle BLAS thread would spin on another worker's core.
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+# Tracing makes millions of objects that live on, and each collection would visit them again.
+gc.set_threshold(100_000)
 matplotlib.use("agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=12)
 settings.load_profile("seeded")
