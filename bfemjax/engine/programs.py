@@ -41,10 +41,12 @@ def _known(name: str, value: Any) -> bool:
 
 
 def jit(function: Callable[..., Any], large: bool = False, **options: Any) -> Any:
-    """Return `jax.jit` with those of the CPU options that this version of XLA knows."""
+    """Return `jax.jit` with the CPU options that this XLA knows and `XLA_FLAGS` leaves open."""
     wanted = _CPU_OPTIONS if large else _CPU_OPTIONS | _HASTY_OPTIONS
     if default_device().platform != "cpu":
         wanted = {}
+    flags = os.environ.get("XLA_FLAGS", "")
+    wanted = {name: value for name, value in wanted.items() if f"--{name}" not in flags}
     known = {name: value for name, value in wanted.items() if _known(name, value)}
     return jax.jit(function, compiler_options=known, **options)
 

@@ -56,6 +56,15 @@ def test_a_second_process_loads_and_compiles_nothing_even_for_another_table(tmp_
     assert (tmp_path / "bfemjax").stat().st_mode & 0o077 == 0
 
 
+@pytest.mark.parametrize(("flags", "ours"), [("", 1), ("--xla_backend_optimization_level=3", None)])
+def test_an_option_in_xla_flags_is_not_overridden(flags, ours, monkeypatch):
+    programs.jit(spectrum)  # XLA reads the variable once, so let it see the suite's own first.
+    monkeypatch.setenv("XLA_FLAGS", flags)
+    monkeypatch.setattr(programs, "_known", lambda name, value: True)
+    monkeypatch.setattr(jax, "jit", lambda function, compiler_options: compiler_options)
+    assert programs.jit(spectrum).get("xla_backend_optimization_level") == ours
+
+
 @pytest.mark.parametrize(
     "damage", [lambda b: b[: len(b) // 2], lambda b: b"", lambda b: b[:-1] + b"?"]
 )
