@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 # First, so that it sees the files before any other module is read from them.
-from bfemjax import source  # noqa: F401
+from bfemjax.basics import source  # noqa: F401
 
 if TYPE_CHECKING:
     from bfemjax import core, datasets, plot

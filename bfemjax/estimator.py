@@ -15,7 +15,7 @@ from sklearn.base import (
 from sklearn.utils import ClassifierTags, check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from bfemjax.blocks import Floats
+from bfemjax.basics.blocks import Floats
 from bfemjax.core import Config
 from bfemjax.fitting.api import select
 from bfemjax.fitting.options import whole

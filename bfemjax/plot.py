@@ -10,9 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Ellipse
 from matplotlib.ticker import MaxNLocator
 
-from bfemjax import palette
 from bfemjax.assessment import placing
-from bfemjax.blocks import Floats, some_of_each
+from bfemjax.basics.blocks import Floats, some_of_each
+from bfemjax.model import palette
 from bfemjax.model.prediction import completed, coordinates, prepared
 from bfemjax.model.results import Fit, Selection, criterion_name, drawn_criterion
 

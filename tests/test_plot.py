@@ -8,7 +8,8 @@ from scipy.spatial.distance import pdist
 from sklearn.metrics import silhouette_score
 
 import bfemjax
-from bfemjax import palette, plot
+from bfemjax import plot
+from bfemjax.model import palette
 from tests.support import blobs, round_blobs, scattered
 
 

@@ -11,7 +11,8 @@ from bfemjax.assessment.clustered import Clustered
 from bfemjax.assessment.markers import markers, profiles
 from bfemjax.assessment.placing import cluster_means, same_rows
 from bfemjax.assessment.result import Assessment
-from bfemjax.blocks import Floats, distinct_rows, few_of_each, some_of_each
+from bfemjax.basics.blocks import Floats, distinct_rows, few_of_each, some_of_each
+from bfemjax.basics.progress import progress_bar
 from bfemjax.core import Config
 from bfemjax.engine.placement import reduce
 from bfemjax.engine.sampling import Rows
@@ -23,7 +24,6 @@ from bfemjax.model.density import Density, memberships
 from bfemjax.model.prediction import blocks_of, coordinates, prepared, standardize
 from bfemjax.model.results import Fit
 from bfemjax.preparing.inputs import as_weights
-from bfemjax.progress import progress_bar
 from bfemjax.search.coded import find_coded
 from bfemjax.search.problem import Problem
 from bfemjax.search.sketch import ALL_AXES, AXES, LARGE, searchable

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bfemjax.assessment.placing import LeftOut
-from bfemjax.blocks import Floats
+from bfemjax.basics.blocks import Floats
 from bfemjax.model.results import Fit
 
 

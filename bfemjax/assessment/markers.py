@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.blocks import Floats, row_blocks
+from bfemjax.basics.blocks import Floats, row_blocks
 from bfemjax.model.results import Fit
 
 _MARKERS = 20

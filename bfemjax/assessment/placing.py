@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.blocks import Floats, distinct_rows, leading_axes, some_of_each
+from bfemjax.basics.blocks import Floats, distinct_rows, leading_axes, some_of_each
 from bfemjax.model.prediction import completed, responsibilities, standardize
 from bfemjax.model.results import Fit
 from bfemjax.search.leftout import Folds, Regression

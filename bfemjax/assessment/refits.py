@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.blocks import Floats
+from bfemjax.basics.blocks import Floats
 from bfemjax.engine.lanes import Outcome
 from bfemjax.engine.placement import Reduced
 from bfemjax.engine.threads import in_parallel

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bfemjax.blocks import Floats
-from bfemjax.messages import listing, paragraphs
+from bfemjax.basics.blocks import Floats
+from bfemjax.basics.messages import listing, paragraphs
 from bfemjax.model.results import freeze
 
 LEVEL = 0.05

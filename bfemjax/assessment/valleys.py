@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bfemjax.assessment.placing import neighbourhoods
-from bfemjax.blocks import Floats, row_blocks
+from bfemjax.basics.blocks import Floats, row_blocks
 from bfemjax.model.results import Fit
 from bfemjax.search.evidence import fisher_line
 

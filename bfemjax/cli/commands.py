@@ -16,10 +16,10 @@ import bfemjax
 from bfemjax.assessment.clustered import Clustered
 from bfemjax.assessment.markers import markers, profiles
 from bfemjax.assessment.result import Assessment
-from bfemjax.blocks import row_blocks
+from bfemjax.basics.blocks import row_blocks
+from bfemjax.basics.messages import listing, paragraphs
 from bfemjax.cli import hints, outputs
 from bfemjax.cli.arguments import FIT_OPTIONS
-from bfemjax.messages import listing, paragraphs
 from bfemjax.model import prediction
 from bfemjax.model.results import Fit
 from bfemjax.preparing.containers import Named

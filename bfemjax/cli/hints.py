@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from bfemjax.blocks import Floats
+from bfemjax.basics.blocks import Floats
 from bfemjax.preparing.transforms import advice
 from bfemjax.tables.dataset import Dataset
 

@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from bfemjax.blocks import Floats
+from bfemjax.basics.blocks import Floats
+from bfemjax.basics.tiffs import DESCRIPTION, NO_DATA, Tag
 from bfemjax.model.prediction import coordinates
 from bfemjax.model.results import Fit, Selection
 from bfemjax.tables.dataset import Dataset
 from bfemjax.tables.numbers import is_number
 from bfemjax.tables.sheets import unique_names
-from bfemjax.tiffs import DESCRIPTION, NO_DATA, Tag
 
 ROW_FILES = ("labels.csv", "projection.csv")
 FIT_FILES = (*ROW_FILES, "loadings.csv", "markers.csv", "criteria.csv", "model.npz", "report.html")

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from bfemjax.basics.messages import warn
+from bfemjax.basics.progress import progress_bar
 from bfemjax.denoising.groups import sharpen
 from bfemjax.denoising.laws import Law
 from bfemjax.denoising.noise import coarser_sigma, estimate_law, estimate_sigma
@@ -15,8 +17,6 @@ from bfemjax.denoising.patches import Image
 from bfemjax.denoising.tiled import restore_tiled
 from bfemjax.engine.threads import jax_settings, serial_blas
 from bfemjax.fitting.options import one_of, real, whole
-from bfemjax.messages import warn
-from bfemjax.progress import progress_bar
 
 _MIN_SIDE = 8
 # Rounding adds an error of 0.3 levels, which is more than denoising leaves in so dim an image.

@@ -7,9 +7,9 @@ import imagecodecs
 import numpy as np
 from PIL import Image, ImageOps
 
+from bfemjax.basics.files import replacing
 from bfemjax.denoising import tiffs
 from bfemjax.denoising.pictures import ORIENTATION, Picture, upright
-from bfemjax.files import replacing
 
 
 def read_image(path: Path) -> Picture:

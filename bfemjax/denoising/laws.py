@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bfemjax.blocks import Floats
+from bfemjax.basics.blocks import Floats
 
 _SHIFT = 3 / 8
 # Past this many photons, the transform's mean is 2 √(λ + 1/8) to four digits.

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bfemjax.blocks import Floats
+from bfemjax.basics.blocks import Floats
 from bfemjax.denoising.laws import Law
 from bfemjax.denoising.patches import Image, sample_patches
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from bfemjax.basics.progress import progress_bar
 from bfemjax.denoising.api import has_few_levels, restore
 from bfemjax.denoising.pictures import Picture
-from bfemjax.progress import progress_bar
 
 
 def with_room(picture: Picture) -> Picture:

@@ -4,8 +4,8 @@ from typing import Any
 
 import tifffile
 
+from bfemjax.basics.tiffs import GDAL_METADATA, NO_DATA, PLACE_TAGS, copied_tags
 from bfemjax.denoising.pictures import ORIENTATION, Picture
-from bfemjax.tiffs import GDAL_METADATA, NO_DATA, PLACE_TAGS, copied_tags
 
 # What ImageJ's description says about the layout, which is written afresh.
 _IMAGEJ_LAYOUT = ("ImageJ", "images", "channels", "slices", "frames", "hyperstack")

@@ -9,9 +9,9 @@ import tifffile
 from numpy.typing import NDArray
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, PLANARCONFIG
 
+from bfemjax.basics.tiffs import NO_DATA, check_whole
 from bfemjax.denoising.pictures import ORIENTATION, Picture, upright
 from bfemjax.denoising.tiff_metadata import carried
-from bfemjax.tiffs import NO_DATA, check_whole
 
 # A lone page with at most this share of the image's pixels is its thumbnail.
 _THUMBNAIL = 1 / 4

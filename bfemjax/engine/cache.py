@@ -18,8 +18,8 @@ import jax
 import jaxlib
 from platformdirs import user_cache_path
 
-from bfemjax import source
-from bfemjax.files import replacing
+from bfemjax.basics import source
+from bfemjax.basics.files import replacing
 
 VARIABLE = "BFEMJAX_CACHE_DIR"
 OFF = "off"

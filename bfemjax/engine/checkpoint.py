@@ -11,12 +11,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from bfemjax.blocks import row_blocks
+from bfemjax.basics.blocks import row_blocks
+from bfemjax.basics.files import replacing
 from bfemjax.core.loop import resolve, unstarted
 from bfemjax.engine.batches import traced_config
 from bfemjax.engine.lanes import Lane, Outcome
 from bfemjax.engine.sampling import Rows
-from bfemjax.files import replacing
 
 _MANIFEST = "checkpoint.json"
 

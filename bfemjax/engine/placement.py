@@ -17,7 +17,7 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 from numpy.typing import NDArray
 
-from bfemjax.blocks import Floats, row_blocks
+from bfemjax.basics.blocks import Floats, row_blocks
 from bfemjax.core.data import Data, Scatter
 from bfemjax.core.rows import WHOLE_TABLE_ENTRIES, Table
 from bfemjax.engine.devices import Layout

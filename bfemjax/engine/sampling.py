@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from bfemjax.basics.messages import Names
 from bfemjax.engine.devices import Layout
-from bfemjax.messages import Names
 
 
 @dataclass(frozen=True, eq=False)

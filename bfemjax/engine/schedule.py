@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from bfemjax.basics.progress import progress_bar
 from bfemjax.core import Config
 from bfemjax.engine import memory, placement
 from bfemjax.engine.batches import Batch
@@ -24,7 +25,6 @@ from bfemjax.engine.sampling import Rows, Sample, draw, sample_rows
 from bfemjax.engine.summary import Summary, summarize, summarize_columns
 from bfemjax.engine.threads import Workers, jax_settings, recent_cores, serial_blas
 from bfemjax.engine.turning import Turn
-from bfemjax.progress import progress_bar
 
 # A table of up to this many entries stays in a core's cache, so lanes gain nothing from sharing
 # its products. They then run one to a program, which serves any number of them.

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.blocks import Floats, row_blocks
+from bfemjax.basics.blocks import Floats, row_blocks
 from bfemjax.core.rows import WHOLE_TABLE_ENTRIES
 from bfemjax.engine.devices import Layout
 from bfemjax.engine.sampling import Rows

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from bfemjax.blocks import Floats, row_blocks
+from bfemjax.basics.blocks import Floats, row_blocks
 from bfemjax.engine.sampling import Rows
 from bfemjax.engine.summary import Summary, factor, weighted_only
 

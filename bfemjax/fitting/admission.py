@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.blocks import count_distinct, distinct_rows
+from bfemjax.basics.blocks import count_distinct, distinct_rows
+from bfemjax.basics.messages import column_label, listing, warn
 from bfemjax.core.loop import latent_size
 from bfemjax.engine.checkpoint import fingerprint
 from bfemjax.engine.sampling import Rows
 from bfemjax.engine.schedule import Engine
 from bfemjax.fitting.options import Options
-from bfemjax.messages import column_label, listing, warn
 from bfemjax.preparing import inputs
 from bfemjax.preparing.filling import fill
 from bfemjax.preparing.learning import Preparer

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from bfemjax.blocks import Floats, distinct_rows, few_of_each, row_blocks
+from bfemjax.basics.blocks import Floats, distinct_rows, few_of_each, row_blocks
+from bfemjax.basics.messages import warn
 from bfemjax.engine.lanes import Outcome
 from bfemjax.engine.sampling import Rows
 from bfemjax.engine.threads import in_parallel
 from bfemjax.fitting import notes
 from bfemjax.fitting.options import Options
-from bfemjax.messages import warn
 from bfemjax.model.familiar import Familiar, learn_familiar
 from bfemjax.model.packed import Packed, PackedFits, pack, unpack
 from bfemjax.model.prediction import block_responsibilities, blocks_of, density_of

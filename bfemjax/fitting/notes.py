@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bfemjax.messages import column_label, listing, warn
+from bfemjax.basics.messages import column_label, listing, warn
 from bfemjax.model.results import Fit, criterion_name
 from bfemjax.preparing.covariates import ALIKE, link
 from bfemjax.preparing.table import Table

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bfemjax.blocks import Floats, row_blocks, softmax
+from bfemjax.basics.blocks import Floats, row_blocks, softmax
 
 # Past this, a square could overflow, and the row is far from every cluster whatever its value.
 _CEILING = 1e100

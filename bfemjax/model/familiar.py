@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.blocks import Floats, leading_axes, squared_distances
+from bfemjax.basics.blocks import Floats, leading_axes, squared_distances
 
 _AXES = 16
 _ROWS_PER_AXIS = 4

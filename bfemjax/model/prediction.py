@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.blocks import Floats, row_blocks, softmax
-from bfemjax.messages import warn
+from bfemjax.basics.blocks import Floats, row_blocks, softmax
+from bfemjax.basics.messages import warn
 from bfemjax.model.density import Density, bounded, memberships
 from bfemjax.model.familiar import Familiar
 from bfemjax.model.results import Fit

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.blocks import Floats
-from bfemjax.messages import paragraphs
+from bfemjax.basics.blocks import Floats
+from bfemjax.basics.messages import paragraphs
 from bfemjax.model.familiar import Familiar
 from bfemjax.preparing.codes import Codes
 from bfemjax.preparing.effects import Effects

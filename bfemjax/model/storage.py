@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from bfemjax.files import replacing
+from bfemjax.basics.files import replacing
 from bfemjax.model.familiar import Familiar
 from bfemjax.model.results import Fit
 from bfemjax.preparing.codes import Codes

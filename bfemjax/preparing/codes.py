@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.blocks import Floats
+from bfemjax.basics.blocks import Floats
 
 # A column may have this many codes at each end, as with 98 for "unsure" and 99 for "refused".
 _DEPTH = 3

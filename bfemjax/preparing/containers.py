@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.messages import Names
+from bfemjax.basics.messages import Names
 from bfemjax.preparing.views import ByRows
 
 # Up to this many entries, a sparse matrix is made dense: 32 MB at most.

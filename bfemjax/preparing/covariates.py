@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.blocks import Floats, some_of_each
+from bfemjax.basics.blocks import Floats, some_of_each
 from bfemjax.engine.kmeans import Points, best_kmeans
 from bfemjax.engine.sampling import Rows
 from bfemjax.preparing.design import Cells, Covariate, Design, as_levels, describe

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.blocks import Floats
-from bfemjax.messages import listing
+from bfemjax.basics.blocks import Floats
+from bfemjax.basics.messages import listing
 from bfemjax.preparing.containers import as_frame, column_names
 from bfemjax.preparing.inputs import match_names
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.blocks import Floats, softmax, squared_distances
-from bfemjax.messages import listing, warn
+from bfemjax.basics.blocks import Floats, softmax, squared_distances
+from bfemjax.basics.messages import listing, warn
 from bfemjax.preparing.design import Covariate, Design, as_levels
 from bfemjax.preparing.views import Changed, settled
 

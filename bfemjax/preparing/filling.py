@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.blocks import Floats, row_blocks
+from bfemjax.basics.blocks import Floats, row_blocks
 from bfemjax.engine.placement import blank_like
 from bfemjax.engine.schedule import Engine
 from bfemjax.engine.threads import in_parallel

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.blocks import row_blocks
-from bfemjax.messages import Names, column_label, listing, warn
+from bfemjax.basics.blocks import row_blocks
+from bfemjax.basics.messages import Names, column_label, listing, warn
 from bfemjax.preparing.containers import column_names, parse_cells, unwrap
 from bfemjax.preparing.views import with_empty_columns
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from bfemjax.blocks import Floats, distinct_rows, row_blocks
+from bfemjax.basics.blocks import Floats, distinct_rows, row_blocks
+from bfemjax.basics.messages import column_label, listing, warn
 from bfemjax.engine.placement import blank_like
 from bfemjax.engine.sampling import Rows
 from bfemjax.engine.schedule import Engine
-from bfemjax.messages import column_label, listing, warn
 from bfemjax.preparing import transforms
 from bfemjax.preparing.codes import Codes, find_codes
 from bfemjax.preparing.covariates import Adjustment, estimate_effects

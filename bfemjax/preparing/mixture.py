@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bfemjax.blocks import Floats, softmax, squared_distances
+from bfemjax.basics.blocks import Floats, softmax, squared_distances
 
 _ITERATIONS = 12
 _TOLERANCE = 1e-3

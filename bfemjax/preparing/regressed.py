@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.blocks import Floats, leading_axes, row_blocks, softmax
+from bfemjax.basics.blocks import Floats, leading_axes, row_blocks, softmax
 from bfemjax.engine.sampling import Rows
 from bfemjax.preparing.design import Design
 from bfemjax.preparing.mixture import Mixture, Sums

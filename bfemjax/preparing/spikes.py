@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.blocks import Floats, column_quantiles, leading_axes
+from bfemjax.basics.blocks import Floats, column_quantiles, leading_axes
 
 _REFERENCE_ROWS = 256
 _AXES = 8

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bfemjax.blocks import Floats
-from bfemjax.messages import listing
+from bfemjax.basics.blocks import Floats
+from bfemjax.basics.messages import listing
 from bfemjax.preparing.codes import Codes
 from bfemjax.preparing.design import matched, read_covariates
 from bfemjax.preparing.effects import Effects, Shifts

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.blocks import Floats, column_quantiles, row_blocks
+from bfemjax.basics.blocks import Floats, column_quantiles, row_blocks
 from bfemjax.preparing.containers import SparseRows
 from bfemjax.preparing.views import mapped
 

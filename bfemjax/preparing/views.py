@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.blocks import row_blocks
+from bfemjax.basics.blocks import row_blocks
 
 # Up to this many entries, 32 MB at most, a changed table is worked out at once.
 _SMALL_ENTRIES = 2**22

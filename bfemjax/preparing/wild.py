@@ -6,11 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.blocks import Floats, column_quantiles, distinct_rows, row_blocks, squared_distances
+from bfemjax.basics.blocks import (
+    Floats,
+    column_quantiles,
+    distinct_rows,
+    row_blocks,
+    squared_distances,
+)
+from bfemjax.basics.messages import column_label, listing
 from bfemjax.engine.sampling import Rows
 from bfemjax.engine.schedule import Engine
 from bfemjax.engine.threads import in_parallel
-from bfemjax.messages import column_label, listing
 
 _REFERENCE_ROWS = 256
 _LANDMARKS = 48

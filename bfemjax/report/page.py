@@ -10,9 +10,9 @@ import numpy as np
 
 from bfemjax.assessment.clustered import Clustered
 from bfemjax.assessment.result import LEVEL, SHAKY, Assessment, verdict
+from bfemjax.basics.progress import progress_bar
 from bfemjax.engine.threads import serial_blas
 from bfemjax.model.results import Selection, criterion_name
-from bfemjax.progress import progress_bar
 from bfemjax.report.payload import payload
 from bfemjax.tables.dataset import Dataset
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax import palette
 from bfemjax.assessment import markers, placing
 from bfemjax.assessment.clustered import Clustered
 from bfemjax.assessment.result import SHAKY, Assessment
-from bfemjax.blocks import Floats, some_of_each
+from bfemjax.basics.blocks import Floats, some_of_each
 from bfemjax.engine.threads import in_parallel
+from bfemjax.model import palette
 from bfemjax.model.packed import PackedFits
 from bfemjax.model.results import Fit, Selection, criterion_name, drawn_criterion
 from bfemjax.report import columns

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bfemjax.blocks import row_blocks
+from bfemjax.basics.blocks import row_blocks
 from bfemjax.core import Status
 from bfemjax.engine.batches import iteration_flops
 from bfemjax.engine.kmeans import Labels

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.blocks import Floats
+from bfemjax.basics.blocks import Floats
 from bfemjax.engine.kmeans import Labels
 from bfemjax.engine.summary import Summary
 from bfemjax.search.evidence import contingency

@@ -6,7 +6,7 @@ The classification likelihood does neither: cutting a Gaussian lowers it, at any
 
 import numpy as np
 
-from bfemjax.blocks import GROUP_ROWS, Floats
+from bfemjax.basics.blocks import GROUP_ROWS, Floats
 from bfemjax.engine.kmeans import Labels, Points, best_kmeans, renumber
 
 _MOST_PIECES = 8

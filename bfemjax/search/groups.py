@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.blocks import GROUP_ROWS, Floats
+from bfemjax.basics.blocks import GROUP_ROWS, Floats
 from bfemjax.engine.kmeans import Labels, Points, best_kmeans, renumber
 from bfemjax.engine.threads import serial_blas
 from bfemjax.search.evidence import PLAIN_GAP, fisher_line, gap_along

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.blocks import Floats
+from bfemjax.basics.blocks import Floats
 
 _MAX_LEVERAGE = 0.98
 

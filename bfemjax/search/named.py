@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.blocks import Floats, row_blocks
+from bfemjax.basics.blocks import Floats, row_blocks
 from bfemjax.engine.kmeans import Labels, Partition, Points, kmeans, match_known, renumber
 from bfemjax.engine.sampling import Sample
 from bfemjax.engine.threads import in_parallel

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.blocks import GROUP_ROWS, Floats, row_blocks
+from bfemjax.basics.blocks import GROUP_ROWS, Floats, row_blocks
 from bfemjax.engine.summary import Summary
 from bfemjax.engine.threads import in_parallel
 from bfemjax.search.problem import Problem

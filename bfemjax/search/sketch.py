@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.blocks import Floats, distinct_rows, some_of_each
+from bfemjax.basics.blocks import Floats, distinct_rows, some_of_each
 from bfemjax.engine.kmeans import Labels
 from bfemjax.engine.placement import Reduced, reduce
 from bfemjax.engine.sampling import Rows, Sample

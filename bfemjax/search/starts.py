@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bfemjax.blocks import Floats
+from bfemjax.basics.blocks import Floats
 from bfemjax.engine.kmeans import Labels, Points, best_kmeans, match_known, renumber
 from bfemjax.search.problem import USUAL_CLUSTERS, Problem
 from bfemjax.search.sketch import AXES, Sketch

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bfemjax.blocks import Floats
+from bfemjax.basics.blocks import Floats
 from bfemjax.search.leftout import Regression
 
 _PURSUIT_AXES = 24

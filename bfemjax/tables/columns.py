@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.messages import listing
+from bfemjax.basics.messages import listing
 from bfemjax.preparing.containers import unwrap
 from bfemjax.preparing.inputs import match_names
 from bfemjax.tables.numbers import Survey, survey

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.blocks import row_blocks
+from bfemjax.basics.blocks import row_blocks
+from bfemjax.basics.tiffs import Tag
 from bfemjax.preparing.views import ByRows
 from bfemjax.tables.sheets import Grid, Sheet, of_matrix
-from bfemjax.tiffs import Tag
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.messages import listing
+from bfemjax.basics.messages import listing
 from bfemjax.model.results import Fit
 from bfemjax.preparing.containers import SparseRows
 from bfemjax.preparing.inputs import match_names

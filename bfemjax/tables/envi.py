@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from bfemjax.basics.tiffs import DESCRIPTION, Tag
 from bfemjax.tables.cubes import Cube, of_cube
 from bfemjax.tables.flags import ReadOptions
 from bfemjax.tables.sheets import ROW_NAMES, Sheet, library, of_matrix
 from bfemjax.tables.sources import ENVI_ENDINGS, Source, envi_header, reading
-from bfemjax.tiffs import DESCRIPTION, Tag
 
 _ORDERS = {
     "bsq": ("bands", "lines", "samples"),

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from bfemjax.blocks import Floats
-from bfemjax.messages import listing
+from bfemjax.basics.blocks import Floats
+from bfemjax.basics.messages import listing
 from bfemjax.tables.flags import ReadOptions
 from bfemjax.tables.sheets import Sheet, library, pick, unique_names
 from bfemjax.tables.sources import Source, reading

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from bfemjax.basics.tiffs import DESCRIPTION, Tag
 from bfemjax.tables.arrays import sides
 from bfemjax.tables.cubes import Cube, of_cube
 from bfemjax.tables.flags import ReadOptions
 from bfemjax.tables.sheets import Sheet, library, of_matrix
 from bfemjax.tables.sources import Source, reading
-from bfemjax.tiffs import DESCRIPTION, Tag
 
 _WAVELENGTHS = re.compile(r"wave.*|wl|lambda|loglam", re.IGNORECASE)
 _SPECTRAL_TYPES = re.compile(r"WAV|AWAV|FREQ|ENER|VRAD|VOPT|ZOPT|VELO|FELO|BETA|LAMBDA")

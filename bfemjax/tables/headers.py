@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from bfemjax.blocks import Floats
+from bfemjax.basics.blocks import Floats
 from bfemjax.tables.numbers import is_missing, is_number
 
 _DASHES = re.compile(r"[\[(]?[-–—_=]+[\])]?")

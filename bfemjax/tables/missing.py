@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.blocks import row_blocks
+from bfemjax.basics.blocks import row_blocks
 from bfemjax.model.results import Fit
 from bfemjax.preparing.containers import SparseRows, unwrap
 from bfemjax.tables.sheets import Sheet

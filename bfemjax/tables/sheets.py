@@ -10,8 +10,8 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from bfemjax.messages import listing
-from bfemjax.tiffs import Tag
+from bfemjax.basics.messages import listing
+from bfemjax.basics.tiffs import Tag
 
 ROW_NAMES = "row_name"
 

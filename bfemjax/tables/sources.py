@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
-from bfemjax.messages import listing
+from bfemjax.basics.messages import listing
 
 _HEAD = 1024
 _COMPRESSED: dict[bytes, Any] = {

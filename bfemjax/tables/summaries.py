@@ -5,7 +5,7 @@ import re
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.blocks import Floats
+from bfemjax.basics.blocks import Floats
 
 _SURE = (
     r"(grand |sub)?totals?|sums?|means?|averages?|avg|median|std|st\.? ?dev(iation)?|s\.?d"

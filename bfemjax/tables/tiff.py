@@ -6,11 +6,11 @@ from xml.etree import ElementTree
 import numpy as np
 import tifffile
 
+from bfemjax.basics.tiffs import GDAL_METADATA, NO_DATA, PLACE_TAGS, check_whole, copied_tags
 from bfemjax.tables.cubes import Cube, of_cube
 from bfemjax.tables.flags import ReadOptions
 from bfemjax.tables.sheets import Sheet, pick
 from bfemjax.tables.sources import Source, reading
-from bfemjax.tiffs import GDAL_METADATA, NO_DATA, PLACE_TAGS, check_whole, copied_tags
 
 
 def read_tiff(source: Source, options: ReadOptions) -> Sheet:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from bfemjax.messages import listing
+from bfemjax.basics.messages import listing
 from bfemjax.tables.flags import ReadOptions
 from bfemjax.tables.layout import HEAD_ROWS, Row, find_layout, gather
 from bfemjax.tables.numbers import is_missing, is_number

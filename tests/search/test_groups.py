@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import bfemjax
-from bfemjax.blocks import some_of_each
+from bfemjax.basics.blocks import some_of_each
 from bfemjax.search.groups import grow_tree
 from bfemjax.search.neighbours import neighbours
 from tests.support import ari, correlated, scattered, shared

@@ -29,7 +29,7 @@ def paragraphs(sentences: Iterable[str]) -> list[str]:
 
 def warn(message: str) -> None:
     """Warn from the first line of code that is outside this package."""
-    package, level = str(Path(__file__).parent), 1
+    package, level = str(Path(__file__).parents[1]), 1
     frame: FrameType | None = sys._getframe()
     while frame and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1

@@ -1,0 +1,1 @@
+"""What every layer needs, and what needs nothing else of the package."""
