@@ -208,7 +208,7 @@ class BayesianFisherEM(
     def sample(self, n_samples: int = 1) -> tuple[Floats, NDArray[np.int64]]:
         """Draw rows from the fitted density, and return them with their clusters."""
         check_is_fitted(self, "result_")
-        fit, rng = self.result_, check_random_state(self.random_state)
+        fit, rng = self.result_.parts or self.result_, check_random_state(self.random_state)
         labels = rng.choice(fit.n_clusters, whole("n_samples", n_samples, 1), p=fit.proportions)
         x = rng.normal(size=(n_samples, fit.latent_dim))
         roots = np.linalg.cholesky(fit.latent_covariances + fit.latent_mean_covariances)
@@ -217,4 +217,5 @@ class BayesianFisherEM(
         noise = rng.normal(size=(n_samples, len(fit.center))) * ~fit.constant
         noise -= noise @ fit.subspace @ fit.subspace.T
         noise *= np.sqrt(fit.noise_variances)[labels, None]
-        return self._from_latent(x) + noise * fit.scale, labels
+        clusters = labels if fit is self.result_ else self.result_.part_clusters[labels]  # type: ignore[index]
+        return fit.center + (x @ fit.subspace.T + noise) * fit.scale, clusters

@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from bfemjax.assessment import placing
 from bfemjax.basics.blocks import Floats, some_of_each
 from bfemjax.model import palette
-from bfemjax.model.prediction import completed, coordinates, prepared
+from bfemjax.model.prediction import completed, coordinates, prepared, responsibilities
 from bfemjax.model.results import Fit, Selection, criterion_name, drawn_criterion
 
 __all__ = ["bound", "criteria", "loadings", "profiles", "subspace"]
@@ -33,13 +33,18 @@ _NUMBER_SIZE = 0.045
 
 
 class _View(NamedTuple):
-    """Points in some axes, with each cluster's Gaussian there and a label for each axis."""
+    """Points in some axes, with the model's Gaussians there and a label for each axis.
+
+    `owners` and `shares` are each Gaussian's cluster and proportion.
+    """
 
     x: Floats
     labels: Any
     means: Floats
     covariances: Floats
     names: list[str]
+    owners: Any
+    shares: Floats
 
 
 def subspace(
@@ -57,7 +62,8 @@ def subspace(
 
     With d = 1 it draws histograms and densities. With d > 2 it draws every pair of the first
     `n_axes` axes on a square array of axes; given a single `ax`, it draws the first pair.
-    Wild rows are not drawn.
+    Wild rows are not drawn. Clusters that are made of parts are drawn in the parts' subspace, with
+    a 50% ellipse for each part.
 
     Args:
         left_out: Whether each row is placed by a subspace that did not see it. By default it is,
@@ -231,29 +237,40 @@ def _sample(labels: Any, usable: Any) -> Any:
 
 
 def _view(fit: Fit, values: Any, left_out: bool | None, canonical: bool) -> _View:
-    labels, usable = _rows(fit, values)
+    clusters, usable = _rows(fit, values)
+    model, labels, owners = fit, clusters, np.arange(fit.n_clusters)
+    if fit.parts is not None:
+        model, owners = fit.parts, np.asarray(fit.part_clusters)
+        labels = (
+            model.labels if clusters is fit.labels else responsibilities(model, values).argmax(1)
+        )
     # Rows that the fit never saw are left out already, and so in effect is one among very many.
-    seen = labels is fit.labels and len(labels) < _TALL * len(fit.center)
+    seen = clusters is fit.labels and len(labels) < _TALL * len(fit.center)
     if left_out or (left_out is None and seen):
-        sample = placing.LeftOut(fit, values, np.where(usable, labels, -1))
-        own = labels[sample.index]
-        x = sample.place(fit, own)
-        left_out = left_out or placing.flatters(sample.fitted(fit), x, own)
+        sample = placing.LeftOut(model, values, np.where(usable, clusters, -1))
+        index, own = sample.index, labels[sample.index]
+        x = sample.place(model, own)
+        left_out = left_out or placing.flatters(sample.fitted(model), x, own)
     if left_out:
-        means = placing.cluster_means(x, own, fit.n_clusters)
+        means = placing.cluster_means(x, own, model.n_clusters)
         offsets = [x[own == k] - mean for k, mean in enumerate(means)]
         covariances = np.stack([part.T @ part / max(len(part), 1) for part in offsets])
         ratios = means[own].var(0) / x.var(0)
     else:
-        index = _sample(labels, usable)
-        x, own = coordinates(fit, values[index]), labels[index]
-        means, covariances, ratios = fit.latent_means, fit.latent_covariances, fit.fisher_ratios
+        index = _sample(clusters, usable)
+        x, own = coordinates(model, values[index]), labels[index]
+        means, covariances, ratios = (
+            model.latent_means,
+            model.latent_covariances,
+            model.fisher_ratios,
+        )
     if canonical:
         mapping, ratios = placing.canonical(x, own)
         x, means, covariances = x @ mapping, means @ mapping, mapping.T @ covariances @ mapping
-    kind, mode = "Canonical axis" if canonical else "Axis", _LEFT_OUT * bool(left_out)
+    kind = "Canonical axis" if canonical else "Axis"
+    mode = " of the parts" * (model is not fit) + _LEFT_OUT * bool(left_out)
     names = [f"{kind} {j + 1}{mode} (Fisher ratio {ratio:.2f})" for j, ratio in enumerate(ratios)]
-    return _View(x, own, means, covariances, names)
+    return _View(x, clusters[index], means, covariances, names, owners, model.proportions)
 
 
 def _close_up(fit: Fit, view: _View, cluster: int) -> _View:
@@ -266,12 +283,12 @@ def _close_up(fit: Fit, view: _View, cluster: int) -> _View:
     pooled = placing.pooled_covariance(view.x, view.labels)
     mapping = placing.close_up(view.x, view.labels, near[cluster], pooled)
     kept, mode = np.isin(view.labels, near[cluster]), _LEFT_OUT * (_LEFT_OUT in view.names[0])
-    return _View(
-        view.x[kept] @ mapping,
-        view.labels[kept],
-        view.means @ mapping,
-        mapping.T @ view.covariances @ mapping,
-        [f"Axis {j + 1} about cluster {cluster}{mode}" for j in range(mapping.shape[1])],
+    return view._replace(
+        x=view.x[kept] @ mapping,
+        labels=view.labels[kept],
+        means=view.means @ mapping,
+        covariances=mapping.T @ view.covariances @ mapping,
+        names=[f"Axis {j + 1} about cluster {cluster}{mode}" for j in range(mapping.shape[1])],
     )
 
 
@@ -286,12 +303,22 @@ def _number(ax: Axes, k: int, x: float, y: float, colour: str, crowded: bool) ->
     ax.text(x, y, str(k), ha="center", va="center", fontsize=size, fontweight="bold", bbox=box)
 
 
+def _ellipse(center: Floats, covariance: Floats, outside: float, colour: str) -> Ellipse:
+    """Return the ellipse that leaves out this share of a Gaussian."""
+    variances, directions = np.linalg.eigh(covariance)
+    width, height = 2 * np.sqrt(-2 * np.log(outside) * variances.clip(0))
+    angle = np.degrees(np.arctan2(directions[1, 0], directions[0, 0]))
+    return Ellipse(
+        tuple(center), width, height, angle=angle, fill=False, color=colour, linewidth=0.9
+    )
+
+
 def _scatter(fit: Fit, view: _View, pair: list[int], ax: Axes) -> None:
     x, labels = view.x, view.labels
     area = np.clip(12_000 / len(x), 1.5, 16)
     styles, present = palette.styles(fit), np.unique(labels)
     crowded = len(present) > _CROWD
-    outside, room = 0.5 if crowded else 0.05, _NUMBER_SIZE * np.ptp(x[:, pair], axis=0)
+    outside, room = 0.5 if crowded or fit.parts else 0.05, _NUMBER_SIZE * np.ptp(x[:, pair], axis=0)
     numbered: list[Floats] = []
     for k in present:
         colour, symbol = styles[k]
@@ -305,16 +332,14 @@ def _scatter(fit: Fit, view: _View, pair: list[int], ax: Axes) -> None:
             linewidths=0,
             rasterized=True,
         )
-        variances, directions = np.linalg.eigh(view.covariances[k][np.ix_(pair, pair)])
-        width, height = 2 * np.sqrt(-2 * np.log(outside) * variances.clip(0))
-        angle = np.degrees(np.arctan2(directions[1, 0], directions[0, 0]))
-        left, up = view.means[k, pair]
-        ax.add_patch(
-            Ellipse((left, up), width, height, angle=angle, fill=False, color=colour, linewidth=0.9)
-        )
-        if not (crowded and any((abs(other - (left, up)) < room).all() for other in numbered)):
-            _number(ax, k, left, up, colour, crowded)
-            numbered.append(view.means[k, pair])
+        own = np.flatnonzero(view.owners == k)
+        for j in own:
+            covariance = view.covariances[j][np.ix_(pair, pair)]
+            ax.add_patch(_ellipse(view.means[j, pair], covariance, outside, colour))
+        place = view.means[own[view.shares[own].argmax()], pair]
+        if not (crowded and any((abs(other - place) < room).all() for other in numbered)):
+            _number(ax, k, place[0], place[1], colour, crowded)
+            numbered.append(place)
     ax.set(xlabel=view.names[pair[0]], ylabel=view.names[pair[1]])
 
 
@@ -327,9 +352,14 @@ def _histograms(fit: Fit, view: _View, ax: Axes) -> None:
     for k in np.unique(labels):
         colour = styles[k][0]
         ax.hist(x[labels == k], list(edges), color=colour, alpha=0.45)
-        mean, variance = view.means[k, 0], max(view.covariances[k, 0, 0], 1e-12 * x.var())
+        own = view.owners == k
+        means, variances = view.means[own, 0], view.covariances[own, 0, 0].clip(1e-12 * x.var())
         # Capped, so that a collapsed cluster's spike does not flatten the rest.
-        peak = min(len(x) * width * fit.proportions[k] / np.sqrt(2 * np.pi * variance), highest)
-        ax.plot(grid, peak * np.exp(-((grid - mean) ** 2) / (2 * variance)), color=colour)
-        _number(ax, k, mean, peak / 2, colour, fit.n_clusters > _CROWD)
+        peaks = (len(x) * width * view.shares[own] / np.sqrt(2 * np.pi * variances)).clip(
+            0, highest
+        )
+        ax.plot(
+            grid, np.exp(-((grid[:, None] - means) ** 2) / (2 * variances)) @ peaks, color=colour
+        )
+        _number(ax, k, means[peaks.argmax()], peaks.max() / 2, colour, fit.n_clusters > _CROWD)
     ax.set(xlabel=view.names[0], ylabel="Rows")

@@ -16,13 +16,11 @@ import jax
 import numpy as np
 import pandas as pd
 from sklearn.datasets import load_iris
-from sklearn.decomposition import PCA
 from sklearn.mixture import GaussianMixture
-from sklearn.neighbors import kneighbors_graph
 
 import bfemjax
 from bfemjax import core, datasets
-from experiments import common, jobs, missing, scale
+from experiments import common, missing, scale
 from experiments.processes import in_new_process, python
 
 
@@ -183,24 +181,21 @@ def implicit(flags: Namespace, folder: Path) -> None:
 
 
 def leiden(flags: Namespace, folder: Path) -> None:
-    """`select`, `assess` and the report on the large tables, compiled, beside Leiden's pipeline."""
-    import igraph
-
-    def peer(Y: np.ndarray) -> None:
-        x = PCA(min(50, Y.shape[1]), random_state=0).fit_transform(Y)
-        edges = np.transpose(kneighbors_graph(x, 15).nonzero()).tolist()
-        igraph.Graph(len(Y), edges).simplify().community_leiden("modularity")
-
-    rows = {}
+    """`select` on the large tables beside Leiden's pipeline: in new processes, and compiled."""
+    rows, path = {}, folder / "table.npy"
     for table in common.large_tables(flags.data, flags.quick):
-        # The first round compiles.
-        rounds = [jobs.command_line(table.Y, folder / "report.html") for _ in range(4)][1:]
-        ours = pd.DataFrame(rounds).drop(columns="labels").median()
+        np.save(path, table.Y)
+        peer = in_new_process("leiden", path)
+        shutil.rmtree(folder / "cache", ignore_errors=True)
+        start, ours = time.time(), in_new_process("twice", path)
         rows[table.name] = {
-            "seconds": ours["fit"],
-            "over Leiden": ours["fit"] / seconds(partial(peer, table.Y), 3),
-            "assess over select": ours["assess"] / ours["fit"],
-            "report over select": ours["report"] / ours["fit"],
+            "first seconds": ours["answered"] - start,
+            "over Leiden's process": (ours["answered"] - start) / peer["wall"],
+            "programs": ours["programs"],
+            "compiled seconds": ours["fit"],
+            "over Leiden's calls": ours["fit"] / peer["fit"],
+            "assess and report, seconds": ours["assess"] + ours["report"],
+            "over select": (ours["assess"] + ours["report"]) / ours["fit"],
         }
     frame = pd.DataFrame(rows).T
     frame.loc["geometric mean"] = np.exp(np.log(frame).mean())

@@ -104,12 +104,13 @@ def indexed_tables(folder: Path) -> Iterator[Table]:
 
 
 def large_tables(folder: Path | None, quick: bool) -> Iterator[Table]:
-    """Yield the tables of the folder's large/, or without one, a simulated table."""
+    """Yield the tables of large/, more-large/ and embeddings/, or without a folder, a simulated table."""
     if folder is None or quick:
         sizes = [120, 60, 30] if quick else 20_000 // np.arange(1, 25) ** 2 + 20
         yield Table("simulated", "simulated", *gaussians(sizes, 30, 0.8, 1000))
         return
-    yield from listed_tables(folder / "large")
+    for name in ("large", "more-large", "embeddings"):
+        yield from listed_tables(folder / name)
 
 
 def listed_tables(folder: Path) -> Iterator[Table]:

@@ -71,6 +71,27 @@ def _kmeans(Y: np.ndarray, k: str) -> dict[str, Any]:
     return {"fit": time.perf_counter() - start, "labels": labels.tolist()}
 
 
+def _leiden(Y: np.ndarray) -> dict[str, Any]:
+    """Time PCA, neighbours and igraph's Leiden."""
+    import igraph
+    from sklearn.decomposition import PCA
+    from sklearn.neighbors import kneighbors_graph
+
+    start = time.perf_counter()
+    x = PCA(min(50, Y.shape[1]), random_state=0).fit_transform(Y)
+    edges = np.transpose(kneighbors_graph(x, 15).nonzero()).tolist()
+    igraph.Graph(len(Y), edges).simplify().community_leiden("modularity")
+    return {"fit": time.perf_counter() - start}
+
+
+def _twice(Y: np.ndarray, page: Path) -> dict[str, Any]:
+    """Run `select` and note the clock. Then time the command line's work, with all compiled."""
+    selection = bfemjax.select(Y, progress=False)
+    answered, programs = time.time(), len(list(page.with_name("cache").iterdir()))
+    bfemjax.assess(selection.best, Y, progress=False)
+    return command_line(Y, page) | {"answered": answered, "programs": programs}
+
+
 def _floor(Y: np.ndarray) -> dict[str, Any]:
     """Time YᵀY, which any method that starts from principal axes pays for."""
     start = time.perf_counter()
@@ -153,6 +174,8 @@ JOBS = {
     "select": lambda path, k: _select(np.load(path)),
     "command": lambda path, k: command_line(np.load(path), Path(path).with_suffix(".html")),
     "kmeans": lambda path, k: _kmeans(np.load(path), k),
+    "leiden": lambda path: _leiden(np.load(path)),
+    "twice": lambda path: _twice(np.load(path), Path(path).with_suffix(".html")),
     "floor": lambda path: _floor(np.load(path)),
     "denoise": lambda path: _denoise(np.load(path)),
 }

@@ -5,15 +5,15 @@ from collections.abc import Callable, Sequence
 from importlib.util import find_spec
 
 import numpy as np
-from sklearn.cluster import KMeans
+from sklearn.cluster import HDBSCAN, KMeans
 from sklearn.decomposition import PCA
 from sklearn.manifold import spectral_embedding
 from sklearn.metrics import silhouette_score
 from sklearn.mixture import GaussianMixture
-from sklearn.neighbors import kneighbors_graph
+from sklearn.neighbors import KNeighborsClassifier, kneighbors_graph
 
 # From a table, its true K and the K to choose among, to labels with K known and with K chosen.
-Peer = Callable[[np.ndarray, int, Sequence[int]], tuple[np.ndarray | None, np.ndarray]]
+Peer = Callable[[np.ndarray, int, Sequence[int]], tuple[np.ndarray | None, np.ndarray | None]]
 
 
 def _components(Y: np.ndarray, count: int) -> np.ndarray:
@@ -75,6 +75,42 @@ def leiden(resolution: float) -> Peer:
     return cluster
 
 
+def _nearest_labelled(x: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Give each row that was called noise the cluster of its nearest labelled row."""
+    noise = labels < 0
+    if noise.any() and not noise.all():
+        labels[noise] = KNeighborsClassifier(1).fit(x[~noise], labels[~noise]).predict(x[noise])
+    return labels
+
+
+def components_kmeans(Y: np.ndarray, k: int, counts: Sequence[int]) -> tuple[np.ndarray, None]:
+    """Three starts on 50 principal components, with K given."""
+    return KMeans(k, n_init=3, random_state=0).fit_predict(_components(Y, 50)), None
+
+
+def umap(Y: np.ndarray, k: int, counts: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+    """UMAP from 50 components to 8 axes. Then `GaussianMixture`, or without K, HDBSCAN."""
+    from umap import UMAP
+
+    x = UMAP(n_components=8, min_dist=0).fit_transform(_components(Y, 50)).astype(float)
+    found = HDBSCAN(max(len(x) // 200, 15), 15, copy=True).fit_predict(x)
+    return GaussianMixture(k, random_state=0).fit_predict(x), _nearest_labelled(x, found)
+
+
+def evoc(Y: np.ndarray, k: int, counts: Sequence[int]) -> tuple[None, np.ndarray]:
+    """EVoC with its defaults. It takes no K."""
+    from evoc import EVoC
+
+    return None, _nearest_labelled(_components(Y, 50), EVoC().fit_predict(Y.astype(np.float32)))
+
+
 PEERS: dict[str, Peer] = {"k-means": kmeans, "spectral": spectral, "GMM on PCs": mixture}
 if find_spec("leidenalg"):
     PEERS |= {f"Leiden {resolution}": leiden(resolution) for resolution in (1, 0.5)}
+LARGE_PEERS: dict[str, Peer] = {"k-means": components_kmeans}
+for name, module, peer in (
+    ("Leiden 0.5", "leidenalg", leiden(0.5)),
+    ("UMAP", "umap", umap),
+    ("EVoC", "evoc", evoc),
+):
+    LARGE_PEERS |= {name: peer} if find_spec(module) else {}

@@ -139,6 +139,13 @@ def million(flags: Namespace, folder: Path) -> None:
         log.compare(f"select, {n_rows:,} rows", "command", labels)
 
 
+def classes(flags: Namespace, folder: Path) -> None:
+    """4,500 rows of 384 columns, in 15 groups and in 150."""
+    log = Log(flags, folder, "Many classes")
+    for k in (15, 150):
+        log.run(f"select, K = {k}", "select", write_groups(log.path, [4500 // k] * k, 384, 40))
+
+
 def cube(flags: Namespace, folder: Path) -> None:
     """The whole command on a 2 GB cube of 8 kinds of pixel, whose first rows are empty."""
     rng, shape, rows = np.random.default_rng(0), (500, 1000, 1000), {}
@@ -169,4 +176,4 @@ def cube(flags: Namespace, folder: Path) -> None:
         common.report(pd.DataFrame(rows).T, "A cube", flags.out, "cube", 2)
 
 
-SECTIONS = (iteration, spectra, many, zipf, million, cube)
+SECTIONS = (iteration, spectra, many, zipf, million, classes, cube)

@@ -21,6 +21,7 @@ __all__ = [
     "blobs",
     "compilations",
     "correlated",
+    "curved",
     "jit",
     "python",
     "round_blobs",
@@ -69,6 +70,21 @@ def scattered(sizes, p, distance=14.0, tails=None, seed=0):
     return means[labels] + (
         rng.standard_t(tails, shape) if tails else rng.normal(size=shape)
     ), labels
+
+
+def curved(shape, n=3000, seed=0):
+    """Return two rings, moons or arms of a spiral, turned into 30 noisy columns, and labels."""
+    rng, labels = np.random.default_rng(seed), np.arange(n) % 2
+    along = rng.uniform(size=n)
+    if shape == "rings":
+        x = (1 + labels) * np.exp(2j * np.pi * along)
+    elif shape == "moons":
+        x = 2 * ((1 - 2 * labels) * np.exp(1j * np.pi * along) + labels * (1 + 0.5j))
+    else:
+        turns = 1.5 * np.sqrt(0.05 + 0.95 * along)
+        x = 2.5 * turns * np.exp(2j * np.pi * (turns + labels / 2))
+    plane = np.linalg.qr(np.random.default_rng(0).normal(size=(30, 2)))[0].T
+    return np.c_[x.real, x.imag] @ plane + 0.1 * rng.normal(size=(n, 30)), labels
 
 
 def soft_start(labels, k, seed=0):

@@ -138,7 +138,7 @@ def test_other_archives_get_a_clear_error(change, message, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
-@pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0", "0.3.0"])
 def test_a_releases_pickled_estimator_selection_and_fit_open_whole(release, tmp_path):
     from sklearn.base import clone
     from sklearn.datasets import load_iris
@@ -151,6 +151,7 @@ def test_a_releases_pickled_estimator_selection_and_fit_open_whole(release, tmp_
     assert_allclose(estimator.predict_proba(iris), fit.responsibilities, atol=1e-12)
     assert clone(estimator).missing == ("model" if release == "0.2.0" else "error")
     assert selection.by_k[fit.n_clusters] is selection.best is fit
+    assert all(len(other.labels) == 50 and other.parts is None for other in selection.by_k.values())
     assert "<- chosen" in repr(selection)
     assert (fit.outliers.shape, fit.subspace.flags.writeable) == ((50,), False)
     bfemjax.save(tmp_path / "again.npz", fit)

@@ -14,22 +14,22 @@ from bfemjax.assessment.result import Assessment
 from bfemjax.basics.blocks import Floats, distinct_rows, few_of_each, some_of_each
 from bfemjax.basics.progress import progress_bar
 from bfemjax.core import Config
-from bfemjax.engine.placement import reduce
+from bfemjax.engine.placement import REDUCED_AXES, reduce
 from bfemjax.engine.sampling import Rows
 from bfemjax.engine.schedule import Engine
 from bfemjax.engine.summary import Summary
 from bfemjax.engine.threads import in_parallel
 from bfemjax.fitting.options import whole
-from bfemjax.model.density import Density, memberships
-from bfemjax.model.prediction import blocks_of, coordinates, prepared, standardize
+from bfemjax.graph.tree import AXES
+from bfemjax.model.density import memberships
+from bfemjax.model.prediction import blocks_of, coordinates, prepared, responsibilities, standardize
 from bfemjax.model.results import Fit
 from bfemjax.preparing.inputs import as_weights
 from bfemjax.search.coded import find_coded
 from bfemjax.search.problem import Problem
-from bfemjax.search.sketch import ALL_AXES, AXES, LARGE, searchable
 
 # The least rows to draw the refits from, and the least for each cluster.
-_ROWS, _ROWS_PER_CLUSTER = 1536, 80
+_ROWS, _ROWS_BY_PARTS, _ROWS_PER_CLUSTER = 1536, 9216, 80
 _MIN_ROWS = 4
 
 
@@ -61,31 +61,35 @@ def assess(
 def assess_table(table: Clustered, progress: bool | None = None) -> Assessment:
     """Assess a table that is already prepared."""
     fit, rng = table.fit, np.random.default_rng(table.seed)
-    k, is_large = fit.n_clusters, int(np.count_nonzero(table.weights)) >= LARGE
-    n_refits = refits.count(k, is_large)
+    # Refits follow the search that made the fit.
+    k, by_parts = fit.n_clusters, table.by_tree
+    n_refits = refits.count(k, by_parts)
     with Engine(progress=False) as engine, progress_bar(progress, "Assessing") as bar:
         bar.total = n_refits * (k > 1) + 6
         problem, index = _pose(table, engine)
         bar.update()
 
         distinct = np.asarray(table.values[index])
-        p_value = _p_value(fit, problem, distinct, rng)
+        p_value = _p_value(table, problem, distinct, rng)
         bar.update(4)
 
         stability, confidence = np.ones(k), np.ones(len(table.labels))
         if k > 1:
-            densities = []
-            for chain in refits.refit(problem, searchable(problem, problem.rows), rng, is_large):
-                densities += [Density(chain, problem.summary.n_features)] if chain.usable else []
+            found = []
+            for refit in refits.refit(problem, rng, by_parts):
+                found += [refit] if refit else []
                 bar.update()
-            jaccards, staying = _agreement(table, problem, index, densities)
+            jaccards, staying = _agreement(table, problem, index, found)
             # A refit that failed outright counts as one in which nothing came back.
             stability, confidence = jaccards / n_refits, staying / n_refits
 
         placed = _left_out(table)
         shown = some_of_each(table.usable_labels, valleys.ROWS, table.seed)
-        errors = valleys.rounding(fit, standardize(fit, distinct), len(shown), rng)
+        steps = standardize(fit, distinct[:: len(distinct) // _ROWS + 1])
+        errors = valleys.rounding(fit, steps, len(shown), rng)
         has_gap = valleys.any_gap(placed[shown] + errors, table.labels[shown])
+        if fit.parts and not has_gap:
+            has_gap = _parts_have_gap(fit, table.values[shown], steps, rng)
         bar.update()
     return Assessment(
         p_value=p_value,
@@ -97,66 +101,88 @@ def assess_table(table: Clustered, progress: bool | None = None) -> Assessment:
     )
 
 
+def _parts_have_gap(fit: Fit, values: Any, steps: Floats, rng: np.random.Generator) -> bool:
+    """Tell whether there is a gap where curved clusters meet, although no one line parts them."""
+    parts: Any = fit.parts
+    x = coordinates(parts, values)
+    x += valleys.rounding(parts, steps, len(x), rng)
+    return valleys.any_gap_between_parts(
+        x, responsibilities(parts, values).argmax(1), fit.part_clusters
+    )
+
+
 def _pose(table: Clustered, engine: Engine) -> tuple[Problem, NDArray[np.int64]]:
     """Return the problem of clustering a sample's distinct rows afresh, and their positions."""
     fit, k = table.fit, table.fit.n_clusters
-    size = max(_ROWS, _ROWS_PER_CLUSTER * k)
+    size = max(_ROWS_BY_PARTS if table.by_tree else _ROWS, _ROWS_PER_CLUSTER * k)
     favoured = few_of_each(table.labels, table.weights, table.seed)
     sample = engine.draw(Rows(table.values, None, table.weights), size, table.seed, favoured)
     first, inverse = distinct_rows(sample.rows.values)
     if len(first) < max(_MIN_ROWS, k):
         raise ValueError(f"Y has {len(first)} distinct rows, too few to assess {k} clusters.")
     distinct, weights = sample.rows.values[first], np.bincount(inverse, sample.rows.weights)
-    rows = Rows(_filled(fit, distinct), None, weights.astype(float))
+    rows = Rows(_searched(table, table.filled(distinct)), None, weights.astype(float))
     problem = Problem(
         engine=engine,
         rows=rows,
         summary=engine.summarize(rows, False),
         counts=(k,),
         seed=table.seed,
-        coded=find_coded(distinct),
-        refitting=True,
+        coded=find_coded(
+            distinct[:: len(distinct) // _ROWS + 1] if table.axes is None else rows.values
+        ),
+        # As in an open range, many clusters get few starts.
+        open_range=True,
         config=Config(latent_dim=fit.latent_dim if AXES <= fit.latent_dim < k - 1 else None),
     )
     return problem, sample.index[first]
 
 
-def _p_value(fit: Fit, problem: Problem, distinct: NDArray[Any], rng: np.random.Generator) -> float:
+def _p_value(
+    table: Clustered, problem: Problem, distinct: NDArray[Any], rng: np.random.Generator
+) -> float:
     """Test some of the sample against one Gaussian."""
-    rows = problem.rows
+    fit, rows = table.fit, problem.rows
     if fit.gaps is not None:
         # Rows filled with means would be less spread than the rest, and so not Gaussian.
-        rows = replace(rows, values=standardize(fit, fit.gaps.draw(distinct, rng)))
+        rows = replace(
+            rows, values=_searched(table, standardize(fit, fit.gaps.draw(distinct, rng)))
+        )
     tested = rows.take(rng.permutation(len(distinct))[: gaussian.ROWS])
-    return gaussian.p_value(problem, reduce(tested, problem.summary, ALL_AXES).coordinates, rng)
+    return gaussian.p_value(problem, reduce(tested, problem.summary, REDUCED_AXES).coordinates, rng)
 
 
 def _agreement(
-    table: Clustered, problem: Problem, index: NDArray[np.int64], densities: list[Density]
+    table: Clustered, problem: Problem, index: NDArray[np.int64], found: list[refits.Refit]
 ) -> tuple[Floats, Floats]:
     """Add up, over the refits, each cluster's Jaccard index and each row's chance of staying."""
     k, rows, summary = table.fit.n_clusters, problem.rows, problem.summary
-    taus = memberships(densities, summary.standardize(rows.values))
-    found = [refits.likeness(table.labels[index], tau.argmax(1), rows.weights, k) for tau in taus]
-    staying = _staying(table, summary, densities, [f.partners for f in found])
-    return sum((f.jaccard for f in found), np.zeros(k)), staying
+    taus = _probabilities(found, summary.standardize(rows.values))
+    alike = [refits.likeness(table.labels[index], tau.argmax(1), rows.weights, k) for tau in taus]
+    staying = _staying(table, summary, found, [own.partners for own in alike])
+    return sum((own.jaccard for own in alike), np.zeros(k)), staying
 
 
-def _filled(fit: Fit, block: NDArray[Any]) -> Floats:
-    """Return standardised rows, filled without a look at the fit's clusters."""
-    return standardize(fit, block if fit.gaps is None else fit.gaps.fill(block))
+def _probabilities(found: list[refits.Refit], rows: Floats) -> list[Floats]:
+    taus = memberships([refit.density for refit in found], rows)
+    return [tau @ refit.members for tau, refit in zip(taus, found, strict=True)]
+
+
+def _searched(table: Clustered, rows: Floats) -> Floats:
+    """Return standardised rows in the axes that refits see."""
+    return rows if table.axes is None else rows @ table.axes
 
 
 def _staying(
-    table: Clustered, summary: Summary, densities: list[Density], partners: list[Any]
+    table: Clustered, summary: Summary, found: list[refits.Refit], partners: list[Any]
 ) -> Floats:
     """Add up, over the refits, each row's probability for the partner of its cluster."""
 
     def visit(block: slice) -> Floats:
-        rows = summary.standardize(_filled(table.fit, table.values[block]))
+        rows = summary.standardize(_searched(table, table.filled(table.values[block])))
         own = table.labels[block]
         total = np.zeros(len(own))
-        for tau, partner in zip(memberships(densities, rows), partners, strict=True):
+        for tau, partner in zip(_probabilities(found, rows), partners, strict=True):
             total += tau[np.arange(len(own)), partner[own]]
         return total
 

@@ -14,9 +14,10 @@ from bfemjax.basics.blocks import Floats
 from bfemjax.engine.kmeans import Labels
 from bfemjax.engine.placement import Reduced
 from bfemjax.engine.threads import in_parallel
+from bfemjax.graph.tree import AXES
 from bfemjax.search.evidence import weigh
 from bfemjax.search.problem import Cell, Problem
-from bfemjax.search.sketch import AXES, Sketch, in_own_axes
+from bfemjax.search.sketch import Sketch, in_own_axes
 from bfemjax.search.starts import STARTS, Order, kmeans_on
 
 SIMULATIONS = 39
@@ -71,7 +72,7 @@ def _prepare(problem: Problem, x: Floats, k: int, seed: int | None) -> tuple[Ske
         noise = np.random.default_rng(seed).normal(size=x.shape)
         x = np.linalg.qr(noise - noise.mean(0))[0] * lengths
     rows = Reduced(x, np.einsum("ij,ij->i", x, x) + outside, np.ones(len(x)), None, None)
-    sketch = Sketch(rows, problem.summary, problem.seed)
+    sketch = Sketch.of(rows, problem.summary, problem.seed)
     return sketch, _starts(sketch, Order(k, k, problem.seed))
 
 

@@ -37,8 +37,10 @@ class LeftOut:
     `index` are its rows, and `components` their first two principal components.
     """
 
-    def __init__(self, fit: Fit, values: Any, labels: NDArray[np.int64], seed: int = 0) -> None:
-        """Sample some rows of every cluster, and none whose label is −1."""
+    def __init__(
+        self, fit: Fit, values: Any, labels: NDArray[np.int64], seed: int = 0, axes: Any = None
+    ) -> None:
+        """Sample some rows of every cluster, and none whose label is −1. Keep to any `axes`."""
         index = some_of_each(labels, _ROWS if len(fit.center) <= _SIDE else _SIDE, seed)
         self.index, self.values = index, np.asarray(values[index])
         # Filled without a look at the clusters, which would draw the rows towards them.
@@ -47,11 +49,11 @@ class LeftOut:
         self.first, self.inverse = distinct_rows(rows)
         self._standard = standardize(fit, rows)
         weights, rows = np.bincount(self.inverse).astype(float), self._standard[self.first]
+        rows = rows if axes is None else rows @ axes
         rows -= weights @ rows / weights.sum()
         if len(rows) < rows.shape[1]:
             rows = _as_square(rows)
-        axes = leading_axes(rows * np.sqrt(weights)[:, None], 2)
-        self.components = (rows @ axes)[self.inverse]
+        self.components = (rows @ leading_axes(rows * np.sqrt(weights)[:, None], 2))[self.inverse]
         self.regression = Regression.whitening(rows, weights, weights.sum())
         # Each fold gets its share of every cluster.
         ranks = np.argsort(np.argsort(labels[index][self.first], kind="stable"))

@@ -1,25 +1,35 @@
 """Refits on some of the rows, from fresh starts."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from bfemjax.basics.blocks import Floats
-from bfemjax.engine.lanes import Outcome
+from bfemjax.core import Config
 from bfemjax.engine.placement import Reduced
 from bfemjax.engine.threads import in_parallel
+from bfemjax.graph.metric import WIDTH
+from bfemjax.model.density import Density
+from bfemjax.search import cuts, parts
 from bfemjax.search.chains import leader, refine
 from bfemjax.search.problem import Problem
 from bfemjax.search.sketch import Sketch, in_own_axes
 from bfemjax.search.starts import propose
+from bfemjax.search.survey import take_survey
 
-_FOLDS = 3
-# A large table's refits each have many rows of most clusters, and so differ less among themselves.
-_ROUNDS, _ROUNDS_IF_LARGE = 4, 2
+_FOLDS, _ROUNDS = 3, 4
 # A refit's work grows at least as K², so rounds stop once they have fitted this many clusters.
 _CLUSTERS = 60
+
+
+class Refit(NamedTuple):
+    """A refit's Gaussians, and the matrix that sums their probabilities into its clusters'."""
+
+    density: Density
+    members: Floats
 
 
 class Likeness(NamedTuple):
@@ -29,34 +39,48 @@ class Likeness(NamedTuple):
     partners: NDArray[np.int64]
 
 
-def count(k: int, is_large: bool) -> int:
-    """Return the number of refits for a K."""
-    return _FOLDS * min(_ROUNDS_IF_LARGE if is_large else _ROUNDS, -(-_CLUSTERS // k))
+def count(k: int, by_parts: bool) -> int:
+    """Return the number of refits. Those by parts have many rows, and differ less."""
+    return _FOLDS * (1 if by_parts else min(_ROUNDS, -(-_CLUSTERS // k)))
 
 
-def refit(
-    problem: Problem, rows: Reduced, rng: np.random.Generator, is_large: bool
-) -> Iterator[Outcome]:
+def refit(problem: Problem, rng: np.random.Generator, by_parts: bool) -> Iterator[Refit | None]:
     """Search afresh on two thirds of some distinct rows, leaving each row out equally often.
 
-    `is_large` says that the rows come from a large table, whose search the refits must follow.
+    A refit that fails outright is None.
     """
+    rows = take_survey(problem, len(problem.rows.weights)).sketch.rows
     (k,), n, jobs = problem.counts, len(rows.weights), []
     # A refit needs at least two rows for each cluster.
     size = min(max(n - n // _FOLDS, 2 * k), n)
-    for _ in range(count(k, is_large) // _FOLDS):
+    for _ in range(count(k, by_parts) // _FOLDS):
         order = rng.permutation(n)
         for fold in range(_FOLDS):
             jobs.append((np.roll(order, fold * n // _FOLDS)[:size], int(rng.integers(2**31))))
 
-    def search(job: tuple[NDArray[np.int64], int]) -> Outcome:
+    def search(job: tuple[NDArray[np.int64], int]) -> Refit | None:
         kept, seed = job
-        sketch = Sketch(in_own_axes(rows.take(kept)), problem.summary, seed)
-        sketch.is_large = is_large
-        chains = refine(problem, sketch, propose(problem, sketch))[k]
-        return chains[leader(chains)].outcome
+        return (_by_parts if by_parts else _by_chains)(problem, rows.take(kept), seed)
 
     return in_parallel(search, jobs)
+
+
+def _by_chains(problem: Problem, rows: Reduced, seed: int) -> Refit | None:
+    (k,), sketch = problem.counts, Sketch.of(in_own_axes(rows), problem.summary, seed)
+    chains = refine(problem, sketch, propose(problem, sketch))[k]
+    best = chains[leader(chains)].outcome
+    return Refit(Density(best, problem.summary.n_features), np.eye(k)) if best.usable else None
+
+
+def _by_parts(problem: Problem, rows: Reduced, seed: int) -> Refit:
+    """Grow a tree. Its parts only have to label rows, so their moments stand in for a chain."""
+    (k,), rows = problem.counts, rows.leading(WIDTH)
+    tree = parts.group(rows, parts.first_parts(rows, seed), seed, k).tree
+    fine = replace(problem, config=parts.CONFIG)
+    groups = cuts.Groups.of(rows, tree.parts, rows.basis)
+    model = cuts.as_gaussians(fine, cuts.fisher_step(fine, groups, tree.cuts[-1]), Config.model)
+    cut = tree.cuts[min(k, len(tree.cuts)) - 1]
+    return Refit(Density(model, problem.summary.n_features), np.eye(k)[cut])
 
 
 def likeness(labels: Any, others: Any, weights: Floats, n_clusters: int) -> Likeness:

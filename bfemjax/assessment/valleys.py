@@ -1,10 +1,12 @@
 """Whether there is a gap between any two neighbouring clusters, or they are slices of a cloud."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.assessment.placing import neighbourhoods
-from bfemjax.basics.blocks import Floats, row_blocks
+from bfemjax.assessment.placing import canonical, cluster_means, neighbourhoods
+from bfemjax.basics.blocks import Floats, row_blocks, squared_distances
 from bfemjax.model.results import Fit
 from bfemjax.search.evidence import fisher_line
 
@@ -41,6 +43,20 @@ def any_gap(x: Floats, labels: NDArray[np.int64]) -> bool:
         return False
     pairs = {(min(k, near[1]), max(k, near[1])) for k, near in neighbourhoods(x, labels).items()}
     return any(_parted(x, labels == a, labels == b) for a, b in pairs)
+
+
+def any_gap_between_parts(x: Floats, parts: NDArray[np.int64], clusters: Any) -> bool:
+    """Tell whether some cluster is parted from its neighbour where their parts are nearest."""
+    present = np.flatnonzero(np.bincount(parts) >= _LEAST_ROWS)
+    means = cluster_means(x @ canonical(x, parts)[0], parts, len(clusters))[present]
+    own = clusters[present]
+    distances = np.where(own[:, None] == own, np.inf, squared_distances(means, means))
+    for cluster in np.unique(own):
+        nearest = np.where((own == cluster)[:, None], distances, np.inf).argmin()
+        a, b = present[list(divmod(nearest, len(present)))]
+        if _parted(x, parts == a, parts == b):
+            return True
+    return False
 
 
 def _parted(x: Floats, first: NDArray[np.bool_], second: NDArray[np.bool_]) -> bool:

@@ -17,6 +17,9 @@ class _Hidden(nullcontext[Any]):
     def update(self, count: int = 1) -> None:
         """Do nothing."""
 
+    def set_description_str(self, description: str, refresh: bool) -> None:
+        """Do nothing."""
+
 
 def progress_bar(progress: bool | None, description: str) -> Any:
     """Return a bar. By default it shows only on a terminal or in a notebook, after a second."""
@@ -33,5 +36,6 @@ def progress_bar(progress: bool | None, description: str) -> Any:
         desc=description,
         delay=0 if progress else 1,
         leave=False,
+        miniters=0,
         bar_format="{l_bar}{bar}| {elapsed}<{remaining}",
     )

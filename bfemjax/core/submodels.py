@@ -1,6 +1,6 @@
 """The twelve submodels, as flags that can be traced."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,12 +19,15 @@ class Submodel(NamedTuple):
     own_noise: Bool[Array, ""]
 
 
-def _flags(name: str) -> tuple[bool, bool, bool, bool]:
+def flags_of(name: str) -> Submodel:
+    """Return the flags of the submodel with this name, on the host."""
     sigma, beta = name.split("B")
-    return "k" not in sigma, sigma[0] == "A", sigma in ("A", "Ak"), beta == "k"
+    return Submodel(
+        *np.array(["k" not in sigma, sigma[0] == "A", sigma in ("A", "Ak"), beta == "k"])
+    )
 
 
-_FLAGS = np.array([_flags(name) for name in MODELS])
+_FLAGS = np.array([flags_of(name) for name in MODELS])
 
 
 def submodel(index: ArrayLike) -> Submodel:
@@ -45,16 +48,14 @@ def constrain(
 
 
 def count_parameters(
-    model: Submodel,
-    n_clusters: ArrayLike,
-    latent_dim: ArrayLike,
-    n_features: ArrayLike,
-    n_kept: ArrayLike,
-    known_noise: bool = False,
-) -> Array:
-    """Count free parameters as in the paper's Table 1; U loads on `n_kept` variables."""
-    k, d = jnp.asarray(n_clusters), jnp.asarray(latent_dim)
+    model: Submodel, k: Any, d: Any, n_features: Any, n_kept: Any, known_noise: bool = False
+) -> Any:
+    """Count free parameters as in the paper's Table 1; U loads on `n_kept` variables.
+
+    It is plain arithmetic, so it takes traced arrays and NumPy's alike.
+    """
     triangle = d * (d + 1) // 2
-    sigma = jnp.where(model.isotropic, d > 0, jnp.where(model.diagonal, d, triangle))
-    beta = 0 if known_noise else jnp.where(model.own_noise, k, 1) * (d < n_features)
-    return k - 1 + n_kept * d - triangle + jnp.where(model.pooled, 1, k) * sigma + beta
+    diagonal = model.isotropic * (d > 0) + ~model.isotropic * d
+    sigma = model.diagonal * diagonal + ~model.diagonal * triangle
+    beta = 0 if known_noise else (1 + model.own_noise * (k - 1)) * (d < n_features)
+    return k - 1 + n_kept * d - triangle + (1 + ~model.pooled * (k - 1)) * sigma + beta

@@ -16,6 +16,7 @@ MAX_ROWS = 2_000_000_000
 # LAPACK's eigensolver indexes its workspace of 2 m² entries with 32 bits.
 MAX_RANK = 30_000
 MAX_CLUSTERS = 10_000
+MAX_COUNTS = 500
 
 
 def default_budget(values: Any) -> float:
@@ -44,6 +45,7 @@ def check_size(
         (n_rows, MAX_ROWS, "rows"),
         (rank, MAX_RANK, "for the smaller of the rows fitted and the columns"),
         (n_clusters, MAX_CLUSTERS, "clusters"),
+        (len(counts), MAX_COUNTS, "values of K in one range"),
     ):
         if size > limit:
             raise ValueError(f"The limit is {limit:,} {what}, and this job has {size:,}.")

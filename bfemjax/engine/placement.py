@@ -29,7 +29,7 @@ from bfemjax.engine.threads import in_parallel
 REDUCED_AXES = 256
 _REDUCED_WIDTH = 2048
 # The sizes to which K is padded. Each takes seconds to compile, so there are few.
-_SIZES = (4, 8, 16, 24, 32, 48)
+_SIZES = (4, 8, 16, 24, 32, 48, 64, 96, 128, 192, 256)
 
 
 class Reduced(NamedTuple):
@@ -47,6 +47,11 @@ class Reduced(NamedTuple):
         x, norms, weights, known, basis = self
         known = None if known is None else known[index]
         return Reduced(x[index], norms[index], weights[index], known, basis)
+
+    def leading(self, count: int) -> "Reduced":
+        """Return the rows in their first axes."""
+        basis = None if self.basis is None else self.basis[:, :count]
+        return self._replace(coordinates=self.coordinates[:, :count], basis=basis)
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,21 +119,26 @@ def used_in_place(values: Any) -> bool:
 
 
 def reduce(rows: Rows, summary: Summary, n_axes: int) -> Reduced:
-    """Return rows in the table's leading principal axes."""
-    return project(rows, summary, summary.leading(n_axes))
+    """Return rows in the table's leading principal axes. Those without weight are zeros."""
+    basis, index = summary.leading(n_axes), np.flatnonzero(rows.weights)
+    projected = project_rows(rows.values, index, summary, basis)
+    if len(index) < len(rows.weights):
+        weighted, projected = projected, np.zeros((len(rows.weights), projected.shape[1]))
+        projected[index] = weighted
+    return Reduced(projected[:, 1:], projected[:, 0], rows.weights, rows.known, basis)
 
 
-def project(rows: Rows, summary: Summary, basis: Floats) -> Reduced:
-    """Return rows in some orthonormal axes."""
-    coordinates, norms = np.empty((len(rows.weights), basis.shape[1])), np.empty(len(rows.weights))
+def project_rows(values: Any, index: NDArray[np.int64], summary: Summary, basis: Floats) -> Floats:
+    """Return some rows' squared norms and then their coordinates, side by side."""
+    projected = np.empty((len(index), 1 + basis.shape[1]))
 
     def visit(block: slice) -> None:
-        values = weighted_only(summary.standardize(rows.values[block]), rows.weights[block])
-        coordinates[block], norms[block] = values @ basis, np.einsum("ij,ij->i", values, values)
+        rows = summary.standardize(values[index[block]])
+        projected[block, 0], projected[block, 1:] = np.einsum("ij,ij->i", rows, rows), rows @ basis
 
     # A few hundred rows make an efficient product, and share even a small table among the cores.
-    list(in_parallel(visit, row_blocks(len(norms), max(len(basis), _REDUCED_WIDTH))))
-    return Reduced(coordinates, norms, rows.weights, rows.known, basis)
+    list(in_parallel(visit, row_blocks(len(index), max(len(basis), _REDUCED_WIDTH))))
+    return projected
 
 
 def place(
@@ -170,8 +180,15 @@ def place(
     return Placed("table", data, layout, n_rows, shape[0], n_columns, None, sizes)
 
 
-def place_reduced(name: str, rows: Reduced, whole: Summary, dtype: Any, layout: Layout) -> Placed:
-    """Place rows that stand for the table which `whole` describes."""
+def place_reduced(
+    name: str,
+    rows: Reduced,
+    whole: Summary,
+    dtype: Any,
+    layout: Layout,
+    shape: tuple[int, int] | None = None,
+) -> Placed:
+    """Place rows that stand for the table which `whole` describes, padded to a usual `shape`."""
     x, weights = rows.coordinates, rows.weights
     matrix = (x.T * weights) @ x / weights.sum()
     spectrum, axes, negligible = factor(matrix, dtype)
@@ -187,7 +204,7 @@ def place_reduced(name: str, rows: Reduced, whole: Summary, dtype: Any, layout: 
         spectrum=spectrum,
         negligible=negligible,
     )
-    shape = padded_shape(*x.shape)
+    shape = shape or padded_shape(*x.shape)
     padded = rows._replace(coordinates=_pad(x.astype(dtype, copy=False), *shape))
     data = _put(_data(padded, own, whole, shape, dtype), layout)
     return Placed(name, data, layout, len(x), shape[0], x.shape[1], rows.basis)

@@ -69,6 +69,11 @@ class Engine:
     def __exit__(self, *error: Any) -> None:
         self._stack.close()
 
+    def stage(self, name: str) -> None:
+        """Name on the progress bar what is being done."""
+        self._bar.set_description_str(name, refresh=False)
+        self._bar.update(0)
+
     def total(self, local: Any) -> NDArray[Any]:
         """Add up a sum over rows."""
         return np.asarray(self._layout.gather(np.asarray(local)).sum(0))
@@ -107,10 +112,12 @@ class Engine:
         """Place the whole table, for lanes with these K."""
         return placement.place(rows, summary, list(counts), exact, self._dtype, self._layout)
 
-    def place_reduced(self, name: str, rows: Reduced, whole: Summary) -> Placed:
+    def place_reduced(
+        self, name: str, rows: Reduced, whole: Summary, shape: tuple[int, int] | None = None
+    ) -> Placed:
         """Place a sample that stands for the table. `name` tells its lanes from others."""
         layout = Layout() if self._layout.by_rows else self._layout
-        return placement.place_reduced(name, rows, whole, self._dtype, layout)
+        return placement.place_reduced(name, rows, whole, self._dtype, layout, shape)
 
     def keep(self, folder: Any, rows: Rows, settings: dict[str, str]) -> None:
         """Keep finished lanes in a folder, and take those that it has."""

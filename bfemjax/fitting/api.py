@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from bfemjax.core import MODELS, Config
 from bfemjax.engine.schedule import Engine
 from bfemjax.fitting.admission import admit, pose, prepare
-from bfemjax.fitting.assembly import assemble, model_of
+from bfemjax.fitting.assembly import assemble, best_model
 from bfemjax.fitting.dark import without_dark_rows
 from bfemjax.fitting.options import COMMON_NOISE_MODELS, Options, one_of, whole
 from bfemjax.model.results import Fit, Selection
@@ -143,7 +143,7 @@ def _solve(Y: Any, options: Options) -> Selection:
         table = prepare(admit(Y, options, engine), options, engine)
         found = search(problem := pose(table, options, engine))
         if table.gapped is not None:
-            model = model_of(found.best, problem, table, options)
+            model = best_model(found, problem, table, options)
             if lit := without_dark_rows(table, model, engine, options.seed):
                 found = search(problem := pose(lit, options, engine, again=True))
         return assemble(found, problem, table, options)

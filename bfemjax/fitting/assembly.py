@@ -5,18 +5,21 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bfemjax.basics.blocks import Floats, distinct_rows, few_of_each, row_blocks
 from bfemjax.basics.messages import warn
+from bfemjax.engine.kmeans import Labels
 from bfemjax.engine.lanes import Outcome
 from bfemjax.engine.sampling import Rows
 from bfemjax.engine.threads import in_parallel
 from bfemjax.fitting import notes
 from bfemjax.fitting.options import Options
+from bfemjax.model.cuts import Cuts
 from bfemjax.model.familiar import Familiar, learn_familiar
-from bfemjax.model.packed import Packed, PackedFits, pack, unpack
+from bfemjax.model.packed import NEGLIGIBLE, Packed, PackedFits, pack, unpack
 from bfemjax.model.prediction import block_responsibilities, blocks_of, density_of
-from bfemjax.model.results import Fit, Selection, as_records
+from bfemjax.model.results import Fit, Parts, Selection, as_records
 from bfemjax.preparing.table import Table
 from bfemjax.search.problem import Problem
 from bfemjax.search.records import Candidate, Choice
@@ -51,7 +54,10 @@ def assemble(found: Choice, problem: Problem, table: Table, options: Options) ->
             row["distinct"] = row["n_clusters"] * (row["n_clusters"] <= found.n_distinct)
     records = as_records(rows)
     records.flags.writeable = False
-    by_k = _fits(found, problem, table, options)
+    if found.parts is None or (len(found.by_k) == 1 and found.best.part_clusters is None):
+        by_k = _fits(found, problem, table, options)
+    else:
+        by_k = _cuts(found, found.parts, problem, table, options)
     if by_k[k].status == "collapsed":
         warn(notes.on_collapse(by_k[k], problem))
     return Selection(
@@ -67,22 +73,106 @@ def _fits(found: Choice, problem: Problem, table: Table, options: Options) -> Ma
     """Return each K's fit with its rows. If those are many, all but the best are packed."""
     k, rows = found.best.cell.n_clusters, table.everything
     # The best comes first, since its clusters say what is familiar to all.
-    winners = {k: found.best}
-    winners |= {count: found.candidates[i] for count, i in found.by_k.items() if count != k}
-    models = [model_of(c, problem, table, options) for c in winners.values()]
-    large = len(models) > 1 and len(rows.weights) * sum(winners) > _DENSE_ENTRIES
+    winners = [found.best, *(found.candidates[i] for count, i in found.by_k.items() if count != k)]
+    models = [model_of(candidate, problem, table, options) for candidate in winners]
+    large = len(models) > 1 and len(rows.weights) * sum(found.by_k) > _DENSE_ENTRIES
     packed = [large and model.n_clusters != k for model in models]
-    fits, remarks = PackedFits(), notes.on_rows(table)
+    fits = PackedFits()
     for model, tau in zip(models, _label(models, packed, rows), strict=True):
-        if table.gapped is not None:
-            model = _recounted(model, tau, rows.weights * ~table.wild.rows, problem)
-        fit = replace(_numbered(model, tau, rows, problem), outliers=table.wild.rows, notes=remarks)
+        fit = _with_rows(model, tau, problem, table)
         if fit.n_clusters == k:
-            familiar = _familiar(fit, table, problem)
-            own = notes.on_covariates(fit, table) + notes.on_finish(found.best, fit, table, problem)
-            fit = replace(fit, notes=remarks + own)
-        fits.add(replace(fit, familiar=familiar), large and fit.n_clusters != k)
+            fit = best = _as_best(fit, found.best, problem, table)
+        fits.add(replace(fit, familiar=best.familiar), large and fit.n_clusters != k)
     return fits if large else dict(fits)
+
+
+def _cuts(
+    found: Choice, fitted: Candidate, problem: Problem, table: Table, options: Options
+) -> Cuts:
+    """Label the rows by the parts, and return each K's fit as a sum of those."""
+    rows = table.everything
+    parts = _labelled_parts(model_of(fitted, problem, table, options), problem, table)
+    cuts = Cuts(parts, rows.known)
+    for index in found.by_k.values():
+        candidate = found.candidates[index]
+        model = model_of(candidate, problem, table, options)
+        if candidate.part_clusters is not None:
+            order = _by_size(model, cuts.labels(candidate.part_clusters), rows, problem)
+            model = _made_of(
+                parts, _renumbered(model, order), np.argsort(order)[candidate.part_clusters]
+            )
+        if candidate is found.best:
+            model = (
+                cuts.with_rows(model)
+                if model.parts
+                else _with_rows(model, next(_label([model], [False], rows)), problem, table)
+            )
+            model = _as_best(model, candidate, problem, table)
+        cuts.add(model, packed=False)
+    return cuts
+
+
+def best_model(found: Choice, problem: Problem, table: Table, options: Options) -> Fit:
+    """Return the winner with any parts, but with no rows."""
+    model = model_of(found.best, problem, table, options)
+    if found.parts is None or found.best.part_clusters is None:
+        return model
+    parts = Parts(**vars(model_of(found.parts, problem, table, options)))
+    return _made_of(parts, model, found.best.part_clusters)
+
+
+def _made_of(parts: Parts, model: Fit, part_clusters: Labels) -> Fit:
+    shares = np.bincount(part_clusters, parts.proportions).astype(float)
+    return replace(
+        model,
+        parts=parts,
+        part_clusters=part_clusters.astype(int),
+        proportions=shares,
+        familiar=parts.familiar,
+    )
+
+
+def _labelled_parts(model: Fit, problem: Problem, table: Table) -> Parts:
+    """Return the parts with their rows, from one pass that never holds all of τ."""
+    from scipy.sparse import csr_array, vstack
+
+    rows, densities = table.everything, [density_of(Parts(**vars(model)))]
+
+    def visit(block: slice) -> Any:
+        (tau,) = block_responsibilities(densities, rows.values[block])
+        return csr_array(tau * (tau > NEGLIGIBLE))
+
+    tau = vstack(list(in_parallel(visit, blocks_of(model, len(rows.weights)))), "csr")
+    if table.gapped is not None:
+        model, factors = _recounted(model, tau, problem, table)
+        tau = csr_array(tau * factors / (tau @ factors)[:, None])
+    fields = {"labels": tau.argmax(1), "responsibilities": tau, "outliers": table.wild.rows}
+    parts = Parts(**vars(model) | fields)
+    learnt: dict[str, Any] = {"familiar": _familiar(parts, table, problem)}
+    return Parts(**vars(parts) | learnt)
+
+
+def _with_rows(model: Fit, tau: Floats, problem: Problem, table: Table) -> Fit:
+    """Return a model with its rows, and its clusters in order. τ is changed in place."""
+    rows = table.everything
+    if table.gapped is not None:
+        model, factors = _recounted(model, tau, problem, table)
+        tau *= factors
+        tau /= tau.sum(1, keepdims=True)
+    if rows.known is not None and (known := rows.known >= 0).any():
+        tau[known] = rows.known[known, None] == np.arange(model.n_clusters)
+    order = _by_size(model, tau.argmax(1), rows, problem)
+    for block in row_blocks(*tau.shape):
+        tau[block] = tau[block, order]
+    fields = {"labels": tau.argmax(1), "responsibilities": tau, "outliers": table.wild.rows}
+    return replace(_renumbered(model, order), **fields)
+
+
+def _as_best(fit: Fit, candidate: Candidate, problem: Problem, table: Table) -> Fit:
+    """Add what only the chosen fit is worth the time for."""
+    own = notes.on_covariates(fit, table) + notes.on_finish(candidate, fit, table, problem)
+    familiar = fit.familiar or _familiar(fit, table, problem)
+    return replace(fit, notes=fit.notes + own, familiar=familiar)
 
 
 def _familiar(fit: Fit, table: Table, problem: Problem) -> Familiar:
@@ -144,6 +234,7 @@ def model_of(candidate: Candidate, problem: Problem, table: Table, options: Opti
         bayesian=bool(options.bayesian),
         collapsed=chain.collapsed,
         starts=as_records(starts),
+        notes=notes.on_rows(table),
         gaps=table.gaps,
         **table.steps._asdict(),
         **_summary(chain, "elbo", "icl", "bic", "aic", "n_parameters"),
@@ -167,28 +258,27 @@ def _label(models: list[Fit], packed: list[bool], rows: Rows) -> Iterator[Floats
         yield unpack([part.pop(index) for part in parts]) if packed[index] else dense[index]
 
 
-def _recounted(model: Fit, tau: Floats, weights: Floats, problem: Problem) -> Fit:
-    """Give rows with gaps their full weight in π, and update τ in place to match."""
-    counts, old = problem.engine.total(weights @ tau), model.proportions
+def _recounted(model: Fit, tau: Any, problem: Problem, table: Table) -> tuple[Fit, Floats]:
+    """Give rows with gaps their full weight in π. Return the factor by which each share grew."""
+    weights, old = table.everything.weights * ~table.wild.rows, model.proportions
+    counts = problem.engine.total(weights @ tau)
     proportions = np.where(counts > 0, counts / counts.sum(), old)
-    tau *= np.divide(proportions, old, out=np.ones_like(old), where=old > 0)
-    tau /= tau.sum(1, keepdims=True)
-    return replace(model, proportions=proportions)
+    factors = np.divide(proportions, old, out=np.ones_like(old), where=old > 0)
+    return replace(model, proportions=proportions), factors
 
 
-def _numbered(model: Fit, tau: Floats, rows: Rows, problem: Problem) -> Fit:
-    """Number the clusters by size, unless known labels number them."""
+def _by_size(model: Fit, labels: Labels, rows: Rows, problem: Problem) -> NDArray[np.int64]:
+    """Return the clusters by decreasing size. Those that known labels number keep their places."""
     order = np.arange(model.n_clusters)
-    if rows.known is not None and (known := rows.known >= 0).any():
-        tau[known] = rows.known[known, None] == order
-    sizes = np.bincount(tau.argmax(1), rows.weights, model.n_clusters)
+    sizes = np.bincount(labels, rows.weights, model.n_clusters)
     fixed = np.zeros(model.n_clusters) if rows.known is None else np.isin(order, rows.known) * 1.0
     sizes, fixed = problem.engine.total([sizes, fixed])
     free = np.flatnonzero(fixed == 0)
     # Equal sizes go by position along the first axis, which no numbering of the start affects.
     position = model.latent_means[free, :1].sum(1)
     order[free] = free[np.lexsort((position, -model.proportions[free].round(9), -sizes[free]))]
-    for block in row_blocks(*tau.shape):
-        tau[block] = tau[block, order]
-    renumbered = {name: getattr(model, name)[order] for name in _PER_CLUSTER}
-    return replace(model, labels=tau.argmax(1), responsibilities=tau, **renumbered)
+    return order
+
+
+def _renumbered(model: Fit, order: NDArray[np.int64]) -> Fit:
+    return replace(model, **{name: getattr(model, name)[order] for name in _PER_CLUSTER})

@@ -26,7 +26,8 @@ def without_dark_rows(table: Table, fit: Fit, engine: Engine, seed: int) -> Tabl
     sample = engine.draw(replace(rows, known=None), _SAMPLE_ROWS, seed)
     filled = sample.pick(table.fitted.values)
     labels = responsibilities(fit, filled).argmax(1)
-    dark = infer(fit, sample.rows.values).hidden > _DARK
+    fitted = fit.parts or fit
+    dark = infer(fitted, sample.rows.values).hidden > _DARK
     lit = np.bincount(labels, sample.rows.weights * ~dark, fit.n_clusters)
     if not (2 * lit < np.bincount(labels, sample.rows.weights, fit.n_clusters)).any():
         return None
@@ -34,6 +35,8 @@ def without_dark_rows(table: Table, fit: Fit, engine: Engine, seed: int) -> Tabl
     if np.count_nonzero(~dark) < max(len(dark) / 4, 5 * fit.n_clusters):
         return None
     blocks = blocks_of(fit, len(rows.weights))
-    hidden = np.concatenate(list(in_parallel(lambda b: infer(fit, rows.values[b]).hidden, blocks)))
+    hidden = np.concatenate(
+        list(in_parallel(lambda b: infer(fitted, rows.values[b]).hidden, blocks))
+    )
     weights = np.where(hidden > _DARK, 0, table.fitted.weights)
     return replace(table, fitted=replace(table.fitted, weights=weights))

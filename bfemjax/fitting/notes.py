@@ -87,8 +87,10 @@ def _on_wild(table: Table) -> tuple[str, ...]:
 def on_choice(found: Choice, table: np.recarray, problem: Problem) -> tuple[str, ...]:
     """Say what decided K, and what should give the reader pause."""
     k = found.best.cell.n_clusters
+    if found.parts is not None:
+        return _on_tree(found, found.parts.cell.n_clusters, problem)
     if found.criterion == "distinct":
-        return _on_distinct(found)
+        return _on_distinct(found, found.n_distinct if found.best.standing.clustered else 1)
     if len(set(table.n_clusters)) == 1:
         return ()
     name = criterion_name(found.criterion)
@@ -106,22 +108,47 @@ def on_choice(found: Choice, table: np.recarray, problem: Problem) -> tuple[str,
         second = max(others, key=values.__getitem__)
         if values[table.chosen][0] - values[second] < _CLOSE[found.criterion]:
             said.append(f"K = {table.n_clusters[second]} is a close runner-up; look at it too.")
-    if found.n_distinct >= max(_MANY_MORE * k, k + _FEW):
-        said.append(
-            f"At a finer grain, {found.n_distinct} groups stand apart from their neighbours. For "
-            'those, use criterion="distinct", or --criterion distinct.'
-        )
-    elif k == max(table.n_clusters) and not (problem.open_range and k > problem.counts[-1]):
-        said.append(f"Warning: K = {k} is the largest K tried, so there may be more clusters.")
+    said += _on_more(found, problem)
     if any(candidate.sampled for candidate in found.candidates):
         said.append("The candidates were compared on a sample, and the best finished on all rows.")
     return tuple(said)
 
 
-def _on_distinct(found: Choice) -> tuple[str, ...]:
-    k, count = found.best.cell.n_clusters, found.n_distinct
-    if count == 1 or not found.best.standing.clustered:
-        said, count = "No group stands apart from the other rows.", 1
+def _on_more(found: Choice, problem: Problem) -> list[str]:
+    """Say if there may be more clusters than were chosen."""
+    k = found.best.cell.n_clusters
+    if found.n_distinct >= max(_MANY_MORE * k, k + _FEW):
+        return [
+            f"At a finer grain, {found.n_distinct} groups stand apart from their neighbours. For "
+            'those, use criterion="distinct", or --criterion distinct.'
+        ]
+    if k == max(found.by_k) and not (problem.open_range and k > problem.counts[-1]):
+        return [f"Warning: K = {k} is the largest K tried, so there may be more clusters."]
+    return []
+
+
+def _on_tree(found: Choice, n_parts: int, problem: Problem) -> tuple[str, ...]:
+    k = found.best.cell.n_clusters
+    said: list[str] = []
+    if found.criterion == "distinct":
+        said += _on_distinct(found, found.n_distinct)
+    elif len(found.by_k) > 1:
+        said.append(
+            f"K = {k} has the best score: its clusters best keep neighbouring rows together, for "
+            "their number. Every other K merges or splits these same clusters."
+        )
+        said += _on_more(found, problem)
+    if len(found.by_k) > 1 and any(candidate.sampled for candidate in found.candidates):
+        said.append("The levels were compared on a sample, and all rows were then labelled.")
+    if problem.counts[-1] > n_parts:
+        said.append(f"The tree ends at its {n_parts} parts, so no larger K was tried.")
+    return tuple(said)
+
+
+def _on_distinct(found: Choice, count: int) -> tuple[str, ...]:
+    k = found.best.cell.n_clusters
+    if count == 1:
+        said = "No group stands apart from the other rows."
     else:
         said = (
             f"{count} groups stand apart from their neighbours: a gap lies between them, and few "

@@ -11,6 +11,7 @@ from bfemjax.basics.blocks import Floats, row_blocks, softmax
 _CEILING = 1e100
 # Whitened coordinates for this many rows, clusters and axes stay in a core's cache.
 _CACHED_ENTRIES = 2**16
+_MANY = 16
 
 
 class Density:
@@ -24,8 +25,11 @@ class Density:
         roots = np.linalg.inv(np.linalg.cholesky(covariances + predictive * spreads))
         (k, d), self.model, self.n_features = model.latent_means.shape, model, n_features
         # One product with (x, 1) gives a row's whitened offset from every cluster.
-        offsets = -roots @ model.latent_means[..., None]
-        self._whitening = np.concatenate([roots, offsets], axis=2).reshape(k * d, d + 1)
+        whitening = np.concatenate([roots, -roots @ model.latent_means[..., None]], axis=2)
+        self._whitening = whitening.reshape(k * d, d + 1)
+        # With many clusters it is quicker to multiply out each row's coordinates, once for all.
+        self._pairs = first, second = np.triu_indices(d + 1)
+        self._forms = (whitening.mT @ whitening)[:, first, second] * (1 + (first != second))
         with np.errstate(divide="ignore"):
             self._constants = np.log(model.proportions) + np.log(roots.diagonal(0, 1, 2)).sum(1)
         # What the spread of q(μ) takes from each cluster's expected log-density.
@@ -36,6 +40,10 @@ class Density:
         (k, d), columns = self.model.latent_means.shape, np.vstack([x.T, np.ones(len(x))])
         distances = np.empty((k, len(x)))
         for block in row_blocks(len(x), min(k * d, 1024), _CACHED_ENTRIES):
+            if k > 2 * max(d, _MANY):
+                own, (first, second) = columns[:, block].copy(), self._pairs
+                distances[:, block] = self._forms @ (own[first] * own[second])
+                continue
             white = self._whitening @ columns[:, block]
             white = white.reshape(k, d, white.shape[1])
             distances[:, block] = np.einsum("kdi,kdi->ki", white, white)

@@ -11,7 +11,7 @@ from bfemjax.basics.blocks import Floats
 from bfemjax.model.results import Fit
 
 # A probability under this is dropped.
-_NEGLIGIBLE = 1e-12
+NEGLIGIBLE = 1e-12
 
 
 class Packed(NamedTuple):
@@ -28,7 +28,7 @@ class Packed(NamedTuple):
 
 def pack(tau: Floats) -> Packed:
     """Pack some rows of τ."""
-    labels, kept = tau.argmax(1), tau.T > _NEGLIGIBLE
+    labels, kept = tau.argmax(1), tau.T > NEGLIGIBLE
     kept[labels, np.arange(len(tau))] = False
     return Packed(tau.shape[1], labels.astype(np.int16), np.packbits(kept), tau.T[kept])
 

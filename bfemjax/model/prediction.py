@@ -9,14 +9,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.basics.blocks import Floats, row_blocks, softmax
+from bfemjax.basics.blocks import Floats, row_blocks, softmax, squared_distances
 from bfemjax.basics.messages import warn
 from bfemjax.model.density import Density, bounded, memberships
 from bfemjax.model.familiar import Familiar
-from bfemjax.model.results import Fit
+from bfemjax.model.results import Fit, Parts, members
 from bfemjax.preparing.containers import column_names
 from bfemjax.preparing.inputs import as_matrix, check_finite
 from bfemjax.preparing.steps import Steps, replay, shifts_of
+
+# Of a fit's parts, only this many of the likeliest have their own Σ for a row with gaps.
+_LIKELIEST = 8
 
 
 def predict(fit: Fit, Y: Any, *, covariates: Any = None) -> NDArray[np.int64]:
@@ -40,7 +43,7 @@ def score_samples(fit: Fit, Y: Any, *, covariates: Any = None) -> Floats:
     After a transform, the units are the transform's. A row with gaps gets the density of the row
     that `impute` makes of it.
     """
-    values = prepared(fit, Y, covariates)
+    values, fit = prepared(fit, Y, covariates), fit.parts or fit
     density, densities = density_of(fit, predictive=True), []
     for block in _blocks(fit, values):
         log_joint = density.log_joint(*bounded(standardize(fit, completed(fit, block))))
@@ -131,10 +134,11 @@ def coordinates(fit: Fit, values: Any) -> Floats:
 
 def responsibilities(fit: Fit, values: Any) -> Floats:
     """Return τ for rows that have been checked."""
-    densities = [density_of(fit)]
+    densities = [density_of(fit.parts or fit)]
     tau = np.empty((len(values), fit.n_clusters))
     for rows in blocks_of(fit, len(values)):
-        (tau[rows],) = block_responsibilities(densities, values[rows])
+        (own,) = block_responsibilities(densities, values[rows])
+        tau[rows] = own if fit.parts is None else own @ members(fit.part_clusters)
     return tau
 
 
@@ -170,7 +174,7 @@ def completed(fit: Fit, values: NDArray[Any]) -> Floats:
     if not (gapped := _gapped(fit, values)).any():
         return np.asarray(values, float)
     filled = np.array(values, float)
-    filled[gapped] = infer(fit, filled[gapped]).filled
+    filled[gapped] = infer(fit.parts or fit, filled[gapped]).filled
     return filled
 
 
@@ -195,22 +199,8 @@ def infer(fit: Fit, values: NDArray[Any]) -> Inference:
     filled, doubts, links = gaps.condition(values, directions)
     x, prior = (filled - fit.center) @ directions, np.linalg.inv(gaps.covariance(directions))
     lean = (x - (gaps.mean - fit.center) @ directions) @ prior
-    density = density_of(fit)
-    log_joint = density.latent(x)
-    # Fitted to filled rows, a cluster's own β would follow their gaps, so β has no say here.
-    log_joint -= np.outer(
-        1 - (doubts * prior).sum((1, 2)) / max(fit.latent_dim, 1), density.unsureness
-    )
-    pushes = np.empty((len(x), fit.n_clusters, fit.latent_dim))
-    for k, precision in enumerate(np.linalg.inv(fit.latent_covariances)):
-        slope = (fit.latent_means[k] - x) @ precision + lean
-        system = np.eye(fit.latent_dim) + (precision - prior) @ doubts
-        pushes[:, k] = np.linalg.solve(system, slope[..., None])[..., 0]
-        gain = (slope[:, None] @ doubts @ pushes[:, k, :, None]).ravel()
-        log_joint[:, k] += (gain - np.linalg.slogdet(system)[1]) / 2
-    tau = softmax(log_joint)
-    # The clusters move x by V times this, and each gap by its covariance with x times this.
-    push = (tau[:, None] @ pushes)[:, 0]
+    tau, push = _over_clusters(fit, _Doubt(x, doubts, prior, lean))
+    # The clusters move x by V times the push, and each gap by its covariance with x times it.
     shift = (links @ push[..., None])[..., 0] @ gaps.loadings.T + push @ directions.T * gaps.noise
     offsets = (fit.latent_means - fit.proportions @ fit.latent_means) @ prior
     between = (offsets.T * fit.proportions) @ offsets
@@ -218,6 +208,56 @@ def infer(fit: Fit, values: NDArray[Any]) -> Inference:
         (gaps.covariance(directions) * between).sum(), 1e-300
     )
     return Inference(tau, filled + np.isnan(values) * shift, hidden)
+
+
+class _Doubt(NamedTuple):
+    """For rows with gaps: x̂ and V, with S⁻¹ and S⁻¹(x̂ − x₀)."""
+
+    x: Floats
+    covariances: Floats
+    prior: Floats
+    lean: Floats
+
+    def under(self, means: Floats, precisions: Any) -> tuple[Floats, Any]:
+        """Return what the gaps add to the log-density of Gaussians that share a precision, and how
+        each pushes x. The means are rows × Gaussians × axes."""
+        slopes = (means - self.x[:, None]) @ precisions + self.lean[:, None]
+        system = np.eye(len(self.prior)) + (precisions - self.prior) @ self.covariances
+        pushes = np.linalg.solve(system, slopes.mT).mT
+        gains = (slopes @ self.covariances * pushes).sum(2)
+        return (gains - np.linalg.slogdet(system)[1][:, None]) / 2, pushes
+
+
+def _over_clusters(fit: Fit, doubt: _Doubt) -> tuple[Floats, Floats]:
+    """Return τ for rows with gaps, and the clusters' mean push on each.
+
+    Each Σ costs a solve for each row. So parts get their τ from the pooled Σ, and the likeliest
+    then share out what they have by their own.
+    """
+    x, everyone, density = doubt.x, np.arange(len(doubt.x)), density_of(fit)
+    shape = len(x), fit.n_clusters
+    tau, pushes = np.full(shape, 1 / fit.n_clusters), np.zeros((*shape, fit.latent_dim))
+    chosen = np.broadcast_to(np.arange(fit.n_clusters), shape)
+    if isinstance(fit, Parts):
+        precision = np.linalg.inv(np.tensordot(fit.proportions, fit.latent_covariances, 1))
+        root, (gains, pushes) = (
+            np.linalg.cholesky(precision),
+            doubt.under(fit.latent_means, precision),
+        )
+        distances = squared_distances(x @ root, fit.latent_means @ root)
+        tau = softmax(np.log(fit.proportions + 1e-300) - distances / 2 + gains)
+        chosen = np.argsort(-tau, axis=1)[:, :_LIKELIEST]
+    # Fitted to filled rows, a cluster's own β would follow their gaps, so β has no say here.
+    seen = 1 - (doubt.covariances * doubt.prior).sum((1, 2)) / max(fit.latent_dim, 1)
+    log_joint = density.latent(x) - np.outer(seen, density.unsureness)
+    precisions = np.linalg.inv(fit.latent_covariances)
+    for k in chosen.T:
+        gains, push = doubt.under(fit.latent_means[k, None], precisions[k])
+        log_joint[everyone, k] += gains[:, 0]
+        pushes[everyone, k] = push[:, 0]
+    places = everyone[:, None], chosen
+    tau[places] = softmax(log_joint[places]) * tau[places].sum(1, keepdims=True)
+    return tau, (tau[:, None] @ pushes)[:, 0]
 
 
 def _gapped(fit: Fit, values: NDArray[Any]) -> NDArray[np.bool_]:
@@ -234,6 +274,7 @@ def _blocks(fit: Fit, values: Any) -> Iterator[NDArray[Any]]:
 
 def blocks_of(fit: Fit, n_rows: int, width: int = 0) -> Iterator[slice]:
     """Cut the rows so that the work on a block, or `width` numbers a row, take a few megabytes."""
+    fit = fit.parts or fit
     width = max(len(fit.center), fit.n_clusters, width)
     if fit.gaps is not None:
         width = max(width, (fit.gaps.rank + fit.latent_dim) ** 2)

@@ -1,7 +1,7 @@
 """What `fit` and `select` return."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -18,8 +18,8 @@ from bfemjax.preparing.spikes import Spikes
 
 def freeze(record: Any) -> None:
     """Make a frozen dataclass's arrays read-only."""
-    for name in (entry.name for entry in fields(record)):
-        if isinstance(value := getattr(record, name), np.ndarray):
+    for name, value in list(vars(record).items()):
+        if isinstance(value, np.ndarray):
             view = value.view()
             view.flags.writeable = False
             object.__setattr__(record, name, view)
@@ -62,6 +62,9 @@ class Fit:
         log_total: With `transform="log"`, rows are scaled to this sum, unless it is 0, and
             log(1 + x) is taken, before the model sees them.
         cofactors: (p,) With `transform="asinh"`, the model sees asinh(x / cofactor).
+        parts: None, or the finer fit that this one's clusters are made of. It then gives every
+            label, probability and density, and the fields above only describe each cluster.
+        part_clusters: (parts,) Each part's cluster.
         codes, spikes, effects, familiar: What marks bad cells, the covariates' effects, and what
             `unfamiliar` compares with. Each may be None. Like `gaps`, their form is private.
     """
@@ -104,6 +107,8 @@ class Fit:
     spikes: Spikes | None = None
     effects: Effects | None = None
     familiar: Familiar | None = None
+    parts: "Parts | None" = None
+    part_clusters: NDArray[np.int64] | None = None
 
     def __post_init__(self) -> None:
         if len(self.outliers) != len(self.labels):
@@ -112,7 +117,7 @@ class Fit:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Unpickle. Fields that an earlier release did not have get their defaults."""
-        vars(self).update(vars(Fit(**state)))
+        vars(self).update(vars(type(self)(**state)))
 
     @property
     def n_clusters(self) -> int:
@@ -140,11 +145,42 @@ class Fit:
             f"  criteria  ICL {self.icl:.2f}, BIC {self.bic:.2f}, bound {self.elbo:.2f}",
             f"  status    {self.status} after {self.n_iter} iterations",
         ]
+        if self.parts is not None:
+            counts = np.bincount(self.part_clusters)  # type: ignore[arg-type]
+            lines[-1] = (
+                f"  parts     {counts.sum()} Gaussians in {self.parts.latent_dim} axes, "
+                f"{counts.min()} to {counts.max()} for each cluster"
+            )
         if self.f_step == "sparse":
             kept = [str(name) for name in self.kept_features]
             names = ", ".join(kept[:12] + ["…"] * (len(kept) > 12))
             lines.append(f"  kept      {len(kept)} columns at sparsity {self.sparsity:g}: {names}")
         return "\n".join(lines + paragraphs(self.notes))
+
+
+class Parts(Fit):
+    """A fit with many small clusters. A row is in few of them, so τ is kept sparse."""
+
+    @property
+    def sparse(self) -> Any:
+        """τ as a sparse array."""
+        return vars(self)["responsibilities"]
+
+    @property
+    def responsibilities(self) -> Floats:
+        """τ, without the probabilities under 10⁻¹²."""
+        return np.asarray(self.sparse.toarray())
+
+    @responsibilities.setter
+    def responsibilities(self, tau: Any) -> None:
+        from scipy.sparse import csr_array
+
+        vars(self)["responsibilities"] = csr_array(tau)
+
+
+def members(part_clusters: Any) -> Floats:
+    """Return the matrix that sums the parts' probabilities into their clusters'."""
+    return np.asarray(np.eye(part_clusters.max() + 1)[part_clusters])
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -158,7 +194,7 @@ class Selection:
             chosen. `criterion="auto"` adds score and gain, and "distinct" also a column of its
             own name: K if all of that many groups stand apart, and otherwise 0.
         criterion: The column that decided: "icl", "bic", "aic", "score", "gain" or "distinct".
-        by_k: The best fit for each K that was tried.
+        by_k: The best fit for each K that was tried. On a large table, nested cuts of one tree.
         notes: What decided and how narrowly, in sentences.
     """
 

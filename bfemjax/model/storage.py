@@ -3,7 +3,7 @@
 import json
 import zipfile
 import zlib
-from dataclasses import fields
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,7 @@ import numpy as np
 
 from bfemjax.basics.files import replacing
 from bfemjax.model.familiar import Familiar
-from bfemjax.model.results import Fit
+from bfemjax.model.results import Fit, Parts
 from bfemjax.preparing.codes import Codes
 from bfemjax.preparing.design import Covariate
 from bfemjax.preparing.effects import Effects
@@ -20,10 +20,10 @@ from bfemjax.preparing.gaps import Gaps
 from bfemjax.preparing.spikes import Spikes
 
 _FORMAT = "bfemjax-fit"
-_VERSION = 3
+_VERSION = 4
 
 # Axes: n rows, p columns, k clusters, d latent axes, t iterations, s starts. A capital
-# is an axis of one part alone.
+# is an axis of one record alone.
 _SHAPES = {
     "labels": "n",
     "responsibilities": "nk",
@@ -44,8 +44,8 @@ _SHAPES = {
 }
 # Since version 2.
 _ROW_SHAPES = {"outliers": "n"}
-# The parts that a fit may lack. Each array is stored as part_field.
-_PARTS: dict[str, tuple[Any, tuple[str | None, ...]]] = {
+# The records that a fit may lack. Each array is stored as record_field.
+_RECORDS: dict[str, tuple[Any, tuple[str | None, ...]]] = {
     "gaps": (Gaps, ("p", "pQ", "p", "p")),
     "codes": (Codes, ("C", "Cp")),
     "spikes": (Spikes, ("p", "p", "pS", "p", "p", "")),
@@ -54,22 +54,46 @@ _PARTS: dict[str, tuple[Any, tuple[str | None, ...]]] = {
 }
 
 
+# What a fit's parts have in common with it, and is stored once.
+_SHARED = (
+    *("center", "scale", "constant", "feature_names", "outliers", "log_total", "cofactors"),
+    *_RECORDS,
+)
+_SPARSE = ("data", "indices", "indptr")
+
+
 def save(path: str | PathLike[str], fit: Fit) -> None:
     """Write a fit to exactly `path`. An earlier file there stays until the new one is whole."""
     if not isinstance(fit, Fit):
         raise TypeError(f"save(path, fit) takes a Fit second, not {type(fit).__name__}.")
-    values = {field.name: getattr(fit, field.name) for field in fields(fit)}
+    values, arrays = _split(vars(fit))
+    with replacing(Path(path)) as file:
+        np.savez(file, format=_FORMAT, version=_VERSION, metadata=json.dumps(values), **arrays)
+
+
+def _split(fields: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return a fit's fields as values for JSON, and as arrays."""
+    values = dict(fields)
+    parts, part_clusters = values.pop("parts"), values.pop("part_clusters")
     arrays = {name: values.pop(name) for name in _SHAPES | _ROW_SHAPES}
+    if not isinstance(tau := arrays["responsibilities"], np.ndarray):
+        arrays["responsibilities"] = tau.toarray()
     if (cofactors := values.pop("cofactors")) is not None:
         arrays["cofactors"] = cofactors
     values["has_cofactors"] = cofactors is not None
-    for part in _PARTS:
-        record = values.pop(part)
-        values[f"has_{part}"] = record is not None
+    for kind in _RECORDS:
+        record = values.pop(kind)
+        values[f"has_{kind}"] = record is not None
         for name, value in ({} if record is None else record._asdict()).items():
-            (values if name == "covariates" else arrays)[f"{part}_{name}"] = value
-    with replacing(Path(path)) as file:
-        np.savez(file, format=_FORMAT, version=_VERSION, metadata=json.dumps(values), **arrays)
+            (values if name == "covariates" else arrays)[f"{kind}_{name}"] = value
+    if parts is not None:
+        own = {name: value for name, value in vars(parts).items() if name not in _SHARED}
+        tau = own.pop("responsibilities")
+        arrays["part_clusters"] = part_clusters
+        arrays |= {f"parts_{name}": own.pop(name) for name in _SHAPES if name in own}
+        arrays |= {f"parts_responsibilities_{name}": getattr(tau, name) for name in _SPARSE}
+        values["parts"] = own
+    return values, arrays
 
 
 def load(path: str | PathLike[str]) -> Fit:
@@ -108,29 +132,49 @@ def _read(archive: Any, version: int) -> Fit:
     if values["feature_names"] is not None:
         values["feature_names"] = tuple(values["feature_names"])
         sizes["p"] = len(values["feature_names"])
-
-    def array(name: str, axes: str) -> Any:
-        found = archive[name]
-        expected = tuple(map(sizes.setdefault, axes, found.shape))
-        if found.ndim != len(axes) or found.shape != expected:
-            raise ValueError(f"{name} has shape {found.shape}")
-        return found
+    array = partial(_array, archive, sizes)
 
     # What an earlier version lacks keeps its default.
     shapes = _SHAPES | (_ROW_SHAPES if version > 1 else {})
     shapes |= {"cofactors": "p"} if values.pop("has_cofactors", False) else {}
     values |= {name: array(name, axes) for name, axes in shapes.items()}
-    values["starts"] = values["starts"].view(np.recarray)
     values["notes"] = tuple(values.get("notes", ()))
-    for part, (kind, layout) in _PARTS.items():
-        if values.pop(f"has_{part}", False):
-            names = [f"{part}_{name}" for name in kind._fields]
+    for kind, (record, layout) in _RECORDS.items():
+        if values.pop(f"has_{kind}", False):
+            names = [f"{kind}_{name}" for name in record._fields]
             entries = (
                 _covariates(values.pop(name)) if axes is None else array(name, axes)
                 for name, axes in zip(names, layout, strict=True)
             )
-            values[part] = kind(*entries)
+            values[kind] = record(*entries)
+    if "parts" in values:
+        values |= _read_parts(archive, values, {axis: sizes[axis] for axis in "np"})
     return Fit(**values)
+
+
+def _read_parts(archive: Any, whole: dict[str, Any], sizes: dict[str, int]) -> dict[str, Any]:
+    from scipy.sparse import csr_array
+
+    own = whole["parts"] | {name: whole[name] for name in _SHARED if name in whole}
+    for name in _SHAPES.keys() - {"responsibilities", *_SHARED}:
+        own[name] = _array(archive, sizes, f"parts_{name}", _SHAPES[name])
+    clusters = _array(archive, sizes, "part_clusters", "k")
+    if set(clusters.tolist()) != set(range(len(whole["proportions"]))):
+        raise ValueError("part_clusters does not match the clusters")
+    pieces = tuple(archive[f"parts_responsibilities_{name}"] for name in _SPARSE)
+    tau = csr_array(pieces, (sizes["n"], sizes["k"]))
+    tau.check_format()
+    parts = Parts(**own | {"responsibilities": tau, "notes": tuple(own["notes"])})
+    return {"parts": parts, "part_clusters": clusters}
+
+
+def _array(archive: Any, sizes: dict[str, int], name: str, axes: str) -> Any:
+    """Read an array, and check its shape against the `sizes` of the axes that were met before."""
+    found = archive[name]
+    expected = tuple(map(sizes.setdefault, axes, found.shape))
+    if found.ndim != len(axes) or found.shape != expected:
+        raise ValueError(f"{name} has shape {found.shape}")
+    return found.view(np.recarray) if found.dtype.names else found
 
 
 def _covariates(stored: list[Any]) -> tuple[Covariate, ...]:

@@ -132,8 +132,12 @@ function drawPoints(view) {
   const numbers = (view.k > 1 ? visible(view) : []).flatMap((k) => {
     const rows = everyone.filter((row) => labels[row] === k);
     const middle = (x) => sum(rows.map((row) => x[row])) / rows.length;
+    // The mean of a curved cluster may lie outside it, so the number goes on the nearest row.
+    const [x, y] = [middle(across), middle(up)];
+    const distance = (row) => Math.hypot(across[row] - x, up[row] - y);
+    const nearest = rows.reduce((best, row) => (distance(row) < distance(best) ? row : best), rows[0]);
     const box = { showarrow: false, bgcolor: "rgba(255,255,255,0.8)", bordercolor: view.styles[k][0] };
-    return rows.length ? [{ x: middle(across), y: middle(up), text: `<b>${k}</b>`, ...box }] : [];
+    return rows.length ? [{ x: across[nearest], y: up[nearest], text: `<b>${k}</b>`, ...box }] : [];
   });
   draw("points", traces, {
     height: 520,

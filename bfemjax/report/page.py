@@ -12,6 +12,7 @@ from bfemjax.assessment.clustered import Clustered
 from bfemjax.assessment.result import LEVEL, SHAKY, Assessment, verdict
 from bfemjax.basics.progress import progress_bar
 from bfemjax.engine.threads import serial_blas
+from bfemjax.model.cuts import Cuts
 from bfemjax.model.results import Selection, criterion_name
 from bfemjax.report.payload import payload
 from bfemjax.tables.dataset import Dataset
@@ -54,6 +55,7 @@ def write_report(
         doubtful=doubtful,
         sentences=[*said, *selection.notes, *fit.notes, *run.findings],
         fit=fit,
+        nested=isinstance(selection.by_k, Cuts),
         mapped=dataset.grid is not None,
         criterion=criterion_name(selection.criterion),
         scored="score" in (table.dtype.names or ()),

@@ -14,7 +14,7 @@ from bfemjax.basics.blocks import Floats, some_of_each
 from bfemjax.engine.threads import in_parallel
 from bfemjax.model import palette
 from bfemjax.model.packed import PackedFits
-from bfemjax.model.results import Fit, Selection, criterion_name, drawn_criterion
+from bfemjax.model.results import Fit, Parts, Selection, criterion_name, drawn_criterion
 from bfemjax.report import columns
 from bfemjax.search.evidence import contingency
 from bfemjax.tables.dataset import Dataset
@@ -24,6 +24,8 @@ _HEAT_COLUMNS = 45
 _CARRIED = 100
 # The rows of each cluster, and the columns, in the picture of one beside its neighbours.
 _CLOSE_POINTS, _CLOSE_COLUMNS = 150, 20
+# Past this K, only the chosen fit has such pictures.
+_CLOSE_CLUSTERS = 15
 # Points, pixels and curve values over all K, which bound the size of the page.
 _POINTS, _ALL_POINTS = 6000, 180_000
 _PIXELS, _ALL_PIXELS = 250_000, 1_500_000
@@ -32,7 +34,10 @@ _CURVE_POINTS, _ALL_CURVE_POINTS = 1500, 300_000
 
 @dataclass(frozen=True)
 class _Common:
-    """What the views of all K have in common. `shown` are the sample's rows that are drawn."""
+    """What the views of all K have in common. `shown` are the sample's rows that are drawn.
+
+    The cuts of a tree all share the picture `of_parts`, which shows curved clusters as they are.
+    """
 
     dataset: Dataset
     sample: placing.LeftOut
@@ -41,6 +46,8 @@ class _Common:
     places: Floats | None
     curve_points: int
     n_views: int
+    chosen: int
+    of_parts: tuple[Floats, dict[str, Any]] | None
 
     def view(self, job: tuple[Fit, markers.Profile, Fit | None]) -> dict[str, Any]:
         """Return the view of one K, from its fit, its profile and the fit of the K before."""
@@ -48,10 +55,13 @@ class _Common:
         k, dataset, shown = fit.n_clusters, self.dataset, self.shown
         view = {"k": k, "model": fit.model, "sizes": np.bincount(fit.labels, minlength=k).tolist()}
         labels = fit.labels[self.sample.index]
-        x = self.sample.place(fit, labels)
-        view |= _points(x, labels, self.sample, shown) | _markers(profile.effects, dataset.names)
+        x, points = self.of_parts or _placed(fit, self.sample, shown)
+        view |= points | _markers(profile.effects, dataset.names)
+        view["labels"] = _bytes(labels[shown], "<u2")
         view["styles"] = palette.styles(fit)
-        view["near"] = _close_ups(x[shown], labels[shown], profile, dataset.names) if k > 2 else {}
+        view["near"] = {}
+        if 2 < k <= _CLOSE_CLUSTERS or 2 < k == self.chosen:
+            view["near"] = _close_ups(x[shown], labels[shown], profile, dataset.names)
         view["tables"] = [
             _counts(g.codes, fit.labels, len(g.levels), k) for g in self.groupings.values()
         ]
@@ -88,7 +98,18 @@ def payload(
     curve_points = min(_CURVE_POINTS, _ALL_CURVE_POINTS // sum(fit.n_clusters for fit in fits))
     bar.update()
 
-    common = _Common(dataset, sample, shown, groupings, places, curve_points, len(fits))
+    of_parts = None if best.parts is None else _placed(best.parts, sample, shown)
+    common = _Common(
+        dataset,
+        sample,
+        shown,
+        groupings,
+        places,
+        curve_points,
+        len(fits),
+        best.n_clusters,
+        of_parts,
+    )
     views = []
     for view in in_parallel(common.view, zip(fits, profiles, [None, *fits], strict=False)):
         views.append(view)
@@ -159,14 +180,23 @@ def _binned(rows: Floats, places: Floats, count: int) -> Floats:
     return np.asarray(sums / np.diff(firsts, append=len(order)))
 
 
-def _points(x: Floats, labels: Any, sample: placing.LeftOut, shown: Any) -> dict[str, Any]:
+def _placed(fit: Fit, sample: placing.LeftOut, shown: Any) -> tuple[Floats, dict[str, Any]]:
+    """Return the sample's left-out coordinates, and the picture of the rows that are shown."""
+    labels = fit.labels[sample.index]
+    x = sample.place(fit, labels)
+    return x, _points(x, labels, sample, shown, "parts" if isinstance(fit, Parts) else "clusters")
+
+
+def _points(
+    x: Floats, labels: Any, sample: placing.LeftOut, shown: Any, kind: str
+) -> dict[str, Any]:
     """Return canonical left-out coordinates, and principal components if there are not two."""
     names = []
     if x.shape[1]:
         mapping, ratios = placing.canonical(x, labels)
         x = (x - x.mean(0)) @ mapping[:, :_AXES]
         names = [
-            f"Canonical axis {j + 1}, rows left out ({ratio:.0%} between clusters)"
+            f"Canonical axis {j + 1}, rows left out ({ratio:.0%} between {kind})"
             for j, ratio in enumerate(ratios[:_AXES])
         ]
     if len(names) < 2:
@@ -178,7 +208,7 @@ def _points(x: Floats, labels: Any, sample: placing.LeftOut, shown: Any) -> dict
             if not names
             else ["Largest other variation"]
         )
-    return {"axes": names, "x": _packed(x[shown].T), "labels": _bytes(labels[shown], "<u2")}
+    return {"axes": names, "x": _packed(x[shown].T)}
 
 
 def _close_ups(x: Floats, labels: Any, profile: markers.Profile, names: list[str]) -> Any:

@@ -3,17 +3,19 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from bfemjax.core import Config
 from bfemjax.core.loop import exceeds_fisher
-from bfemjax.engine.kmeans import Labels
 from bfemjax.engine.lanes import Lane
 from bfemjax.engine.placement import Placed
+from bfemjax.graph.tree import AXES
 from bfemjax.search.choice import prefer
 from bfemjax.search.problem import Cell, Problem
 from bfemjax.search.records import Chain
-from bfemjax.search.sketch import AXES, Sketch
+from bfemjax.search.sketch import Sketch
 from bfemjax.search.standing import judge_all
-from bfemjax.search.starts import Start
+from bfemjax.search.starts import LINES, Start
 
 _ITERATIONS = 20
 
@@ -24,26 +26,26 @@ def refine(problem: Problem, sketch: Sketch, starts: list[Start]) -> dict[int, l
     standings = judge_all(sketch, outcomes, [outcome.labels for outcome in outcomes])
     chains: dict[int, list[Chain]] = {start.n_clusters: [] for start in starts}
     for start, outcome, standing in zip(starts, outcomes, standings, strict=True):
-        surveyed: Labels | None = outcome.labels if sketch is sketch.survey else None
-        if start.held and start.surveyed is not None:
-            surveyed = start.surveyed
-        chains[start.n_clusters].append(Chain(start.name, outcome, standing, surveyed))
+        chains[start.n_clusters].append(Chain(start.name, outcome, standing))
     return chains
 
 
 def leader(chains: Sequence[Chain]) -> int:
-    """Return the position of the best chain."""
-    return prefer([chain.standing for chain in chains])
+    """Return the position of the best chain. One from a line counts only if it is plain."""
+    standings = [
+        s._replace(score=-np.inf) if name in LINES and not s.plain else s for name, _, s in chains
+    ]
+    return prefer(standings)
 
 
-def width(problem: Problem, k: int) -> int:
+def _width(problem: Problem, k: int) -> int:
     """Return how many of the sketch's axes a chain runs in: at least twice as many as it keeps."""
     return -(-2 * min(k, problem.config.latent_dim or k) // AXES) * AXES
 
 
 def _tables(problem: Problem, sketch: Sketch) -> dict[int, Placed]:
     """Place the sketch for each K."""
-    widths = {k: width(problem, k) for k in problem.counts}
+    widths = {k: _width(problem, k) for k in problem.counts}
     placed = {
         count: problem.engine.place_reduced("sketch", sketch.leading(count), problem.summary)
         for count in set(widths.values())
@@ -59,9 +61,8 @@ def _lanes(problem: Problem, tables: dict[int, Placed], starts: list[Start]) -> 
         latent_dim=None if exceeds_fisher(problem.config) else problem.config.latent_dim,
     )
     searching = replace(problem, config=config)
-    lanes: dict[tuple[int, bool, bytes], Lane] = {}
-    keys = [(start.n_clusters, start.held, start.labels.tobytes()) for start in starts]
-    for key, (_, k, labels, held, _) in zip(keys, starts, strict=True):
-        limit = min(problem.config.max_iter, 1 if held else _ITERATIONS)
-        lanes[key] = searching.lane(tables[k], Cell(k), labels, max_iter=limit)
-    return [lanes[key] for key in keys]
+    lanes: dict[tuple[int, bytes], Lane] = {}
+    for _, k, labels in starts:
+        limit = min(problem.config.max_iter, 1 if problem.holds(k) else _ITERATIONS)
+        lanes[k, labels.tobytes()] = searching.lane(tables[k], Cell(k), labels, max_iter=limit)
+    return [lanes[k, labels.tobytes()] for _, k, labels in starts]

@@ -94,11 +94,14 @@ def highest_bound(outcomes: Sequence[Outcome]) -> int:
 
 def _by_criterion(candidates: list[Candidate], criterion: str) -> Choice:
     """Choose by ICL, BIC or AIC."""
-    groups = _groups(candidates)
-    by_k = {k: _highest(candidates, group, criterion) for k, group in groups.items()}
-    everyone = [index for group in groups.values() for index in group]
+    everyone = [index for group in _groups(candidates).values() for index in group]
     best = _highest(candidates, everyone, criterion)
-    return Choice(candidates, criterion, by_k, candidates[best])
+    return Choice(candidates, criterion, best_for_each_k(candidates, criterion), candidates[best])
+
+
+def best_for_each_k(candidates: list[Candidate], criterion: str) -> dict[int, int]:
+    """Return the position of each K's best candidate by ICL, BIC or AIC."""
+    return {k: _highest(candidates, group, criterion) for k, group in _groups(candidates).items()}
 
 
 def _by_score(candidates: list[Candidate]) -> Choice:

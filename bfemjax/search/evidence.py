@@ -64,18 +64,6 @@ def weigh(regression: Regression, labels: Labels, total: float) -> Evidence:
     )
 
 
-def count_axes(regression: Regression, labels: Labels) -> int:
-    """Count the Fisher axes whose ratio is above the most that unrelated groups would reach.
-
-    For n rows in m axes and K groups, that is (√m + √K)² / n: the Marchenko–Pastur edge.
-    """
-    targets = whiten(np.eye(labels.max() + 1)[labels], regression.shares)
-    covariances = (targets.T * regression.shares) @ regression.x
-    ratios = np.linalg.eigvalsh(covariances * regression.precisions @ covariances.T)
-    edge = np.sqrt(covariances.shape).sum() ** 2 * np.square(regression.shares).sum()
-    return int(np.count_nonzero(ratios > edge))
-
-
 def _least_gap(means: Floats, covariances: Floats) -> float:
     """Return the least gap between a cluster and one of those nearest under a shared covariance."""
     white = means @ np.linalg.inv(np.linalg.cholesky(covariances.mean(0))).T

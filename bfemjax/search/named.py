@@ -13,12 +13,12 @@ from bfemjax.basics.blocks import Floats, row_blocks
 from bfemjax.engine.kmeans import Labels, Partition, Points, kmeans, match_known, renumber
 from bfemjax.engine.sampling import Sample
 from bfemjax.engine.threads import in_parallel
+from bfemjax.graph.levels import n_distinct
 from bfemjax.search.choice import choose, highest_bound
-from bfemjax.search.problem import Problem
+from bfemjax.search.problem import Problem, widen
 from bfemjax.search.records import Candidate, Chain, Choice
-from bfemjax.search.sketch import Sketch, narrow
 from bfemjax.search.standing import judge_all, with_agreement
-from bfemjax.search.survey import take_survey, widen
+from bfemjax.search.survey import ROWS_PER_CLUSTER, Survey, take_survey
 
 _STARTS = 10
 _SAMPLE_ROWS = {"kmeans": 8192, "ward": 4096}
@@ -30,10 +30,12 @@ def search_from_named_starts(problem: Problem) -> Choice:
     """Choose among candidates that each have the chain of highest bound."""
     if not problem.judged:
         return choose(problem, _candidates(problem))
-    survey = take_survey(problem)
-    problem = widen(problem, survey)
-    candidates = _judged(narrow(problem, survey), _candidates(problem))
-    return choose(problem, candidates, survey.tree.n_distinct)
+    survey = take_survey(
+        problem, max(_SAMPLE_ROWS["kmeans"], ROWS_PER_CLUSTER * problem.counts[-1])
+    )
+    n_groups = n_distinct(survey.sketch.tree)
+    problem = widen(problem, n_groups) if problem.open_range else problem
+    return choose(problem, _judged(survey, _candidates(problem)), n_groups)
 
 
 def _candidates(problem: Problem) -> list[Candidate]:
@@ -53,11 +55,11 @@ def _candidates(problem: Problem) -> list[Candidate]:
     return candidates
 
 
-def _judged(sketch: Sketch, candidates: list[Candidate]) -> list[Candidate]:
+def _judged(survey: Survey, candidates: list[Candidate]) -> list[Candidate]:
     """Give each candidate its standing on a sketch, with its other starts as rivals."""
-    judged = []
+    judged, sketch = [], survey.sketch
     for candidate in candidates:
-        found = [sketch.gather(c.outcome.labels) for c in candidate.chains]
+        found = [survey.gather(c.outcome.labels) for c in candidate.chains]
         labels, outcome = found.pop(candidate.chosen), candidate.outcome
         (standing,) = judge_all(sketch, [outcome], [labels])
         standing = with_agreement(sketch, standing, labels, found)

@@ -1,27 +1,42 @@
-"""The search from end to end. docs/search.md gives the reasons."""
+"""The search from end to end: the choice between its strategies. docs/search.md has the reasons."""
 
-from bfemjax.search.candidates import compare, finish, warm
-from bfemjax.search.chains import refine
-from bfemjax.search.choice import choose
+from dataclasses import replace
+
+from bfemjax.graph import levels
+from bfemjax.search.candidates import search_by_chains
 from bfemjax.search.named import search_from_named_starts
+from bfemjax.search.parts import group, search_by_parts, with_rare_groups
 from bfemjax.search.problem import Problem
+from bfemjax.search.rare import STRANGE_ROWS
 from bfemjax.search.records import Choice
-from bfemjax.search.sketch import narrow
-from bfemjax.search.starts import propose
-from bfemjax.search.survey import drop_idle_axes, take_survey, widen
+from bfemjax.search.starts import gain_along_lines
+from bfemjax.search.survey import ROWS_PER_CLUSTER, take_survey
+
+# From this many distinct rows, a graph is a better witness of groups than a Gaussian model is.
+LARGE = 1400
+_SURVEY_ROWS, _CHAIN_ROWS = 2**15 - STRANGE_ROWS, 2048
 
 
 def search(problem: Problem) -> Choice:
     """Fit every cell of a problem, and choose among them."""
     if problem.init != "auto":
         return search_from_named_starts(problem)
-    survey = take_survey(problem)  # a large sample, with its groups
-    problem = widen(problem, survey)  # more K, if it has many groups
-    problem = drop_idle_axes(problem, survey)  # a smaller d, if many groups lie in few axes
-    warm(problem, survey)  # programs load meanwhile
-    sketch = narrow(problem, survey)  # the rows to try things on
-    starts = propose(problem, sketch)  # partitions for each K
-    chains = refine(problem, sketch, starts)  # a short chain from each, judged
-    candidates = compare(problem, sketch, chains)  # every submodel, from each K's best
-    choice = choose(problem, candidates, survey.tree.n_distinct)  # the one place with rules
-    return finish(problem, sketch, choice)  # the winner, on all the rows
+    rows_needed = ROWS_PER_CLUSTER * problem.counts[-1]
+    survey = take_survey(problem, max(_SURVEY_ROWS, rows_needed))
+    if len(survey.sources) < LARGE:
+        return search_by_chains(problem, survey)
+
+    problem.engine.stage("Linking neighbours")
+    survey, parts = with_rare_groups(problem, survey)
+    grouped = group(survey.sketch.rows, parts, problem.seed, problem.counts[-1])
+    tree, n_groups = grouped.tree, levels.n_distinct(grouped.tree)
+    suits = problem.allows_parts and n_groups > 1 and problem.counts[0] <= len(tree.cuts)
+    if suits and levels.is_tight(tree):
+        return search_by_parts(problem, survey, grouped)
+
+    few = survey.thinned(tree.cut(n_groups), max(_CHAIN_ROWS, rows_needed), problem.summary)
+    if suits and gain_along_lines(few.sketch) <= tree.gains[n_groups - 1]:
+        return search_by_parts(problem, survey, grouped)
+    if n_groups == 1 and problem.open_range:
+        problem = replace(problem, counts=tuple(sorted({1, *problem.counts})))
+    return search_by_chains(problem, few)

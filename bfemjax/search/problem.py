@@ -19,6 +19,9 @@ from bfemjax.engine.turning import Turn
 
 # Where the range of K ends, unless the user or the table asks for more.
 USUAL_CLUSTERS = 15
+_CUTS = 12
+# Past the usual range, each K that is tried is about this many times the last.
+_STEP = 1.5
 # The partition of a lane that only stands for its program.
 NO_START = np.zeros(0, np.int16)
 
@@ -41,8 +44,7 @@ class Problem:
     """Checked rows, and what to try on them. `init` is "given" for the user's partition.
 
     `open_range` lets the search change `counts`, and `coded` are the columns with few values.
-    `refitting` marks the many searches of an assessment. With a `turn`, the rows and their summary
-    are in its axes, not in the table's own columns.
+    With a `turn`, the rows and their summary are in its axes, not in the table's own columns.
     """
 
     engine: Engine
@@ -57,7 +59,6 @@ class Problem:
     n_init: int | None = None
     criterion: str = "auto"
     open_range: bool = False
-    refitting: bool = False
     coded: NDArray[np.int64] = field(default_factory=lambda: np.zeros(0, int))
     turn: Turn | None = None
 
@@ -89,15 +90,16 @@ class Problem:
         )
 
     @property
-    def alone(self) -> bool:
-        """Whether the search is for one K, once, and so has time for more starts."""
-        return len(self.counts) == 1 and not self.refitting
+    def allows_parts(self) -> bool:
+        """Whether the call leaves the algorithm to us, and compares no Gaussians by likelihood."""
+        config = self.config
+        usual = config.f_step == "svd" and config.bayesian and config.tol > 0 < config.max_iter
+        free = config.prior_mean is None and config.prior_variance is None
+        return usual and free and (self.judged or len(self.cells) == 1)
 
-    def brief(self, k: int) -> bool:
-        """Tell whether a K gets few starts, all held: it was added, or is one refit of many."""
-        return self.criterion == "distinct" or (
-            (self.open_range or self.refitting) and k > USUAL_CLUSTERS
-        )
+    def holds(self, k: int) -> bool:
+        """Tell whether a K's chains get a single iteration, which fits a start but keeps it."""
+        return self.criterion == "distinct" or (self.open_range and k > USUAL_CLUSTERS)
 
     @cached_property
     def table(self) -> Placed:
@@ -110,3 +112,27 @@ class Problem:
             changes["covariance_prior"] = self.latent_dim(cell.n_clusters) + 2
         config = replace(self.config, model=cell.model, sparsity=cell.sparsity, **changes)
         return Lane(table, config, cell.n_clusters, partition)
+
+
+def widen(problem: Problem, most: int) -> Problem:
+    """Fit a range of K that the user left open to the number of distinct groups."""
+    first, last = problem.counts[0], problem.counts[-1]
+    if problem.criterion == "distinct":
+        counts = set(_ladder(first, max(most, first), _CUTS))
+    elif most > last:
+        steps = int(np.ceil(np.log(most / last) / np.log(_STEP)))
+        counts = {*problem.counts, *_ladder(last, most, steps + 1)}
+    else:
+        return problem
+    wider, rows = replace(problem, counts=tuple(sorted(counts))), problem.rows
+    problem.engine.admit(rows.values, len(rows.weights), wider.counts, problem.config)
+    return wider
+
+
+def _ladder(low: int, high: int, count: int) -> list[int]:
+    """Return up to `count` whole numbers from `low` to `high`, in even ratios where they can be."""
+    rungs = [low]
+    while rungs[-1] < high:
+        ratio = (high / rungs[-1]) ** (1 / (count - len(rungs)))
+        rungs.append(max(round(rungs[-1] * ratio), rungs[-1] + 1))
+    return rungs

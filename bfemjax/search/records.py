@@ -37,15 +37,11 @@ UNJUDGED = Standing(sound=True)
 
 
 class Chain(NamedTuple):
-    """A start's name, where it led, and the standing of that partition.
-
-    `surveyed` is the partition of the survey that longer chains should start from, if there is one.
-    """
+    """A start's name, where it led, and the standing of that partition."""
 
     name: str
     outcome: Outcome
     standing: Standing = UNJUDGED
-    surveyed: Labels | None = None
 
 
 class Candidate(NamedTuple):
@@ -55,6 +51,7 @@ class Candidate(NamedTuple):
         sampled: Whether that chain ran on a sample that stands for the table.
         held: Whether it was stopped early, because it drifted when it ran longer.
         cut_short: Whether it was stopped early, because the table is very large.
+        part_clusters: If its clusters are made of parts, each part's cluster.
     """
 
     cell: Cell
@@ -63,6 +60,7 @@ class Candidate(NamedTuple):
     sampled: bool = False
     held: bool = False
     cut_short: bool = False
+    part_clusters: Labels | None = None
 
     @property
     def chain(self) -> Chain:
@@ -94,6 +92,7 @@ class Choice(NamedTuple):
         by_k: The position of the best candidate for each K.
         best: The best of all, as it was finished on all the rows.
         n_distinct: How many groups stand apart, or 0 if they were not counted.
+        parts: The fit with many parts, if the candidates are cuts of its tree.
     """
 
     candidates: list[Candidate]
@@ -101,3 +100,4 @@ class Choice(NamedTuple):
     by_k: dict[int, int]
     best: Candidate
     n_distinct: int = 0
+    parts: Candidate | None = None

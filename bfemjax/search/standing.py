@@ -6,12 +6,13 @@ import numpy as np
 
 from bfemjax.engine.kmeans import Labels, renumber
 from bfemjax.engine.lanes import Outcome
-from bfemjax.search.evidence import PLAIN_GAP, Evidence, agreement, contingency, is_gaussian, weigh
+from bfemjax.graph.tree import AXES
+from bfemjax.search.evidence import PLAIN_GAP, Evidence, agreement, is_gaussian, weigh
 from bfemjax.search.records import Standing
-from bfemjax.search.sketch import AXES, Sketch
+from bfemjax.search.sketch import Sketch
 
-# The weights of the gain, the agreement and the islands, beside a cohesion of weight one.
-_GAIN, _AGREEMENT, _ISLANDS = 0.7, 0.5, 0.3
+# The weights of the gain and the agreement, beside a cohesion of weight one.
+_GAIN, _AGREEMENT = 0.7, 0.5
 _PLAIN_ROWS = 5
 
 
@@ -33,11 +34,8 @@ def judge_all(
 def with_agreement(
     sketch: Sketch, standing: Standing, labels: Labels, rivals: Sequence[Labels]
 ) -> Standing:
-    """Add to a score how well the partitions from other starts agree with this one.
-
-    On a large table they have no say: there the graph is a better witness than they are.
-    """
-    if not rivals or sketch.is_large or labels.min() == labels.max():
+    """Add to a score how well the partitions from other starts agree with this one."""
+    if not rivals or labels.min() == labels.max():
         return standing
     agreed = np.mean([agreement(labels, rival, sketch.rows.weights) for rival in rivals])
     return standing._replace(score=standing.score + _AGREEMENT * float(agreed))
@@ -48,29 +46,18 @@ def _judge(sketch: Sketch, labels: Labels, k: int, sound: bool) -> Standing:
     if labels.min() == labels.max():
         return Standing(sound and k == 1)
     n, found = weights.sum(), weigh(sketch.regression, labels, weights.sum())
-    score = _score(sketch, labels, k, found)
+    cohesion = np.mean([graph.cohesion(labels) for graph in sketch.graphs.values()])
+    score = float(cohesion + _GAIN * min(found.gain / found.dim, 1))
     price = (k - 1) * np.log(n) / n
     gain = max(found.gain, found.own_gain - price * found.dim * (found.dim + 1) / 4) - price
     smallest = np.bincount(labels, weights, k).min()
-    plain = (
-        found.gap > PLAIN_GAP
-        and smallest >= _PLAIN_ROWS
-        and is_gaussian(sketch.rows.coordinates[:, :AXES], labels, weights)
-    )
     # A cluster of one row would let a partition pass for one with a smaller K.
     sound = sound and smallest > 1.5 * min(weights.min(), 1)
+    plain = smallest >= _PLAIN_ROWS and is_plain(sketch, labels, found)
     return Standing(bool(sound), score, float(gain), found.gain, n**-0.5, bool(plain))
 
 
-def _score(sketch: Sketch, labels: Labels, k: int, evidence: Evidence) -> float:
-    score = sketch.cohesion(labels)
-    if sketch.is_large:
-        tree = sketch.tree
-        # The gain for each axis falls with K, which guards against cutting a cloud in parts. Up
-        # to the number of distinct groups that guard is not needed, so all get those groups' gain.
-        if k <= tree.n_distinct:
-            evidence = sketch.distinct_evidence
-        # Every island counts the same, since cohesion hardly notices a small one.
-        homes = contingency(tree.cut(tree.n_islands), labels).argmax(1)
-        score += _ISLANDS * (len(np.unique(homes)) / tree.n_islands - 1)
-    return score + _GAIN * min(evidence.gain / evidence.dim, 1)
+def is_plain(sketch: Sketch, labels: Labels, evidence: Evidence) -> bool:
+    """Tell whether clusters are Gaussian and well apart, so that their gain can be believed."""
+    x, _, weights, *_ = sketch.rows
+    return evidence.gap > PLAIN_GAP and is_gaussian(x[:, :AXES], labels, weights)

@@ -2,31 +2,30 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from bfemjax.basics.blocks import Floats
 from bfemjax.engine.kmeans import Labels, Points, best_kmeans, match_known, renumber
-from bfemjax.search.problem import USUAL_CLUSTERS, Problem
-from bfemjax.search.sketch import AXES, Sketch
-from bfemjax.search.views import MOST_LEVELS
+from bfemjax.engine.threads import in_parallel
+from bfemjax.graph.tree import AXES
+from bfemjax.search.evidence import weigh
+from bfemjax.search.lines import MOST_LEVELS
+from bfemjax.search.problem import Problem
+from bfemjax.search.sketch import Sketch
+from bfemjax.search.standing import is_plain
 
 _KMEANS_RUNS = 4
 
 
 class Start(NamedTuple):
-    """A partition, and the name of the function that made it.
-
-    One that is `held` gets a single iteration: the model is fitted to it, but does not move it.
-    One that was made on the whole survey has that partition in `surveyed`.
-    """
+    """A partition, and the name of the function that made it."""
 
     name: str
     n_clusters: int
     labels: Labels
-    held: bool = False
-    surveyed: Labels | None = None
 
 
 class Order(NamedTuple):
@@ -51,16 +50,9 @@ def kmeans_on(sketch: Sketch, x: Floats, order: Order) -> Labels:
     return renumber(labels) if points.known is None else labels.astype(np.int16)
 
 
-def _numbered(sketch: Sketch, labels: Labels, k: int) -> Labels:
-    """Number clusters by first appearance, or as the known rows have them."""
-    weights, known = sketch.rows.weights, sketch.rows.known
-    labels = renumber(labels)
-    return labels if known is None else match_known(labels, Points(weights, weights, known), k)
-
-
 def _spectral(graph: str, sketch: Sketch, order: Order) -> Labels:
     """Cluster a graph's leading eigenvectors, with each row at unit length."""
-    x = sketch.graph(graph).embedding(order.largest)[:, : order.k]
+    x = sketch.graphs[graph].embedding(order.largest)[:, : order.k]
     lengths = np.maximum(np.linalg.norm(x, axis=1, keepdims=True), 1e-300)
     return kmeans_on(sketch, x / lengths, order)
 
@@ -75,14 +67,10 @@ def _along(line: str, sketch: Sketch, order: Order) -> Labels:
     return kmeans_on(sketch, sketch.lines[line], order)
 
 
-def _tree(survey: Sketch, order: Order) -> Labels:
-    """Cut the survey's tree of groups."""
-    return _numbered(survey, survey.tree.cut(order.k), order.k)
-
-
-def _gaussians(survey: Sketch, order: Order) -> Labels:
-    """Merge small pieces of the survey's communities by likelihood."""
-    return _numbered(survey, survey.gaussians(max(AXES, order.k), order.k), order.k)
+def _tree(sketch: Sketch, order: Order) -> Labels:
+    """Cut the tree of groups. Its clusters are numbered as any known rows have them."""
+    labels, (x, _, weights, known, _) = renumber(sketch.tree.cut(order.k)), sketch.rows
+    return labels if known is None else match_known(labels, Points(x, weights, known), order.k)
 
 
 STARTS: dict[str, Callable[[Sketch, Order], Labels]] = {
@@ -92,14 +80,10 @@ STARTS: dict[str, Callable[[Sketch, Order], Labels]] = {
     "flat": partial(_along, "flat"),
     "skewed": partial(_along, "skewed"),
     "tree": _tree,
-    "gaussians": _gaussians,
 }
 # The starts that run k-means on the table as a whole, and not along one line.
 BROAD = ("angles", "kmeans", "white_graph")
-_LINES = ("flat", "skewed")
-# These are made on the whole survey. On a large table they are held, since a long chain would
-# leave the tree's curved groups for Gaussian ones, and the other's are Gaussian already.
-_SURVEYED = ("tree", "gaussians")
+LINES = ("flat", "skewed")
 
 
 def propose(problem: Problem, sketch: Sketch) -> list[Start]:
@@ -107,45 +91,35 @@ def propose(problem: Problem, sketch: Sketch) -> list[Start]:
 
     def make(job: tuple[str, Order]) -> Start:
         name, order = job
-        held = _is_held(problem, sketch, name, order.k)
-        if name not in _SURVEYED:
-            return Start(name, order.k, STARTS[name](sketch, order), held)
-        labels = STARTS[name](sketch.survey, order)
-        return Start(name, order.k, labels[sketch.within], held, labels)
+        return Start(name, order.k, STARTS[name](sketch, order))
 
-    sketch.prepare()
-    return sketch.each(make, [job for k in problem.counts for job in _jobs(problem, sketch, k)])
+    # Built side by side, before several threads need them.
+    list(in_parallel(partial(getattr, sketch), ("lines", "tree")))
+    return sketch.each(make, [job for k in problem.counts for job in _jobs(problem, k)])
 
 
-def _is_held(problem: Problem, sketch: Sketch, name: str, k: int) -> bool:
-    if problem.brief(k) or not sketch.is_large:
-        return problem.brief(k)
-    return name in _SURVEYED or (name in BROAD and len(problem.counts) > 1)
-
-
-def _jobs(problem: Problem, sketch: Sketch, k: int) -> list[tuple[str, Order]]:
+def _jobs(problem: Problem, k: int) -> list[tuple[str, Order]]:
     """Return one K's starts. An `n_init` above their number repeats the broad ones."""
-    order, names = Order(k, problem.counts[-1]), _names(problem, sketch, k)
-    wanted = len(names) if problem.brief(k) else problem.n_init or len(names)
-    jobs = [(name, order) for name in names[:wanted]]
-    for index in range(wanted - len(names)):
+    order = Order(k, problem.counts[-1])
+    if problem.holds(k):
+        rivals = () if problem.criterion == "distinct" else BROAD[:2]
+        return [(name, order) for name in ("tree", *rivals)]
+    jobs = [(name, order) for name in list(STARTS)[: problem.n_init]]
+    for index in range((problem.n_init or 0) - len(STARTS)):
         seed = 1000 * (problem.seed + 1) + index
         jobs.append((BROAD[index % len(BROAD)], order._replace(seed=seed)))
     return jobs
 
 
-def _names(problem: Problem, sketch: Sketch, k: int) -> list[str]:
-    """Return the starts that are worth their time. On a large table the tree mostly wins."""
-    if problem.criterion == "distinct":
-        return ["tree"]
-    if not sketch.is_large:
-        return ["tree", *BROAD[:2]] if problem.brief(k) else [*BROAD, *_LINES, "tree"]
-    if k > USUAL_CLUSTERS and problem.alone:
-        return ["gaussians", "tree", "angles"]
-    if k > USUAL_CLUSTERS:
-        return ["gaussians", "tree"] if sketch.survey.n_gaussians else ["tree"]
-    return [
-        *(BROAD if problem.alone else ["kmeans"]),
-        *(_LINES if k <= MOST_LEVELS else ()),
-        "tree",
-    ]
+def gain_along_lines(sketch: Sketch) -> float:
+    """Return the most that plain clusters along one line gain, or 0 if there are none.
+
+    A graph cannot see clusters that differ along a direction of little variance.
+    """
+    n, gains = sketch.rows.weights.sum(), [0.0]
+    for line, k in product(LINES, range(2, MOST_LEVELS + 1)):
+        labels = _along(line, sketch, Order(k, k, sketch.seed))
+        if labels.min() < labels.max():
+            evidence = weigh(sketch.regression, labels, n)
+            gains += [evidence.gain] if is_plain(sketch, labels, evidence) else []
+    return max(gains)

@@ -1,67 +1,136 @@
-"""The survey: a large sample with its rare groups, which says what K are worth trying."""
+"""The survey: a large sample's distinct rows, and the way from those back to the table."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from bfemjax.core.loop import exceeds_fisher
-from bfemjax.search.evidence import count_axes
+from bfemjax.basics.blocks import Floats, distinct_rows, row_blocks, some_of_each
+from bfemjax.engine.kmeans import Labels
+from bfemjax.engine.lanes import Outcome
+from bfemjax.engine.placement import REDUCED_AXES, Reduced, project_rows
+from bfemjax.engine.sampling import Sample
+from bfemjax.engine.summary import Summary
+from bfemjax.engine.threads import in_parallel
+from bfemjax.graph.tree import AXES
+from bfemjax.model.density import Density, memberships
+from bfemjax.search.coded import without_codes
 from bfemjax.search.problem import Problem
-from bfemjax.search.rare import find_rare
-from bfemjax.search.sketch import AXES, ROWS_PER_CLUSTER, Sketch, draw_sketch
+from bfemjax.search.sketch import Sketch, in_own_axes
 
-_ROWS = 8192
-_CUTS = 12
-# Past the usual range, each K that is tried is about this many times the last.
-_STEP = 1.5
-# A limit on d is a multiple of this, so that like tables share their programs.
-_AXIS_STEP = 8
+ROWS_PER_CLUSTER = 40
+_LEAST_COPIES = 5
 
 
-def take_survey(problem: Problem) -> Sketch:
-    """Sample the rows, and add those of any group that is too rare to show in the sample."""
-    size = max(_ROWS, ROWS_PER_CLUSTER * problem.counts[-1])
-    survey = draw_sketch(problem, size)
-    if survey.complete:
-        return survey
-    rare = find_rare(problem, survey)
-    return draw_sketch(problem, size, rare) if problem.engine.total(rare.sum()) else survey
+class Survey(NamedTuple):
+    """A sample of the table, ready to be searched.
+
+    Attributes:
+        sketch: Its distinct rows, with coded columns as the others predict them.
+        given: The same rows as they are, for a model to be fitted to.
+        sources: Which of the sample's rows each one is.
+        inverse: Each sampled row's place in the sketch, unless some have none.
+    """
+
+    sketch: Sketch
+    given: Reduced
+    sample: Sample
+    sources: NDArray[np.int64]
+    inverse: NDArray[np.int64] | None
+
+    @property
+    def complete(self) -> bool:
+        """Whether every row of the table is in the sketch."""
+        return self.sample.complete and self.inverse is not None
+
+    def gather(self, labels: Labels) -> Labels:
+        """Return labels of the table's rows as labels of the sketch's."""
+        return self.sample.pick(labels)[self.sources]
+
+    def thinned(self, groups: Labels, size: int, summary: Summary) -> "Survey":
+        """Return a survey of about `size` of these rows, with some of every group."""
+        if size >= len(groups):
+            return self
+        index = some_of_each(groups, size, self.sketch.seed)
+        sketch = Sketch.of(in_own_axes(self.sketch.rows.take(index)), summary, self.sketch.seed)
+        index = index[sketch.order]
+        return Survey(sketch, self.given.take(index), self.sample, self.sources[index], None)
 
 
-def widen(problem: Problem, survey: Sketch) -> Problem:
-    """Fit a range of K that the user left open to the number of distinct groups."""
-    if not problem.open_range:
-        return problem
-    first, last, most = problem.counts[0], problem.counts[-1], survey.tree.n_distinct
-    if problem.criterion == "distinct":
-        counts = set(_ladder(first, max(most, first), _CUTS))
-    else:
-        found = {most, survey.tree.n_islands, survey.n_gaussians}
-        if (most := max(found)) <= last:
-            return problem
-        steps = int(np.ceil(np.log(most / last) / np.log(_STEP)))
-        counts = {*problem.counts, *_ladder(last, most, steps + 1), *found}
-    wider = replace(problem, counts=tuple(k for k in sorted(counts) if k >= first))
-    rows = problem.rows
-    problem.engine.admit(rows.values, len(rows.weights), wider.counts, problem.config)
-    return wider
+@dataclass(frozen=True)
+class _Projected:
+    """A table whose rows are read as their norms and coordinates, so that a sample is small."""
+
+    values: Any
+    summary: Summary
+    basis: Floats
+
+    def __getitem__(self, index: NDArray[np.int64]) -> Floats:
+        return project_rows(self.values, index, self.summary, self.basis)
 
 
-def drop_idle_axes(problem: Problem, survey: Sketch) -> Problem:
-    """Limit d to the axes along which the survey's groups differ, since an iteration costs K d²."""
-    config = problem.config
-    fixed = config.latent_dim or problem.exact or exceeds_fisher(config)
-    if fixed or not survey.is_large or problem.counts[-1] - 1 <= AXES:
-        return problem
-    needed = count_axes(survey.regression, survey.tree.cuts[-1])
-    latent_dim = max(-(-needed // _AXIS_STEP) * _AXIS_STEP, AXES)
-    return replace(problem, config=replace(config, latent_dim=latent_dim))
+def take_survey(problem: Problem, size: int, favoured: Any = None) -> Survey:
+    """Sample `size` rows and any that are `favoured`, and sketch the distinct ones."""
+    summary, coded = problem.summary, len(problem.coded) > 0
+    basis = summary.leading(max(REDUCED_AXES, 2 * problem.counts[-1]))
+    bases = [basis, without_codes(basis, summary, problem.coded)] if coded else [basis]
+    table = replace(problem.rows, values=_Projected(problem.rows.values, summary, np.hstack(bases)))
+    sample = problem.engine.draw(table, size, problem.seed, favoured)
+    values, known = sample.rows.values, sample.rows.known
+    # Copies of a row can be rounded differently as they are projected, but only in the last digits.
+    coarse = (values[:, 1:] / summary.variances.sum() ** 0.5).astype(np.float32)
+    first, inverse = distinct_rows(coarse if known is None else np.c_[coarse, known])
+    weights = np.bincount(inverse, sample.rows.weights).astype(float)
+    coordinates = np.hsplit(values[:, 1:], len(bases))
+    points = _points(coordinates[-1][first, :AXES], weights)
+    index = np.repeat(np.arange(len(first)), points)
+    given = Reduced(coordinates[0], values[:, 0], sample.rows.weights, known, basis)
+    given = given.take(first[index])._replace(weights=(weights / points)[index])
+    rows = with_coordinates(given, coordinates[1][first[index]], bases[1]) if coded else given
+    whole = sample.complete and not coded and weights.sum() == summary.total
+    sketch = Sketch.of(rows if whole else in_own_axes(rows), summary, problem.seed)
+    places = np.argsort(sketch.order)[np.searchsorted(index, inverse)]
+    # The sample is kept only to say which rows it has.
+    sample = replace(sample, rows=replace(sample.rows, values=None))
+    return Survey(sketch, given.take(sketch.order), sample, first[index][sketch.order], places)
 
 
-def _ladder(low: int, high: int, count: int) -> list[int]:
-    """Return up to `count` whole numbers from `low` to `high`, in even ratios where they can be."""
-    rungs = [low]
-    while rungs[-1] < high:
-        ratio = (high / rungs[-1]) ** (1 / (count - len(rungs)))
-        rungs.append(max(round(rungs[-1] * ratio), rungs[-1] + 1))
-    return rungs
+def with_coordinates(rows: Reduced, x: Floats, basis: Floats) -> Reduced:
+    """Return rows with other coordinates. What those leave out stays in the norms, as noise."""
+    before = rows.coordinates
+    norms = rows.norms + (x**2 - before**2 + (before - x) ** 2).sum(1)
+    return rows._replace(coordinates=x, norms=norms, basis=basis)
+
+
+def _points(x: Floats, weights: Floats) -> Labels:
+    """Say how many points each distinct row makes: one, but several for copies far from the rest.
+
+    Those are a cluster, and as one point they would have no neighbour, nor hold when left out.
+    """
+    copies, norms = weights / np.median(weights), np.einsum("ij,ij->i", x, x)
+    heavy = np.flatnonzero(copies >= _LEAST_COPIES)[:REDUCED_AXES]
+    squares = norms[heavy, None] + norms - 2 * x[heavy] @ x.T
+    squares[np.arange(len(heavy)), heavy] = np.inf
+    apart, points = heavy[squares.min(1) > 4 * np.median(norms)], np.ones(len(x), int)
+    points[apart] = np.minimum(copies[apart], 2 * _LEAST_COPIES)
+    return points
+
+
+def carry_over(problem: Problem, survey: Survey, outcomes: list[Outcome]) -> list[Labels]:
+    """Return the partition of all the rows that each chain on the survey stands for."""
+    rows, summary, sample = problem.rows, problem.summary, survey.sample
+    labels = np.zeros((len(outcomes), len(rows.weights)), np.int16)
+    if survey.complete and survey.inverse is not None:
+        labels[:, sample.index] = [o.labels[survey.inverse[sample.mine]] for o in outcomes]
+        return list(labels)
+    usable = [index for index, outcome in enumerate(outcomes) if outcome.usable]
+    densities = [Density(outcomes[index], summary.n_features) for index in usable]
+
+    def visit(block: slice) -> None:
+        taus = memberships(densities, summary.standardize(rows.values[block]))
+        for index, tau in zip(usable, taus, strict=True):
+            labels[index, block] = tau.argmax(1)
+
+    list(in_parallel(visit, row_blocks(*rows.values.shape)))
+    return list(labels)

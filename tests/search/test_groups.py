@@ -6,9 +6,10 @@ from numpy.testing import assert_array_equal
 
 import bfemjax
 from bfemjax.basics.blocks import some_of_each
-from bfemjax.search.groups import grow_tree
-from bfemjax.search.neighbours import neighbours
-from tests.support import ari, correlated, scattered, shared
+from bfemjax.graph import levels
+from bfemjax.graph.neighbours import neighbours
+from bfemjax.graph.tree import grow_tree
+from tests.support import ari, correlated, scattered
 
 RARE = [9000, 6720, 4000, 200, 60, 20]
 
@@ -22,10 +23,10 @@ def tree_of(Y):
     return grow_tree(Y, ones, neighbours(Y, ones), 0)
 
 
-def test_the_trees_cuts_are_nested_and_keep_islands_apart():
+def test_the_trees_cuts_are_nested_and_keep_far_groups_apart():
     Y, labels = scattered([300, 300, 200, 15], 10)
     tree = tree_of(Y)
-    assert (tree.n_distinct, tree.n_islands, ari(labels, tree.cut(4))) == (4, 4, 1)
+    assert (levels.n_distinct(tree), ari(labels, tree.cut(4))) == (4, 1)
     for count, (coarse, fine) in enumerate(zip(tree.cuts, tree.cuts[1:], strict=False), 1):
         assert len(set(coarse)) == count
         assert len(set(zip(coarse, fine, strict=True))) == count + 1
@@ -40,7 +41,8 @@ def test_a_sample_has_its_size_and_enough_of_a_rare_group():
 @pytest.mark.parametrize("p", [3, 30])
 def test_a_cloud_is_one_group_although_it_has_many_communities(p):
     tree = tree_of(correlated(3000, p)[0])
-    assert tree.n_distinct == 1 < 10 < len(tree.cuts)
+    assert len(tree.cuts) > 10
+    assert not levels.has_groups(tree)
 
 
 @pytest.mark.parametrize("tails", [None, 5], ids=["gaussian", "heavy tails"])
@@ -124,15 +126,6 @@ def test_one_gaussian_has_no_distinct_groups(shape):
 def test_one_gaussian_of_20_000_rows_is_one_cluster():
     Y = correlated(20_000, 20)[0]
     assert bfemjax.select(Y, range(1, 5), models="DkB").best.n_clusters == 1
-
-
-def test_a_chain_that_drifts_is_stopped_and_the_fit_says_so():
-    with np.load(shared("large/mnist5k.npz")) as mnist:
-        Y, classes = mnist["Y"].astype(float), mnist["y"]
-    fit = bfemjax.fit(Y, 10)
-    assert ari(classes, fit.labels) > 0.6
-    assert "later ones drifted" in said(fit)
-    assert_array_equal(bfemjax.predict(fit, Y), fit.labels)
 
 
 def test_a_drifting_chain_is_held_unless_every_iteration_is_asked_for(monkeypatch):

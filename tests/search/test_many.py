@@ -4,10 +4,7 @@ import numpy as np
 import pytest
 
 import bfemjax
-from bfemjax.search.evidence import count_axes
-from bfemjax.search.gaussians import regroup
-from bfemjax.search.leftout import Regression
-from tests.support import ari, blobs, correlated, scattered
+from tests.support import ari, blobs, scattered
 
 
 @pytest.fixture(scope="module")
@@ -17,34 +14,17 @@ def zipf():
     return np.c_[Y, np.random.default_rng(1).normal(size=(len(Y), 28))], labels
 
 
-def test_axes_are_counted_only_where_groups_differ(zipf):
+def test_groups_of_zipf_sizes_are_found_and_get_one_gaussian_each(zipf):
     Y, labels = zipf
-    x = Y - Y.mean(0)
-    regression = Regression.of(x @ np.linalg.eigh(x.T @ x)[1], np.ones(len(x)), 0.01)
-    assert count_axes(regression, labels) == 12
-    assert count_axes(regression, np.arange(len(x)) % 40) == 0
-
-
-@pytest.mark.parametrize("k", [0, 40])
-def test_regrouping_parts_small_groups_and_joins_the_pieces_of_a_large_one(zipf, k):
-    Y, labels = zipf
-    communities = np.where(labels == 0, Y[:, -1] > 0, 2 + labels // 2)
-    found = regroup(Y, np.ones(len(Y)), communities, 0, k)
-    assert found.max() + 1 == 40
-    assert ari(labels, found) > 0.99
-
-
-def test_regrouping_leaves_one_gaussian_whole():
-    Y = correlated(3000, 10)[0]
-    assert not regroup(Y, np.ones(3000), np.arange(3000) % 10, 0).any()
-
-
-def test_many_clusters_in_few_axes_get_a_smaller_d(zipf):
-    Y, labels = zipf
-    fit = bfemjax.fit(Y, 40)
-    assert fit.latent_dim == 32
+    fit = bfemjax.select(Y).best
+    assert (fit.n_clusters, fit.parts, fit.status) == (40, None, "converged")
     assert ari(labels, fit.labels) > 0.99
     np.testing.assert_array_equal(bfemjax.predict(fit, Y), fit.labels)
+
+
+def test_a_range_of_thousands_is_refused_at_once():
+    with pytest.raises(ValueError, match="limit is 500 values of K"):
+        bfemjax.select(np.random.default_rng(0).normal(size=(30_000, 6)), range(2, 9000))
 
 
 def test_only_an_automatic_finish_is_cut_short_and_it_says_so(monkeypatch):

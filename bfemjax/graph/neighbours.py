@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.basics.blocks import Floats, row_blocks
+from bfemjax.basics.blocks import Floats, row_blocks, squared_distances
 from bfemjax.engine.kmeans import Labels, renumber
 from bfemjax.engine.threads import in_parallel
 
@@ -19,6 +19,8 @@ _BLOCK_ENTRIES = 2**19
 # Without a margin, rounding would choose among tied points, and so would the columns' order.
 _TIE = 1e-11
 _MOST_CANDIDATES = 4
+# Many points are sorted into cells of about this size, and each is listed in its nearest few.
+_CELL_POINTS, _LISTINGS = 256, 12
 
 
 class Graph:
@@ -54,14 +56,17 @@ class Graph:
         found = leiden_csr(*arrays, self.size, resolution, iterations=2, seed=seed % 2**63)[1]
         return renumber(np.array([found[point] for point in range(self.size)]))
 
+    def inside(self, labels: Labels) -> float:
+        """Return the share of the edges that stay inside a cluster."""
+        return float(self.shares @ (labels.take(self.sources) == labels.take(self.targets)))
+
     def cohesion(self, labels: Labels) -> float:
         """Say how far the share of edges inside clusters, e, exceeds its share by chance, c.
 
         Modularity, e − c, prefers many clusters, and (e − c) / (1 − c) few. This is their sum.
         """
-        inside = self.shares @ (labels.take(self.sources) == labels.take(self.targets))
         chance = np.square(np.bincount(labels, self.degrees) / 2).sum()
-        return float((inside - chance) * (1 + 1 / max(1 - chance, 1e-6)))
+        return float((self.inside(labels) - chance) * (1 + 1 / max(1 - chance, 1e-6)))
 
     def links(self, labels: Labels) -> Floats:
         """Return the share of the edges for each pair of clusters, half of it either way."""
@@ -101,22 +106,54 @@ class Graph:
         )
 
 
+def by_angle(x: Floats, weights: Floats, softness: float) -> Floats:
+    """Draw rows towards unit length, so that their direction counts for more than their size."""
+    squares = np.einsum("ij,ij->i", x, x)
+    return np.asarray(
+        x / np.sqrt(squares + softness * np.average(squares, weights=weights))[:, None]
+    )
+
+
 def neighbours(x: Floats, weights: Floats) -> Graph:
     """Join each point to its ten nearest, and to any that tie with the tenth."""
     n, x = len(x), x / (np.sqrt(np.einsum("ij,ij->", x, x) / len(x)) or 1)
     count = min(_NEIGHBOURS, max(n // 5, 2), n - 1)
+    found = in_parallel(lambda cell: _nearest(x, cell[0], cell[1], count), _cells(x))
+    sources, targets = np.concatenate(list(found), axis=1)
+    return _weighted(sources, targets, weights)
+
+
+def _cells(x: Floats) -> list[tuple[NDArray[np.int64], NDArray[np.int64]]]:
+    """Return groups of points, each with the points among which its neighbours are sought."""
+    everyone = np.arange(len(x))
+    if len(x) <= 2 * _LISTINGS * _CELL_POINTS:
+        return [(everyone[block], everyone) for block in row_blocks(len(x), 1, 4 * _CELL_POINTS)]
+    points: Any = x.astype(np.float32)
+    centers = points[::_CELL_POINTS]
+    for _ in range(2):
+        homes = squared_distances(points, centers).argmin(1)
+        centers = np.array([points[homes == cell].mean(0) for cell in np.unique(homes)])
+    distances = squared_distances(points, centers)
+    homes, last = distances.argmin(1), min(_LISTINGS, len(centers)) - 1
+    listed = (distances <= np.partition(distances, last, axis=1)[:, last, None]).T
+    cells = [(everyone[homes == cell], everyone[listed[cell]]) for cell in np.unique(homes)]
+    return [(own, pool if len(pool) > _CELL_POINTS else everyone) for own, pool in cells]
+
+
+def _nearest(x: Floats, own: NDArray[np.int64], pool: NDArray[np.int64], count: int) -> Any:
+    """Return the sources and targets of edges from some points to their nearest in a pool."""
+    rows, places = x[pool] - x[own].mean(0), np.searchsorted(pool, own)
     # float32 is quicker, but blurs the points of a cluster that is tight and far from the centre.
-    pairs = _candidates(x, count, np.float32, _MOST_CANDIDATES * count)
-    sources, targets = pairs if pairs.size else _candidates(x, count, np.float64, n)
+    pairs = _candidates(rows, places, count, np.float32, _MOST_CANDIDATES * count)
+    sources, targets = pairs if pairs.size else _candidates(rows, places, count, float, len(pool))
     squares = np.empty(len(sources))
     for part in row_blocks(len(sources), 16 * x.shape[1]):
-        steps = x.take(sources[part], 0) - x.take(targets[part], 0)
+        steps = rows.take(places[sources[part]], 0) - rows.take(targets[part], 0)
         squares[part] = np.einsum("ij,ij->i", steps, steps)
-    order = np.argsort(squares)
-    ranked = squares[order[np.argsort(sources[order].astype(np.min_scalar_type(n)), kind="stable")]]
-    kept = squares <= ranked[np.searchsorted(sources, np.arange(n)) + count - 1][sources] + _TIE
-    sources, targets = sources[kept], targets[kept]
-    return _weighted(sources, targets, weights)
+    ranked = squares[np.lexsort((squares, sources))]
+    tenth = ranked[np.searchsorted(sources, np.arange(len(own))) + count - 1]
+    kept = squares <= tenth[sources] + _TIE
+    return np.array([own[sources[kept]], pool[targets[kept]]])
 
 
 def _weighted(sources: NDArray[Any], targets: NDArray[Any], weights: Floats) -> Graph:
@@ -131,30 +168,28 @@ def _weighted(sources: NDArray[Any], targets: NDArray[Any], weights: Floats) -> 
     return Graph(np.r_[sources, loops], np.r_[targets, loops], shares / shares.sum())
 
 
-def _candidates(x: Floats, count: int, dtype: Any, most: int) -> NDArray[np.int64]:
-    """Return pairs that include each point's nearest, or none if there are over `most` a point."""
+def _candidates(
+    x: Floats, own: NDArray[np.int64], count: int, dtype: Any, most: int
+) -> NDArray[np.int64]:
+    """Return pairs that include some points' nearest, or none if there are over `most` a point."""
     n, norms = len(x), np.einsum("ij,ij->i", x, x)
     # The least of each fold of a row bounds its tenth nearest, at a fraction of a partition's cost.
     folds = max(int((n * count) ** 0.5), count + 1)
     width = -(-n // folds) * folds
-    left = np.c_[x, norms, np.ones(n)].astype(dtype)
+    left = np.c_[x[own], norms[own], np.ones(len(own))].astype(dtype)
     right = np.zeros((left.shape[1], width), dtype)
     right[:, :n], right[-1, n:] = np.vstack([-2 * x.T, np.ones(n), norms]), 1e30
     # A square errs by at most this times both norms, and a point's norm bounds its neighbour's.
     rounding = 2 * len(right) * np.finfo(dtype).eps
-
-    def visit(block: slice) -> NDArray[np.int64] | None:
+    found = []
+    for block in row_blocks(len(own), width, _BLOCK_ENTRIES):
         squares = left[block] @ right
-        np.fill_diagonal(squares[:, block], np.inf)
+        squares[np.arange(len(squares)), own[block]] = np.inf
         least = squares.reshape(len(squares), -1, folds).min(1)
         bounds = np.partition(least, count - 1)[:, count - 1]
-        bounds += rounding * (3 * norms[block] + 2 * np.abs(bounds)) + _TIE
+        bounds += rounding * (3 * norms[own[block]] + 2 * np.abs(bounds)) + _TIE
         near = np.flatnonzero(squares <= bounds[:, None])
-        return None if len(near) > most * len(squares) else block.start * width + near
-
-    found = []
-    for near in in_parallel(visit, row_blocks(n, width, _BLOCK_ENTRIES)):
-        if near is None:
+        if len(near) > most * len(squares):
             return np.zeros((2, 0), int)
-        found.append(near)
+        found.append(block.start * width + near)
     return np.array(np.divmod(np.concatenate(found), width))

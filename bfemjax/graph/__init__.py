@@ -1,0 +1,1 @@
+"""Rows as a graph of neighbours, and the tree of its groups."""
