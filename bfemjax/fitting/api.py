@@ -60,8 +60,8 @@ def fit(
         shrinkage: How far the F-step pulls S_T towards a multiple of the identity, from 0 to 1.
             By default p / (n + p).
         sparsity: The sparse step's penalty, from 0 up to 1, or several for ICL to choose from.
-        latent_dim: d. By default K − 1, or the data's rank if that is less. Past 32, on a large
-            table, init="auto" keeps only the axes along which groups differ.
+        latent_dim: d. By default K − 1, or the data's rank if that is less. On a large table,
+            init="auto" keeps 32 at most for clusters made of parts, and 64 for plain ones.
         bayesian: False runs the frequentist Fisher-EM.
         prior_mean: A fixed ν: one number, or d. By default, empirical Bayes.
         prior_variance: A fixed λ. By default, empirical Bayes.
@@ -118,6 +118,7 @@ def select(
         models: Submodel names. None is the six with a common β, and "all" is the twelve.
         criterion: "icl", "bic", "aic", or "auto": ICL where the noise is isotropic, as it
             assumes, and elsewhere a score of how well the clusters hold together.
+            On a large table, every K is a cut of one tree.
             "distinct" gives every group that stands apart from its neighbours, and coarser cuts.
         checkpoint: A folder that keeps finished chains. The same call resumes from it.
         **options: Any option of `fit` but `model`.

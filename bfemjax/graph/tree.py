@@ -15,7 +15,7 @@ AXES = 32
 MOST_PARTS = 256
 _ROWS_PER_AXIS = 10
 # Leiden's resolution rises with the rows, between these. It gives about ten parts for each unit.
-_RESOLUTIONS, _ROWS_PER_RESOLUTION = (4, 12), 120
+_RESOLUTIONS, _ROWS_PER_RESOLUTION = (2, 12), 120
 # Groups with less separation are slices of one cloud. A Gaussian's halves have a gap of 2.6.
 _SLICES = 3
 # The share of a slice's links that lead to the next slice.

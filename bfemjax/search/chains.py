@@ -31,10 +31,15 @@ def refine(problem: Problem, sketch: Sketch, starts: list[Start]) -> dict[int, l
 
 
 def leader(chains: Sequence[Chain]) -> int:
-    """Return the position of the best chain. One from a line counts only if it is plain."""
-    standings = [
-        s._replace(score=-np.inf) if name in LINES and not s.plain else s for name, _, s in chains
-    ]
+    """Return the position of one K's best chain. One from a line counts only if it is plain.
+
+    A loss against one Gaussian says that a cloud was cut, but not where it is best cut.
+    """
+    standings = []
+    for name, _, standing in chains:
+        counts = name not in LINES or standing.plain
+        score = max(standing.score, standing.cohesion) if counts else -np.inf
+        standings.append(standing._replace(score=score))
     return prefer(standings)
 
 

@@ -17,6 +17,7 @@ class Standing(NamedTuple):
         pooled_gain: The same with one shared covariance, and no penalty.
         error: The sampling error of a gain.
         plain: Whether the clusters are Gaussian and well apart, so that gains can be believed.
+        cohesion: The graphs' part of the score.
     """
 
     sound: bool
@@ -25,6 +26,7 @@ class Standing(NamedTuple):
     pooled_gain: float = 0.0
     error: float = 0.0
     plain: bool = False
+    cohesion: float = 0.0
 
     @property
     def clustered(self) -> bool:

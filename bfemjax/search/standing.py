@@ -46,7 +46,7 @@ def _judge(sketch: Sketch, labels: Labels, k: int, sound: bool) -> Standing:
     if labels.min() == labels.max():
         return Standing(sound and k == 1)
     n, found = weights.sum(), weigh(sketch.regression, labels, weights.sum())
-    cohesion = np.mean([graph.cohesion(labels) for graph in sketch.graphs.values()])
+    cohesion = float(np.mean([graph.cohesion(labels) for graph in sketch.graphs.values()]))
     score = float(cohesion + _GAIN * min(found.gain / found.dim, 1))
     price = (k - 1) * np.log(n) / n
     gain = max(found.gain, found.own_gain - price * found.dim * (found.dim + 1) / 4) - price
@@ -54,7 +54,7 @@ def _judge(sketch: Sketch, labels: Labels, k: int, sound: bool) -> Standing:
     # A cluster of one row would let a partition pass for one with a smaller K.
     sound = sound and smallest > 1.5 * min(weights.min(), 1)
     plain = smallest >= _PLAIN_ROWS and is_plain(sketch, labels, found)
-    return Standing(bool(sound), score, float(gain), found.gain, n**-0.5, bool(plain))
+    return Standing(bool(sound), score, float(gain), found.gain, n**-0.5, bool(plain), cohesion)
 
 
 def is_plain(sketch: Sketch, labels: Labels, evidence: Evidence) -> bool:
