@@ -71,7 +71,7 @@ def by_chains(tables: list[common.Table]) -> pd.Series:
 
 
 def by_parts(tables: list[common.Table]) -> pd.Series:
-    """Return the mean ARI of the tree's own cuts, without the fit that would then label the rows."""
+    """Return the mean ARI of the tree's own cuts, without the fit that then labels the rows."""
     rows = []
     for table in tables:
         x = table.Y

@@ -104,7 +104,7 @@ def indexed_tables(folder: Path) -> Iterator[Table]:
 
 
 def large_tables(folder: Path | None, quick: bool) -> Iterator[Table]:
-    """Yield the tables of large/, more-large/ and embeddings/, or without a folder, a simulated table."""
+    """Yield the tables of large/, more-large/ and embeddings/, or else a simulated table."""
     if folder is None or quick:
         sizes = [120, 60, 30] if quick else 20_000 // np.arange(1, 25) ** 2 + 20
         yield Table("simulated", "simulated", *gaussians(sizes, 30, 0.8, 1000))

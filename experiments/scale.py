@@ -111,23 +111,19 @@ def spectra(flags: Namespace, folder: Path) -> None:
 
 
 def many(flags: Namespace, folder: Path) -> None:
-    """Spectra from 86 templates, and from half as many."""
+    """Spectra from 86 templates."""
     log = Log(flags, folder, "Many templates")
-    log.run("fit, K = 43", "fit", write_spectra(log.path, flags.rows, _MANY // 2))
     labels = write_spectra(log.path, flags.rows, _MANY)
-    log.compare("fit, K = 86", "fit", labels)
-    log.run("select", "command", labels)
+    log.compare("select", "command", labels)
     log.run("PCA and k-means", "kmeans", labels)
 
 
 def zipf(flags: Namespace, folder: Path) -> None:
     """Groups of sizes 1, 1/2, 1/3 and so on, in 30 of 700 axes."""
     log = Log(flags, folder, "Zipf sizes")
-    for k in (_MANY // 2, _MANY):
-        shares = 1 / np.arange(1, k + 1)
-        labels = write_groups(log.path, flags.rows // 3 * shares / shares.sum(), 700, 30)
-        (log.compare if k == _MANY else log.run)(f"fit, K = {k}", "fit", labels)
-    log.run("select", "command", labels)
+    shares = 1 / np.arange(1, _MANY + 1)
+    labels = write_groups(log.path, flags.rows // 3 * shares / shares.sum(), 700, 30)
+    log.compare("select", "command", labels)
     log.run("PCA and k-means", "kmeans", labels)
 
 

@@ -21,8 +21,8 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,
 }
-# This one also slows long loops, so it is for tables that are quicker to fit than to compile.
-_HASTY_OPTIONS = {"xla_backend_optimization_level": 1}
+# These also slow long loops, so they are for tables that are quicker to fit than to compile.
+_HASTY_OPTIONS = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
 
 # Each executable takes hundreds of the 65,530 memory maps that Linux allows a process.
 _MAX_LOADED = 32

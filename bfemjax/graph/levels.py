@@ -13,8 +13,8 @@ _OVERHEAD = 0.5
 _GAIN = 0.15
 # The gap between the halves of a uniform cloud.
 _UNIFORM_GAP = 3.5
-# Curved groups gain nothing as Gaussians, but keep over this share of their links.
-_TIGHT = 0.9
+# Curved groups gain nothing as Gaussians, but lose under this share of the links that chance would.
+_LEAK = 0.02
 
 
 def span(tree: Tree) -> tuple[int, int]:
@@ -44,13 +44,9 @@ def scores(tree: Tree) -> Floats:
 
 def has_groups(tree: Tree) -> bool:
     """Tell whether the best level is more than a cut through one cloud."""
-    best = int(scores(tree).argmax())
-    return best > 0 and (bool(tree.gains[best] > 0) or is_tight(tree))
-
-
-def is_tight(tree: Tree) -> bool:
-    """Tell whether the best level's clusters keep nearly all their links."""
-    return bool(_cohesion(tree)[0][scores(tree).argmax()] > _TIGHT)
+    best, (inside, chance, _) = int(scores(tree).argmax()), _cohesion(tree)
+    tight = 1 - inside[best] < _LEAK * (1 - chance[best])
+    return best > 0 and bool(tree.gains[best] > 0 or tight)
 
 
 def n_distinct(tree: Tree) -> int:

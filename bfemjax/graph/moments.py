@@ -50,11 +50,13 @@ def whitened(moments: Moments) -> Moments:
 
 
 def gain(white: Moments, groups: NDArray[np.bool_], total: Floats) -> float:
-    """Return what some groups with one covariance gain a row over one Gaussian of scatter `total`."""
+    """Return what some groups with one covariance gain a row over one of scatter `total`."""
     counts, sums, floor = white.counts[groups], white.sums[groups], 1e-6 * np.eye(len(total))
     log_dets = np.linalg.slogdet([total + floor, total + floor - (sums.T / counts) @ sums])[1]
     shares = counts / counts.sum()
-    return float((log_dets[0] - log_dets[1]) / 2 + shares @ np.log(shares))
+    # AIC's price for the means, which small groups would otherwise gain by chance.
+    price = (sums.size - len(total)) / counts.sum()
+    return float((log_dets[0] - log_dets[1]) / 2 + shares @ np.log(shares) - price)
 
 
 def gaps(white: Moments, first: NDArray[np.int64], second: NDArray[np.int64]) -> Floats:

@@ -105,7 +105,7 @@ def _split_by_class(x: Floats, parts: Labels, known: NDArray[np.int32]) -> tuple
 def grow_tree(
     x: Floats, weights: Floats, graph: Graph, seed: int, least: int = 1, known: Any = None
 ) -> Tree:
-    """Cut a graph into parts, and merge them: slices of one cloud first, and then by their links."""
+    """Cut a graph into parts, and merge them: slices of one cloud first, then by their links."""
     parts = cut_finely(x, graph, seed, least)
     classes: Labels = np.full(parts.max() + 1, -1)
     if known is not None:
@@ -199,10 +199,12 @@ def _borders(apart: Floats, links: Floats, cuts: NDArray[np.int16]) -> Floats:
 
     For two parts, that is their gap, plus the logarithm of how many times more links lead to other
     parts. Along a curve or across a sheet, each part runs into the next and has few others.
+    The tree parts groups where their border looks clearest, so a sampling error is taken off.
     """
     a, b = np.nonzero(np.triu(links, 1))
     outward, between = links.sum(1) - links.diagonal(), links[a, b]
     clearness = apart[a, b] + np.log(np.minimum(outward[a], outward[b]) / between)
     crossing = (cuts[:, a] != cuts[:, b]) * between
     totals = crossing.sum(1)
-    return np.divide(crossing @ clearness, totals, np.full(len(cuts), np.inf), where=totals > 0)
+    means = np.divide(crossing @ clearness, totals, np.full(len(cuts), np.inf), where=totals > 0)
+    return np.asarray(means - np.count_nonzero(crossing, axis=1).clip(1) ** -0.5)

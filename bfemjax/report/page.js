@@ -210,7 +210,7 @@ function treePlaces() {
 
 function drawTree(current) {
   const places = treePlaces();
-  const width = Math.max(byId("tree").parentNode.clientWidth, 75 + 16 * data.views.at(-1).k);
+  const width = byId("tree").parentNode.clientWidth;
   const strengths = [[0.1, 1, "#ccc"], [0.35, 2, "#999"], [0.7, 3, "#555"]];
   const lines = strengths.map(([, width, color]) => (
     { mode: "lines", x: [], y: [], line: { width, color }, hoverinfo: "skip" }
@@ -228,7 +228,7 @@ function drawTree(current) {
     mode: "markers+text",
     x: places[level],
     y: places[level].map(() => level),
-    text: range(view.k).map(String),
+    text: 16 * view.k < width - 75 ? range(view.k).map(String) : [],
     textfont: { color: "#fff", size: view.k > 40 ? 9 : 10 },
     hovertext: view.sizes.map((size, k) => `K = ${view.k}, cluster ${k}: ${size} rows`),
     hoverinfo: "text",
@@ -241,7 +241,7 @@ function drawTree(current) {
   const ticktext = data.views.map((view) => (view === current ? `<b>K = ${view.k}</b>` : `K = ${view.k}`));
   draw("tree", [...lines, ...nodes], {
     width,
-    height: 70 + 38 * data.views.length,
+    height: 70 + Math.min(38 * data.views.length, 700),
     showlegend: false,
     margin: { t: 10, r: 15, b: 10, l: 60 },
     xaxis: { range: [0, 1], visible: false, fixedrange: true },

@@ -8,7 +8,6 @@ from bfemjax.engine.batches import iteration_flops
 from bfemjax.engine.kmeans import Labels
 from bfemjax.engine.lanes import Outcome
 from bfemjax.engine.placement import REDUCED_AXES
-from bfemjax.graph.levels import n_distinct
 from bfemjax.search.chains import leader, refine
 from bfemjax.search.choice import choose, has_drifted, reserves
 from bfemjax.search.problem import NO_START, Problem, widen
@@ -24,17 +23,17 @@ _TRIAL_ITERATIONS = 10
 _FINISH_FLOPS = 1e11
 
 
-def search_by_chains(problem: Problem, survey: Survey) -> Choice:
+def search_by_chains(problem: Problem, survey: Survey, n_groups: int) -> Choice:
     """Run every cell from the best of several starts, choose one, and finish it on all the rows."""
     sketch = survey.sketch
     problem.engine.stage("Trying starts")
     if problem.open_range:
-        problem = widen(problem, n_distinct(sketch.tree))
+        problem = widen(problem, n_groups)
     if len(problem.cells) == 1 or not _needs_a_sample(problem, survey):
         problem.engine.warm([problem.lane(problem.table, cell, NO_START) for cell in problem.cells])
     chains = refine(problem, sketch, propose(problem, sketch))
     problem.engine.stage("Comparing candidates")
-    choice = choose(problem, _compare(problem, survey, chains), n_distinct(sketch.tree))
+    choice = choose(problem, _compare(problem, survey, chains), n_groups)
     problem.engine.stage("Finishing")
     return _finish(problem, survey, choice, chains[choice.best.cell.n_clusters])
 

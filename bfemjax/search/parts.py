@@ -28,6 +28,8 @@ from bfemjax.search.survey import Survey, carry_over, take_survey
 CONFIG = Config(shrinkage=0.5, latent_dim=AXES, max_iter=1)
 # Past the usual range, each level that is kept has about this many times the last one's clusters.
 _STEP = 1.2
+# They end at this many times the distinct groups.
+_FINEST = 3
 # Plain Gaussians may lose this share of the links that the parts keep inside clusters.
 _ALLOWANCE = 0.001
 # An iteration costs K d², so a plain model with many clusters keeps only this many axes.
@@ -126,7 +128,7 @@ def _choose_level(problem: Problem, tree: Tree) -> tuple[Problem, int]:
     scores, distinct = levels.scores(tree), levels.n_distinct(tree)
     counts, first = set(problem.counts), problem.counts[0]
     if problem.open_range:
-        last, most = problem.counts[-1], levels.span(tree)[1]
+        last, most = problem.counts[-1], min(levels.span(tree)[1], _FINEST * distinct)
         steps = np.arange(1, np.log(most / last) / np.log(_STEP))
         counts |= {*(last * _STEP**steps).round().astype(int).tolist(), most}
         counts |= {int(scores.argmax()) + 1, distinct}

@@ -24,19 +24,18 @@ def search(problem: Problem) -> Choice:
     rows_needed = ROWS_PER_CLUSTER * problem.counts[-1]
     survey = take_survey(problem, max(_SURVEY_ROWS, rows_needed))
     if len(survey.sources) < LARGE:
-        return search_by_chains(problem, survey)
+        return search_by_chains(problem, survey, levels.n_distinct(survey.sketch.tree))
 
     problem.engine.stage("Linking neighbours")
     survey, parts = with_rare_groups(problem, survey)
     grouped = group(survey.sketch.rows, parts, problem.seed, problem.counts[-1])
     tree, n_groups = grouped.tree, levels.n_distinct(grouped.tree)
-    suits = problem.allows_parts and n_groups > 1 and problem.counts[0] <= len(tree.cuts)
-    if suits and levels.is_tight(tree):
-        return search_by_parts(problem, survey, grouped)
-
     few = survey.thinned(tree.cut(n_groups), max(_CHAIN_ROWS, rows_needed), problem.summary)
-    if suits and gain_along_lines(few.sketch) <= tree.gains[n_groups - 1]:
-        return search_by_parts(problem, survey, grouped)
+    if problem.allows_parts and n_groups > 1 and problem.counts[0] <= len(tree.cuts):
+        # Groups that gain nothing as Gaussians are curved, and a line would only slice them.
+        gain = tree.gains[n_groups - 1]
+        if gain <= 0 or gain_along_lines(few.sketch) <= gain:
+            return search_by_parts(problem, survey, grouped)
     if n_groups == 1 and problem.open_range:
         problem = replace(problem, counts=tuple(sorted({1, *problem.counts})))
-    return search_by_chains(problem, few)
+    return search_by_chains(problem, few, n_groups)

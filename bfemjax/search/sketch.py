@@ -36,7 +36,7 @@ Result = TypeVar("Result")
 class Sketch:
     """Distinct rows, in an order that depends neither on the table's nor on repeats.
 
-    `order` says which of the rows that were given each one is, and `spread` is the table's variance.
+    `order` says which of the rows that were given each one is. `spread` is the table's variance.
     """
 
     rows: Reduced
@@ -50,12 +50,13 @@ class Sketch:
         """Sketch distinct rows, given in axes that diagonalise their scatter."""
         x, weights = rows.coordinates, rows.weights
         # Signs that follow the data make the search independent of the order of the columns.
-        squares = x * x
-        signs = np.where(weights @ (squares * x) < 0, -1.0, 1.0)
+        variances = np.einsum("i,ij,ij->j", weights, x, x) / weights.sum()
+        signs = np.where(np.einsum("i,ij,ij,ij->j", weights, x, x, x) < 0, -1.0, 1.0)
         order = np.argsort(x[:, 0] * signs[0], kind="stable")
         basis = None if rows.basis is None else rows.basis * signs
-        rows = rows._replace(coordinates=x * signs, basis=basis).take(order)
-        return cls(rows, order, weights @ squares / weights.sum(), summary.variances.sum(), seed)
+        rows = rows._replace(basis=basis).take(order)
+        rows.coordinates[:] *= signs
+        return cls(rows, order, variances, summary.variances.sum(), seed)
 
     @cached_property
     def regression(self) -> Regression:

@@ -79,7 +79,7 @@ def take_survey(problem: Problem, size: int, favoured: Any = None) -> Survey:
     sample = problem.engine.draw(table, size, problem.seed, favoured)
     values, known = sample.rows.values, sample.rows.known
     # Copies of a row can be rounded differently as they are projected, but only in the last digits.
-    coarse = (values[:, 1:] / summary.variances.sum() ** 0.5).astype(np.float32)
+    coarse = (values[:, 1 : 1 + AXES] / summary.variances.sum() ** 0.5).astype(np.float32)
     first, inverse = distinct_rows(coarse if known is None else np.c_[coarse, known])
     weights = np.bincount(inverse, sample.rows.weights).astype(float)
     coordinates = np.hsplit(values[:, 1:], len(bases))
@@ -88,11 +88,12 @@ def take_survey(problem: Problem, size: int, favoured: Any = None) -> Survey:
     given = Reduced(coordinates[0], values[:, 0], sample.rows.weights, known, basis)
     given = given.take(first[index])._replace(weights=(weights / points)[index])
     rows = with_coordinates(given, coordinates[1][first[index]], bases[1]) if coded else given
+    # The sample is kept only to say which rows it has.
+    sample = replace(sample, rows=replace(sample.rows, values=None))
+    del values, coordinates
     whole = sample.complete and not coded and weights.sum() == summary.total
     sketch = Sketch.of(rows if whole else in_own_axes(rows), summary, problem.seed)
     places = np.argsort(sketch.order)[np.searchsorted(index, inverse)]
-    # The sample is kept only to say which rows it has.
-    sample = replace(sample, rows=replace(sample.rows, values=None))
     return Survey(sketch, given.take(sketch.order), sample, first[index][sketch.order], places)
 
 

@@ -150,7 +150,7 @@ def test_gaussian_clusters_get_the_plain_model_converged():
 
 
 def test_clusters_that_a_graph_cannot_see_are_found():
-    Y, labels = datasets.make_chang(20_000)
+    Y, labels = datasets.make_chang(2000)
     assert ari(labels, bfemjax.fit(Y, 2).labels) > 0.99
 
 
