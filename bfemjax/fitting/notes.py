@@ -138,8 +138,8 @@ def _on_tree(found: Choice, n_parts: int, problem: Problem) -> tuple[str, ...]:
             "their number. Every other K merges or splits these same clusters."
         )
         said += _on_more(found, problem)
-    if len(found.by_k) > 1 and any(candidate.sampled for candidate in found.candidates):
-        said.append("The levels were compared on a sample, and all rows were then labelled.")
+    if not found.best.sampled and any(candidate.sampled for candidate in found.candidates):
+        said.append("The levels were compared on a sample, and the best finished on all rows.")
     if problem.counts[-1] > n_parts:
         said.append(f"The tree ends at its {n_parts} parts, so no larger K was tried.")
     return tuple(said)
@@ -167,6 +167,8 @@ def on_finish(best: Candidate, fit: Fit, table: Table, problem: Problem) -> tupl
             f"The chain was stopped after iteration {fit.n_iter}, because later ones drifted to "
             "clusters that hold together less well."
         )
+    if best.sampled:
+        said.append("The model was fitted on a sample, which its criteria describe.")
     if best.cut_short:
         said.append(
             f"The chain was stopped after iteration {fit.n_iter} on all the rows, because each one "

@@ -4,7 +4,6 @@ from dataclasses import replace
 from functools import partial
 
 from bfemjax.core import Status
-from bfemjax.engine.batches import iteration_flops
 from bfemjax.engine.kmeans import Labels
 from bfemjax.engine.lanes import Outcome
 from bfemjax.engine.placement import REDUCED_AXES
@@ -19,8 +18,6 @@ from bfemjax.search.survey import Survey, carry_over
 
 # Candidates start where the sketch's chain ended, so a few iterations tell them apart.
 _TRIAL_ITERATIONS = 10
-# The arithmetic that a finishing chain may take: a few seconds of one core.
-_FINISH_FLOPS = 1e11
 
 
 def search_by_chains(problem: Problem, survey: Survey, n_groups: int) -> Choice:
@@ -90,7 +87,7 @@ def _run_to_the_end(
     # With no tolerance the user asks for exactly `max_iter`, and criteria need a chain's end.
     if problem.config.tol == 0 or not (problem.scored or len(problem.cells) == 1):
         return run_for(full)
-    last = min(full, _affordable(problem, candidate.cell.n_clusters))
+    last = min(full, problem.affordable(candidate.cell.n_clusters))
     shorter: list[Candidate] = []
     for limit in sorted({min(last, 1), min(last, _TRIAL_ITERATIONS), last}):
         best = run_for(limit)
@@ -112,13 +109,6 @@ def _run_on_table(
     (outcome,) = problem.engine.run([problem.lane(table, candidate.cell, start, max_iter=limit)])
     (finished,) = _continued(survey.sketch, [candidate], [outcome], [survey.gather(outcome.labels)])
     return finished._replace(sampled=False)
-
-
-def _affordable(problem: Problem, k: int) -> int:
-    """Return how many iterations on all the rows fit in the finish's arithmetic, or else one."""
-    n_rows = int(problem.engine.total(len(problem.rows.weights)))
-    flops = iteration_flops(n_rows, problem.table.n_columns, k, problem.latent_dim(k))
-    return max(int(_FINISH_FLOPS // flops), 1)
 
 
 def _needs_a_sample(problem: Problem, survey: Survey) -> bool:

@@ -34,6 +34,8 @@ _FINEST = 3
 _ALLOWANCE = 0.001
 # An iteration costs K d², so a plain model with many clusters keeps only this many axes.
 _PLAIN_AXES = 64
+# A chain seldom converges in fewer.
+_LEAST_ITERATIONS = 5
 _LEAST_ROWS, _WIDTHS, _SIZES = 4096, (8, 16, WIDTH), (128, 192, MOST_PARTS)
 
 
@@ -75,12 +77,10 @@ def search_by_parts(problem: Problem, survey: Survey, grouped: Grouped) -> Choic
     engine, (_, graph, tree), rows = problem.engine, grouped, survey.given.leading(WIDTH)
     problem, k = _choose_level(problem, tree)
     lane, allowance = _parts_lane(problem, rows, tree), _allowance(grouped, rows, k)
-    plain = None
-    if _loss_if_plain(grouped, rows.weights, k) < allowance:
-        config = replace(problem.config, latent_dim=problem.config.latent_dim or _PLAIN_AXES)
-        plain = replace(problem, counts=(k,), config=config)
+    promising = _loss_if_plain(grouped, rows.weights, k) < allowance
+    plain = _plain_lane(problem, rows, k) if promising else None
     engine.stage("Fitting the parts")
-    engine.warm([lane, *([plain.lane(plain.table, Cell(k), NO_START)] if plain else [])])
+    engine.warm([lane, plain] if plain else [lane])
     (parts,) = engine.run([lane])
 
     candidates = _describe_levels(
@@ -90,8 +90,9 @@ def search_by_parts(problem: Problem, survey: Survey, grouped: Grouped) -> Choic
     if plain:
         engine.stage("Trying one Gaussian a cluster")
         labels = candidates[by_k[k]].part_clusters[parts.labels]  # type: ignore[index]
-        rival = _run_plain(plain, survey, candidates[by_k[k]], labels)
-        loss = graph.inside(labels) - graph.inside(survey.gather(rival.outcome.labels))
+        rival = _run_plain(problem, survey, plain, candidates[by_k[k]], labels)
+        found = rival.outcome.labels if rival.sampled else survey.gather(rival.outcome.labels)
+        loss = graph.inside(labels) - graph.inside(found)
         if rival.outcome.sound and loss < allowance:
             candidates[by_k[k]] = rival
     criterion = (
@@ -189,8 +190,23 @@ def _loss_if_plain(grouped: Grouped, weights: Floats, k: int) -> float:
     return grouped.graph.inside(labels) - grouped.graph.inside(found)
 
 
-def _run_plain(problem: Problem, survey: Survey, cut: Candidate, labels: Labels) -> Candidate:
-    """Run one Gaussian a cluster to its end on all the rows, from a partition of the survey."""
-    (start,) = carry_over(problem, survey, [cut.outcome._replace(labels=labels.astype(np.int16))])
-    (outcome,) = problem.engine.run([problem.lane(problem.table, cut.cell, start)])
-    return cut.continued(outcome, cut.standing)._replace(sampled=False, part_clusters=None)
+def _plain_lane(problem: Problem, rows: Reduced, k: int) -> Lane:
+    """Return a lane with no start yet: on all the rows, or if those take too long on the survey."""
+    config = replace(problem.config, latent_dim=problem.config.latent_dim or _PLAIN_AXES)
+    plain = replace(problem, counts=(k,), config=config)
+    if plain.affordable(k) >= _LEAST_ITERATIONS:
+        return plain.lane(plain.table, Cell(k), NO_START)
+    return plain.lane(plain.engine.place_reduced("sample", rows, plain.summary), Cell(k), NO_START)
+
+
+def _run_plain(
+    problem: Problem, survey: Survey, lane: Lane, cut: Candidate, labels: Labels
+) -> Candidate:
+    """Run one Gaussian a cluster to its end, from a partition of the survey."""
+    if not (sampled := lane.table.name == "sample"):
+        (labels,) = carry_over(
+            problem, survey, [cut.outcome._replace(labels=labels.astype(np.int16))]
+        )
+    config = replace(lane.config, model=cut.cell.model)
+    (outcome,) = problem.engine.run([replace(lane, config=config, partition=labels)])
+    return cut.continued(outcome, cut.standing)._replace(sampled=sampled, part_clusters=None)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from bfemjax.core import Config
 from bfemjax.core.loop import exceeds_fisher
+from bfemjax.engine.batches import iteration_flops
 from bfemjax.engine.lanes import Lane
 from bfemjax.engine.placement import Placed
 from bfemjax.engine.sampling import Rows
@@ -22,6 +23,8 @@ USUAL_CLUSTERS = 15
 _CUTS = 12
 # Past the usual range, each K that is tried is about this many times the last.
 _STEP = 1.5
+# The arithmetic that a chain on all the rows may take: a few seconds of one core.
+_FINISH_FLOPS = 1e11
 # The partition of a lane that only stands for its program.
 NO_START = np.zeros(0, np.int16)
 
@@ -100,6 +103,12 @@ class Problem:
     def holds(self, k: int) -> bool:
         """Tell whether a K's chains get a single iteration, which fits a start but keeps it."""
         return self.criterion == "distinct" or (self.open_range and k > USUAL_CLUSTERS)
+
+    def affordable(self, k: int) -> int:
+        """Return how many iterations on all the rows there is time for, or else one."""
+        n_rows, n_columns = self.rows.values.shape
+        flops = iteration_flops(int(self.engine.total(n_rows)), n_columns, k, self.latent_dim(k))
+        return max(int(_FINISH_FLOPS // flops), 1)
 
     @cached_property
     def table(self) -> Placed:

@@ -187,3 +187,12 @@ def test_handwritten_digits_are_made_of_parts():
         fit = bfemjax.select(mnist["Y"]).best
         assert ari(mnist["y"], fit.labels) > 0.65
     assert fit.parts.n_clusters > 5 * fit.n_clusters
+
+
+def test_a_plain_model_that_would_take_long_converges_on_the_survey(monkeypatch):
+    monkeypatch.setattr("bfemjax.search.problem._FINISH_FLOPS", 1)
+    Y, labels = blobs(n=3000, p=20, gap=4.5)
+    fit = bfemjax.fit(Y, 3)
+    assert (fit.parts, fit.status) == (None, "converged")
+    assert "fitted on a sample" in fit.notes[-1]
+    assert ari(labels, fit.labels) > 0.95
