@@ -33,8 +33,13 @@ def converge(data: Data, state: State, config: Config) -> State:
 
     The start gets no gradient. A chain that ends at `Status.MAX_ITER` is differentiated as if it
     had converged there, and one that collapsed gets zeros.
+
+    Raises:
+        ValueError: When it is differentiated with `f_step="likelihood"`.
     """
     final = run(*lax.stop_gradient((data, state, config)))
+    if config.f_step == "likelihood":
+        data, config = _without_derivative((data, config))
     inputs = data, config
     data, config = choose(final.status == Status.COLLAPSED, lax.stop_gradient(inputs), inputs)
 
@@ -50,6 +55,19 @@ def converge(data: Data, state: State, config: Config) -> State:
         return change - (ravel_pytree(_moving(after))[0] - flat) / units
 
     return moved(lax.custom_root(residual, jnp.zeros_like(flat), lambda _, zero: zero, _solve))
+
+
+@jax.custom_jvp
+def _without_derivative(inputs: Any) -> Any:
+    return inputs
+
+
+@_without_derivative.defjvp
+def _refuse(primals: tuple, tangents: tuple) -> tuple:
+    raise ValueError(
+        'converge cannot be differentiated with f_step="likelihood": at its fixed point that step '
+        "returns the subspace that it was given, whatever the data. Use unroll, or a Fisher step."
+    )
 
 
 def _moving(state: State) -> dict[str, Any]:

@@ -56,6 +56,20 @@ def test_implicit_gradients_match_central_differences(model, f_step):
     assert_matches_differences(INPUTS, model, f_step)
 
 
+@pytest.mark.parametrize("f_step", ["trace_ratio", "sparse"])
+def test_the_other_fisher_steps_match_central_differences(f_step):
+    assert_matches_differences(INPUTS, 1, f_step)
+
+
+def test_the_likelihood_step_converges_but_is_not_differentiated():
+    def value(inputs):
+        return loss(inputs, 1, 50, "likelihood")[0]
+
+    assert jax.eval_shape(value, INPUTS).shape == ()
+    with pytest.raises(ValueError, match="Use unroll"):
+        jax.eval_shape(jax.grad(value), INPUTS)
+
+
 def test_a_chain_that_did_not_converge_says_so_and_has_a_finite_gradient():
     (_, status), gradient = differentiated(INPUTS, 1, 2, "svd")
     assert status == core.Status.MAX_ITER
