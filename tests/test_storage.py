@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 
 import bfemjax
+from tests.support import ari, curved
 
 VERSION_1 = Path(__file__).parent / "data" / "model-v1.npz"
 
@@ -80,6 +81,12 @@ def test_version_3_opens_with_every_step_and_is_saved_whole(tmp_path):
     bfemjax.save(tmp_path / "again.npz", fit)
     for again in (bfemjax.load(tmp_path / "again.npz"), pickle.loads(pickle.dumps(fit))):
         assert_equal(vars(again), vars(fit))
+
+
+def test_version_4_opens_with_its_parts_and_predicts_as_it_did():
+    fit, (Y, labels) = bfemjax.load(VERSION_1.with_name("model-v4.npz")), curved("rings", 1500)
+    assert_allclose(bfemjax.predict_proba(fit, Y[:, :12]), fit.responsibilities, atol=1e-9)
+    assert (len(fit.part_clusters), ari(labels, fit.labels) > 0.95) == (fit.parts.n_clusters, True)
 
 
 @pytest.mark.skipif(os.name == "nt", reason="needs POSIX permissions and links")

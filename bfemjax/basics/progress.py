@@ -36,6 +36,8 @@ def progress_bar(progress: bool | None, description: str) -> Any:
         desc=description,
         delay=0 if progress else 1,
         leave=False,
+        # So that each stage is named, however soon it follows the last.
         miniters=0,
+        mininterval=0,
         bar_format="{l_bar}{bar}| {elapsed}<{remaining}",
     )

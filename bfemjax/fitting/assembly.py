@@ -146,7 +146,9 @@ def _labelled_parts(model: Fit, problem: Problem, table: Table) -> Parts:
     if table.gapped is not None:
         model, factors = _recounted(model, tau, problem, table)
         tau = csr_array(tau * factors / (tau @ factors)[:, None])
-    fields = {"labels": tau.argmax(1), "responsibilities": tau, "outliers": table.wild.rows}
+    # SciPy's own argmax visits a row at a time.
+    labels = np.concatenate([tau[block].toarray().argmax(1) for block in row_blocks(*tau.shape)])
+    fields = {"labels": labels, "responsibilities": tau, "outliers": table.wild.rows}
     parts = Parts(**vars(model) | fields)
     learnt: dict[str, Any] = {"familiar": _familiar(parts, table, problem)}
     return Parts(**vars(parts) | learnt)

@@ -119,11 +119,8 @@ def grow_tree(
     pulls = links * np.exp(_PULL * np.maximum(_NO_OVERLAP - apart, 0))
     groups = _Groups(moments, links, pulls, classes, one_link=1 / (2 * len(graph.shares)))
     homes, n_apart, total = np.arange(len(links)), 1, moments.squares.sum(0)
-    cuts, gains, closest = (
-        np.zeros_like(links, np.int16),
-        np.zeros(len(links)),
-        np.full(len(links), np.inf),
-    )
+    cuts = np.zeros_like(links, np.int16)
+    gains, closest = np.zeros(len(links)), np.full(len(links), np.inf)
     for level in range(len(links) - 1, 0, -1):
         cuts[level], closest[level] = renumber(homes), groups.separations.min()
         gains[level] = gain(groups.moments, groups.left, total)

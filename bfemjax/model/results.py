@@ -159,7 +159,7 @@ class Fit:
 
 
 class Parts(Fit):
-    """A fit with many small clusters. A row is in few of them, so τ is kept sparse."""
+    """A fit with many small clusters, in no order. A row is in few of them, so τ is kept sparse."""
 
     @property
     def sparse(self) -> Any:

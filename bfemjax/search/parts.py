@@ -36,6 +36,7 @@ _ALLOWANCE = 0.001
 _PLAIN_AXES = 64
 # A chain seldom converges in fewer.
 _LEAST_ITERATIONS = 5
+# The few sizes to which the parts' fit is padded, so that most tables share one program.
 _LEAST_ROWS, _WIDTHS, _SIZES = 4096, (8, 16, WIDTH), (128, 192, MOST_PARTS)
 
 
@@ -95,9 +96,8 @@ def search_by_parts(problem: Problem, survey: Survey, grouped: Grouped) -> Choic
         loss = graph.inside(labels) - graph.inside(found)
         if rival.outcome.sound and loss < allowance:
             candidates[by_k[k]] = rival
-    criterion = (
-        {"auto": "score"}.get(problem.criterion, problem.criterion) if problem.judged else "icl"
-    )
+    scored = "distinct" if problem.criterion == "distinct" else "score"
+    criterion = scored if problem.judged else "icl"
     fitted = Candidate(Cell(lane.n_clusters, MODELS[lane.config.model]), [Chain("tree", parts)], 0)
     return Choice(candidates, criterion, by_k, candidates[by_k[k]], levels.n_distinct(tree), fitted)
 
@@ -153,7 +153,6 @@ def _numbered(tree: Tree, k: int, rows: Reduced) -> Labels:
 def _parts_lane(problem: Problem, rows: Reduced, tree: Tree) -> Lane:
     """Return one iteration from the graph's parts. More would draw them away from its borders."""
     n_parts, given = len(tree.cuts), problem.config
-    # Few sizes, so that most tables share one program.
     n_rows, width = rows.coordinates.shape
     shape = max(1 << (n_rows - 1).bit_length(), _LEAST_ROWS), next(w for w in _WIDTHS if width <= w)
     table = problem.engine.place_reduced("parts", rows._replace(known=None), problem.summary, shape)

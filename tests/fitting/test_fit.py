@@ -162,7 +162,8 @@ def test_progress_bar_shows_when_asked_and_not_in_a_pipe(fitted, capsys):
     bfemjax.fit(fitted[0], 3)
     assert capsys.readouterr().err == ""
     bfemjax.fit(fitted[0], 3, progress=True)
-    assert "Fitting" in capsys.readouterr().err
+    shown = capsys.readouterr().err
+    assert all(stage in shown for stage in ("Fitting", "Trying starts", "Finishing"))
 
 
 def test_importing_and_fitting_change_no_setting_and_load_no_extras():
