@@ -21,6 +21,7 @@ from bfemjax.fitting.api import select
 from bfemjax.fitting.options import whole
 from bfemjax.model import prediction
 from bfemjax.preparing.inputs import as_weights
+from bfemjax.preparing.kinds import aligned
 
 
 class BayesianFisherEM(
@@ -203,7 +204,9 @@ class BayesianFisherEM(
     ) -> float:
         """Return the rows' mean log-density."""
         densities = self.score_samples(X, covariates)
-        return float(np.average(densities, weights=as_weights(sample_weight, len(densities))))
+        return float(
+            np.average(densities, weights=as_weights(aligned(sample_weight, X), len(densities)))
+        )
 
     def sample(self, n_samples: int = 1) -> tuple[Floats, NDArray[np.int64]]:
         """Draw rows from the fitted density, and return them with their clusters."""

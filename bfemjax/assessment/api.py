@@ -25,6 +25,7 @@ from bfemjax.model.density import memberships
 from bfemjax.model.prediction import blocks_of, coordinates, prepared, responsibilities, standardize
 from bfemjax.model.results import Fit
 from bfemjax.preparing.inputs import as_weights
+from bfemjax.preparing.kinds import aligned
 from bfemjax.search.coded import find_coded
 from bfemjax.search.problem import Problem
 
@@ -54,7 +55,7 @@ def assess(
     """
     values, seed = prepared(fit, Y, covariates), whole("seed", seed, 0)
     labels, wild = same_rows(fit, values)
-    weights = as_weights(sample_weight, len(labels)) * ~wild
+    weights = as_weights(aligned(sample_weight, Y), len(labels)) * ~wild
     return assess_table(Clustered(fit, values, labels, weights, seed), progress)
 
 

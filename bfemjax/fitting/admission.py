@@ -16,6 +16,7 @@ from bfemjax.engine.schedule import Engine
 from bfemjax.fitting.options import Options
 from bfemjax.preparing import inputs
 from bfemjax.preparing.filling import fill
+from bfemjax.preparing.kinds import aligned
 from bfemjax.preparing.learning import Preparer
 from bfemjax.preparing.table import Table
 from bfemjax.preparing.wild import Wild, find_wild
@@ -40,6 +41,8 @@ def admit(Y: Any, options: Options, engine: Engine) -> Rows:
     engine.admit(values, _n_fitted(n_rows, options), options.n_clusters, options.config)
     inputs.check_finite(values, names, gaps=options.missing == "model")
 
+    for name in ("sample_weight", "known_labels", "covariates", "init"):
+        setattr(options, name, aligned(getattr(options, name), Y))
     known = start = None
     if options.known_labels is not None:
         # With no K given, the known classes set the least that can be tried.

@@ -16,6 +16,7 @@ from bfemjax.model.familiar import Familiar
 from bfemjax.model.results import Fit, Parts, members
 from bfemjax.preparing.containers import column_names
 from bfemjax.preparing.inputs import as_matrix, check_finite
+from bfemjax.preparing.kinds import aligned
 from bfemjax.preparing.steps import Steps, replay, shifts_of
 
 # Of a fit's parts, only this many of the likeliest have their own Σ for a row with gaps.
@@ -61,7 +62,7 @@ def impute(fit: Fit, Y: Any, *, covariates: Any = None) -> Floats:
     """
     given = matching_matrix(fit, Y)
     values = replay(Steps.of(fit)._replace(effects=None), given)
-    shifts = shifts_of(fit.effects, values, covariates)
+    shifts = shifts_of(fit.effects, values, aligned(covariates, Y))
     filled = np.empty(values.shape)
     for rows in blocks_of(fit, len(values)):
         block, shift = values[rows], 0.0 if shifts is None else shifts.of_rows(rows)
@@ -79,7 +80,7 @@ def unfamiliar(fit: Fit, Y: Any, *, covariates: Any = None) -> NDArray[np.bool_]
     About one in a hundred fresh rows of the fitted kind is marked too.
     """
     given = matching_matrix(fit, Y)
-    return unfamiliar_rows(fit, given, replay(Steps.of(fit), given, covariates))
+    return unfamiliar_rows(fit, given, replay(Steps.of(fit), given, aligned(covariates, Y)))
 
 
 def unfamiliar_rows(fit: Fit, given: Any, values: Any) -> NDArray[np.bool_]:
@@ -107,7 +108,7 @@ def _roughly_familiar(fit: Fit) -> Familiar:
 def prepared(fit: Fit, Y: Any, covariates: Any = None) -> Any:
     """Return Y as the model takes it."""
     values = matching_matrix(fit, Y)
-    return replay(Steps.of(fit), values, covariates)
+    return replay(Steps.of(fit), values, aligned(covariates, Y))
 
 
 def matching_matrix(fit: Fit, Y: Any) -> Any:

@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 from bfemjax.basics.blocks import Floats, some_of_each
 from bfemjax.engine.kmeans import Points, best_kmeans
 from bfemjax.engine.sampling import Rows
-from bfemjax.preparing.design import Cells, Covariate, Design, as_levels, describe
+from bfemjax.preparing.design import Cells, Covariate, Design, describe
 from bfemjax.preparing.effects import Effects
+from bfemjax.preparing.kinds import as_levels
 from bfemjax.preparing.mixture import Mixture, Sums, fit_mixture
 from bfemjax.preparing.regressed import Regressed
 

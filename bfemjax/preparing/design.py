@@ -1,7 +1,6 @@
 """Covariates as the user gives them, and as columns of a regression."""
 
 from collections.abc import Mapping, Sequence
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,11 +10,13 @@ from bfemjax.basics.blocks import Floats
 from bfemjax.basics.messages import listing
 from bfemjax.preparing.containers import as_frame, column_names
 from bfemjax.preparing.inputs import match_names
+from bfemjax.preparing.kinds import as_levels, is_text, typed
 
 # Whole numbers are categories if they have this few values, or count up from 0 or 1.
 _FEW_VALUES = 10
 _ROWS_PER_LEVEL = 2
 _MAX_LEVELS = 1000
+_TRUTHS = {"0": 0, "1": 1, "false": 0, "true": 1}
 
 # Each covariate's name, or position, and its cells: numbers, or text for categories.
 Cells = dict[str, NDArray[Any]]
@@ -32,9 +33,9 @@ class Covariate(NamedTuple):
     def encode(self, cells: NDArray[Any]) -> Floats:
         """Return centred columns. A level that is not known stands at the average."""
         if not self.levels:
-            if cells.dtype.kind != "f":
+            if is_text(cells):
                 raise ValueError(f"Covariate {self.name!r} was a number in the fit, and is text.")
-            return np.asarray((cells[:, None] - self.center) / self.deviation)
+            return np.asarray((cells.astype(float)[:, None] - self.center) / self.deviation)
         members = as_levels(cells)[:, None] == np.array(self.levels)
         return np.asarray(members - members.any(1, keepdims=True) * np.array(self.center))
 
@@ -58,7 +59,7 @@ def _columns(covariates: Any) -> dict[str, Any]:
     if (frame := as_frame(covariates)) is not None:
         names = column_names(covariates) or map(str, range(frame.shape[1]))
         return {name: frame[:, j].to_native() for j, name in enumerate(names)}
-    if np.ndim(covariates) == 1:
+    if hasattr(covariates, "to_pylist") or np.ndim(covariates) == 1:
         return {str(getattr(covariates, "name", None) or 0): covariates}
     if np.ndim(covariates) != 2:
         raise ValueError("covariates must be one value for each row, or a table of such columns.")
@@ -67,40 +68,29 @@ def _columns(covariates: Any) -> dict[str, Any]:
 
 
 def _checked(name: str, column: Any) -> NDArray[Any]:
-    """Return a column as floats or as text."""
-    kind = str(getattr(column, "dtype", getattr(column, "type", ""))).lower()
-    if kind.startswith(("date", "time", "duration")):
+    """Return a column as numbers or as text."""
+    if getattr(column, "ndim", 1) != 1 or isinstance(column, str) or not hasattr(column, "__len__"):
+        raise ValueError(f"Covariate {name!r} must be one column, not of shape {np.shape(column)}.")
+    kind, cells, gaps = typed(column)
+    if kind == "date":
         raise ValueError(f"Covariate {name!r} holds dates. Convert it to numbers, or to text.")
-    cells = np.asarray(column, object if isinstance(column, list | tuple) else None)
-    if cells.ndim != 1:
-        raise ValueError(f"Covariate {name!r} must be one column, not of shape {cells.shape}.")
-    numeric = cells.dtype.kind in "iuf" or all(isinstance(cell, Real) for cell in cells)
-    cells = cells.astype(float if numeric else str)
-    absent = ~np.isfinite(cells) if numeric else np.isin(cells, ("", "None", "nan", "<NA>"))
-    if (absent := absent | np.ma.getmask(column)).any():
+    if gaps.any():
         raise ValueError(
-            f"Covariate {name!r} is missing or infinite in {absent.sum():,} of the rows, first in "
-            f"row {absent.argmax()} (counting from 0). Fill it in, or drop those rows."
+            f"Covariate {name!r} is missing or infinite in {gaps.sum():,} of the rows, first in "
+            f"row {gaps.argmax()} (counting from 0). Fill it in, or drop those rows."
         )
-    return as_levels(cells) if kind.startswith(("categor", "enum", "dictionary")) else cells
-
-
-def as_levels(cells: NDArray[Any]) -> NDArray[np.str_]:
-    """Return cells as the names of levels."""
-    if cells.dtype.kind != "f":
-        return cells
-    values, inverse = np.unique(cells, return_inverse=True)
-    return np.array([str(value).removesuffix(".0") for value in values])[inverse]
+    return cells
 
 
 def describe(name: str, cells: NDArray[Any]) -> Covariate:
     """Tell whether a covariate is a number or a category, from the rows that are fitted."""
     values = np.unique(cells)
     roomy = _ROWS_PER_LEVEL * len(values) <= len(cells) and len(values) <= _MAX_LEVELS
-    if cells.dtype.kind == "f":
+    if not is_text(cells):
         counting = values[0] in (0, 1) and (np.diff(values) == 1).all()
         if (values % 1).any() or not (roomy and (counting or len(values) <= _FEW_VALUES)):
-            return Covariate(name, (), (float(cells.mean()),), float(cells.std()) or 1.0)
+            numbers = cells.astype(float)
+            return Covariate(name, (), (float(numbers.mean()),), float(numbers.std()) or 1.0)
     elif not roomy:
         raise ValueError(
             f"Covariate {name!r} has {len(values):,} categories in {len(cells):,} rows, too many "
@@ -114,12 +104,20 @@ def matched(covariates: Sequence[Covariate], cells: Cells) -> list[NDArray[Any]]
     """Return the cells of a fit's covariates: by name, or by position if either has no names."""
     wanted, given, columns = [c.name for c in covariates], list(cells), list(cells.values())
     unnamed = any(names == list(map(str, range(len(names)))) for names in (wanted, given))
-    if unnamed and len(wanted) == len(given):
-        return columns
-    places = match_names(wanted, given)
+    by_position = unnamed and len(wanted) == len(given)
+    places = range(len(given)) if by_position else match_names(wanted, given)
     if absent := [repr(name) for name, j in zip(wanted, places, strict=True) if j < 0]:
         raise ValueError(f"covariates lacks {listing(absent)}, which the fit was adjusted for.")
-    return [columns[j] for j in places]
+    return [_respelled(c, columns[j]) for c, j in zip(covariates, places, strict=True)]
+
+
+def _respelled(covariate: Covariate, cells: NDArray[Any]) -> NDArray[Any]:
+    """Write booleans as the fit did. A text file or an earlier release may have True for 1."""
+    own = {_TRUTHS.get(level.lower()): level for level in covariate.levels}
+    if not own or None in own or len(own) < len(covariate.levels):
+        return cells
+    levels, inverse = np.unique(as_levels(cells), return_inverse=True)
+    return np.array([own.get(_TRUTHS.get(level.lower()), level) for level in levels])[inverse]
 
 
 class Design:

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 from bfemjax.basics.blocks import Floats, softmax, squared_distances
 from bfemjax.basics.messages import listing, warn
-from bfemjax.preparing.design import Covariate, Design, as_levels
+from bfemjax.preparing.design import Covariate, Design
+from bfemjax.preparing.kinds import as_levels
 from bfemjax.preparing.views import Changed, settled
 
 # A new batch's offset comes from up to this many entries of its rows.

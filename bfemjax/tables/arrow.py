@@ -45,7 +45,9 @@ def read_arrow(source: Source, options: ReadOptions) -> Sheet:
             aside[name] = "the index"
         elif old in categories or types.is_dictionary(stored[name].type):
             aside[name] = "a category; --use keeps it"
-    sheet = Sheet({name: _column(column) for name, column in stored.items()}, True, aside=aside)
+            stored[name] = stored[name].dictionary_encode()
+    columns = dict(zip(names, map(_column, table.columns), strict=True))
+    sheet = Sheet(columns, True, aside=aside, stored=stored)
     sheet.spelling = lambda name: list(_text(stored[name]).to_pylist())
     return sheet
 

@@ -107,8 +107,8 @@ class Columns:
             return "empty"
         if name in self.sheet.aside or _INDEX.fullmatch(name):
             return self.sheet.aside.get(name, "row names")
-        if found and not found.numeric:
-            return "text"
+        if found and (not found.numeric or name in self.sheet.stored):
+            return "text; --use reads it as numbers" if found.numeric else "text"
         if _DATE.search(name):
             return "a date; --use keeps it"
         return (

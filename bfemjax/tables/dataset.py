@@ -12,6 +12,7 @@ from bfemjax.basics.messages import listing
 from bfemjax.model.results import Fit
 from bfemjax.preparing.containers import SparseRows
 from bfemjax.preparing.inputs import match_names
+from bfemjax.preparing.kinds import typed
 from bfemjax.preparing.views import with_empty_columns
 from bfemjax.tables import arrays, arrow, envi, fcs, fits, hdf5, rfiles, tenx, text, tiff, workbooks
 from bfemjax.tables.columns import Columns
@@ -214,14 +215,22 @@ def _transposed(columns: Columns, ignored: list[str]) -> tuple[Columns, list[str
 
 def _covariate(columns: Columns, name: str, complete: NDArray[np.bool_]) -> NDArray[Any]:
     """Return a column as numbers if the file holds it as numbers, and otherwise as text."""
-    cells = np.char.strip(np.array(columns.text(name)))
-    if (empty := np.isin(cells, ("", "NA", "NaN", "nan")) & complete).any():
+    if name in columns.sheet.stored:
+        kind, cells, empty = typed(columns.sheet.stored[name])
+        if kind == "date":
+            raise ValueError(
+                f"The covariate {name!r} holds dates. Convert it to numbers, or to text."
+            )
+    else:
+        cells = np.char.strip(np.array(columns.text(name)))
+        empty = np.isin(cells, ("", "NA", "NaN", "nan"))
+        if all(map(is_number, np.unique(cells[complete & ~empty]))):
+            cells = columns.numbers(name)
+    if (empty & complete).any():
         raise ValueError(
-            f"The covariate at {columns.sheet.place(int(empty.argmax()), name)} is missing. "
-            "Fill it in, or remove the row."
+            f"The covariate at {columns.sheet.place(int((empty & complete).argmax()), name)} is "
+            "missing. Fill it in, or remove the row."
         )
-    if all(map(is_number, np.unique(cells[complete]))):
-        cells = columns.numbers(name)
     return np.asarray(cells[complete])
 
 

@@ -157,7 +157,7 @@ def _of_frame(frame: Frame) -> Sheet:
     stored = dict(
         zip(unique_names([name for name, _ in cells]), (c for _, c in cells), strict=True)
     )
-    sheet = Sheet({}, True, spelling=lambda name: as_text(stored[name]).to_pylist())
+    sheet = Sheet({}, True, stored=stored, spelling=lambda name: as_text(stored[name]).to_pylist())
     for name, column in stored.items():
         if isinstance(column, np.ndarray) and column.dtype.kind in "iuf":
             sheet.columns[name] = _numbers(column)

@@ -43,6 +43,7 @@ class Sheet:
         matrix: An array, memory map or sparse matrix that is used whole where it can be.
         aside: Columns that are carried and not clustered, unless asked for, with the reason.
         unused: Columns that are neither carried nor clustered, with the reason.
+        stored: Columns as a typed file has them, so that text which looks like numbers stays text.
         spelling: Gives the text of a column of numbers as the file has it, or None.
         lines: Each row's line in the file, for typed tables.
         blank: Which rows have no cell at all.
@@ -55,6 +56,7 @@ class Sheet:
     matrix: Any = None
     aside: dict[str, str] = field(default_factory=dict)
     unused: dict[str, str] = field(default_factory=dict)
+    stored: dict[str, Any] = field(default_factory=dict)
     grid: Grid | None = None
     spelling: Callable[[str], list[str] | None] = lambda name: None
     lines: NDArray[np.int64] | None = None
@@ -92,9 +94,9 @@ def of_matrix(matrix: Any, names: Any, annotations: Mapping[str, Any], what: str
     carried = dict(zip(unique[len(own) :], map(as_text, annotations.values()), strict=True))
     aside = {name: "row names" if name == ROW_NAMES else "an annotation" for name in carried}
     columns = carried | {name: j for j, name in enumerate(unique[: len(own)])}
-    return Sheet(
-        columns, names is not None, matrix.tocsr() if hasattr(matrix, "tocsr") else matrix, aside
-    )
+    matrix = matrix.tocsr() if hasattr(matrix, "tocsr") else matrix
+    stored = dict(zip(carried, annotations.values(), strict=True))
+    return Sheet(columns, names is not None, matrix, aside, stored=stored)
 
 
 def as_text(cells: Any) -> Any:
