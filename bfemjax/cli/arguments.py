@@ -131,6 +131,11 @@ def _table_flags(command: argparse.ArgumentParser) -> None:
         help="which axis of a cube holds the bands, as NumPy counts (default: from the file)",
     )
     flag(
+        "--no-compensate",
+        action="store_true",
+        help="do not apply an FCS file's spillover matrix",
+    )
+    flag(
         "--transpose",
         action="store_true",
         help="the samples are in columns, as in most gene tables",

@@ -21,6 +21,7 @@ class Cube:
         axis, reason: The spectral axis, and how it is known, to follow "since".
         gain, offset: A value is the stored one times the gain plus the offset, for each band.
         no_data: The stored value that marks a gap.
+        hidden: Which pixels a mask hides, in the image's shape.
         good: Which bands the file calls usable.
         maps: Arrays with a value for each pixel, which are carried.
         tags: TIFF tags that put the image in its place on the ground or the sky.
@@ -34,6 +35,7 @@ class Cube:
     gain: Any = 1.0
     offset: Any = 0.0
     no_data: float | None = None
+    hidden: Any = None
     good: Any = True
     maps: Mapping[str, Any] | None = None
     tags: tuple[Tag, ...] = ()
@@ -63,11 +65,12 @@ class Pixels(ByRows):
     def __getitem__(self, rows: Any) -> NDArray[Any]:
         cube = self.cube
         image = np.moveaxis(np.asarray(cube.array), cube.axis, 2)
-        stored = image[np.divmod(self.rows[rows], image.shape[1])]
+        stored = image[places := np.divmod(self.rows[rows], image.shape[1])]
         values = stored.astype(self.dtype, copy=False)
         if cube.no_data is not None:
-            with np.errstate(over="ignore"):
-                values[stored == cube.no_data] = np.nan
+            values[is_no_data(stored, cube.no_data)] = np.nan
+        if cube.hidden is not None:
+            values[cube.hidden[places]] = np.nan
         if np.any(cube.gain != 1) or np.any(cube.offset):
             values = (values * cube.gain + cube.offset).astype(self.dtype)
         return values if len(self.bands) == image.shape[2] else values[:, self.bands]
@@ -76,18 +79,29 @@ class Pixels(ByRows):
         """Return some of these pixels and bands: as an array, if the cube's memory is one."""
         part, cube = replace(self, rows=self.rows[rows], bands=self.bands[bands]), self.cube
         whole = part.shape[0] * part.shape[1] == cube.array.size
-        plain = cube.no_data is None and np.all(cube.gain == 1) and not np.any(cube.offset)
+        plain = cube.no_data is None and cube.hidden is None
+        plain = plain and not (np.any(cube.gain != 1) or np.any(cube.offset))
         in_order = cube.axis == 2 and cube.array.flags.c_contiguous and cube.array.dtype.isnative
         in_order = in_order and (np.diff(part.bands) > 0).all()
         return cube.array.reshape(part.shape) if whole and plain and in_order else part
+
+
+def is_no_data(stored: Any, no_data: float) -> Any:
+    """Mark the values that stand for a gap. Headers round the largest float32 to six digits."""
+    if np.isclose(abs(no_data), np.finfo(np.float32).max, rtol=1e-5):
+        return np.isclose(stored, np.float64(no_data), rtol=1e-5)
+    with np.errstate(over="ignore"):
+        return stored == no_data
 
 
 def of_cube(cube: Cube, wanted_axis: int | None) -> Sheet:
     """Return the sheet of a cube's pixels. `wanted_axis` overrules the file."""
     shape, notes = cube.array.shape, []
     if wanted_axis is not None and wanted_axis % 3 != cube.axis:
-        if np.ndim(cube.gain) or np.ndim(cube.offset):
-            raise ValueError("The file scales each of its bands, so --spectral-axis must be those.")
+        if np.ndim(cube.gain) or np.ndim(cube.offset) or cube.hidden is not None:
+            raise ValueError(
+                "The file scales or masks its bands, so --spectral-axis must be those."
+            )
         # What the file says of its bands and of the image's place no longer holds.
         changes: dict[str, Any] = {"wavelengths": None, "unit": "", "good": True, "tags": ()}
         cube = replace(cube, axis=wanted_axis % 3, reason="--spectral-axis says so", **changes)

@@ -1,13 +1,16 @@
 """ENVI's cubes and spectral libraries: a text header beside a file of raw numbers."""
 
+import io
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import tifffile
 
-from bfemjax.basics.tiffs import DESCRIPTION, Tag
-from bfemjax.tables.cubes import Cube, of_cube
+from bfemjax.basics.tiffs import DESCRIPTION, PLACE_TAGS, Tag, copied_tags
+from bfemjax.tables.cubes import Cube, Pixels, of_cube
 from bfemjax.tables.flags import ReadOptions
 from bfemjax.tables.sheets import ROW_NAMES, Sheet, library, of_matrix
 from bfemjax.tables.sources import ENVI_ENDINGS, Source, envi_header, reading
@@ -17,57 +20,82 @@ _ORDERS = {
     "bil": ("lines", "bands", "samples"),
     "bip": ("lines", "samples", "bands"),
 }
-# GeoTIFF's tags, and the keys in its directory.
-_SCALE, _TIEPOINT, _MATRIX, _DIRECTORY, _TEXT = 33550, 33922, 34264, 34735, 34737
-_MODEL, _RASTER, _GEOGRAPHIC, _PROJECTED, _CITATION, _OTHER = 1024, 1025, 2048, 3072, 3073, 32767
+_LISTS = ("wavelength", "bbl", "data gain values", "data offset values")
 
 
 def read_envi(source: Source, options: ReadOptions) -> Sheet:
-    """Read a cube in place, given its header or its data."""
+    """Read a cube, in place if it is stored plainly, given its header or its data."""
     envi = library("spectral.io.envi", "ENVI files")
     header_path, data_path = _files(source)
     with reading(source, "an ENVI file"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Parameters with non-lowercase")
         header = envi.read_envi_header(str(header_path))
-        order = _ORDERS[header.get("interleave", "bsq").lower()]
-        dtype = np.dtype(envi.envi_to_dtype[header["data type"]])
-        dtype = dtype.newbyteorder(">" if int(header.get("byte order", 0)) else "<")
-        shape, offset = (
-            tuple(int(header[side]) for side in order),
-            int(header.get("header offset", 0)),
-        )
-        if data_path.stat().st_size < offset + dtype.itemsize * np.prod(shape):
-            raise ValueError(f"{data_path.name} is shorter than its header says")
-        array = np.memmap(data_path, dtype, "r", offset, shape)
-        lists = {
-            name: np.array(header[name], float)
-            for name in ("wavelength", "bbl", "data gain values", "data offset values")
-            if name in header
-        }
+        lists = {name: np.array(header[name], float) for name in _LISTS if name in header}
         no_data = float(header["data ignore value"]) if "data ignore value" in header else None
-        tags = _georeferencing(header)
-    if "library" in header.get("file type", "").lower():
-        names = {ROW_NAMES: header["spectra names"]} if "spectra names" in header else {}
-        spectra = np.where(array == no_data, np.nan, array).reshape(int(header["lines"]), -1)
-        return of_matrix(spectra, lists.get("wavelength"), names, str(source))
+        factor = float(header.get("reflectance scale factor", 1)) or 1
+    if _is_set(header, "minor frame offsets"):
+        raise ValueError(f"{header_path} has minor frame offsets, which cannot be read.")
+    plain = not (_is_set(header, "file compression") or _is_set(header, "major frame offsets"))
+    plain = plain and header.get("file type", "").upper() != "TIFF"
+    rasterio = library("rasterio", "ENVI files") if "map info" in header or not plain else None
+    with reading(source, "an ENVI file"):
+        array, axis = (
+            _mapped(header, data_path, envi) if plain else (_by_gdal(rasterio, data_path), 0)
+        )
+        tags = _georeferencing(rasterio, data_path, header) if "map info" in header else ()
+    is_library = "library" in header.get("file type", "").lower()
+    n_bands = int(header["samples" if is_library else "bands"])
     for name, entries in lists.items():
-        if entries.shape != (int(header["bands"]),):
+        if entries.shape != (n_bands,):
             raise ValueError(
-                f"{header_path} has {header['bands']} bands, but {entries.size} in its {name}."
+                f"{header_path} has {n_bands} bands, but {entries.size} in its {name}."
             )
     cube = Cube(
         array=array,
-        axis=order.index("bands"),
+        axis=axis,
         reason="the header says so",
         wavelengths=lists.get("wavelength"),
         unit=header.get("wavelength units", ""),
-        gain=lists.get("data gain values", 1.0),
-        offset=lists.get("data offset values", 0.0),
+        gain=lists.get("data gain values", 1.0) / factor,
+        offset=lists.get("data offset values", 0.0) / factor,
         no_data=no_data,
         good=lists.get("bbl", 1) != 0,
         tags=tags,
     )
-    return of_cube(cube, options.spectral_axis)
+    return _of_library(cube, header, source) if is_library else of_cube(cube, options.spectral_axis)
+
+
+def _is_set(header: dict[str, Any], name: str) -> bool:
+    return any(map(int, np.atleast_1d(header.get(name, 0))))
+
+
+def _mapped(header: dict[str, Any], path: Path, envi: Any) -> tuple[Any, int]:
+    """Return the numbers where they lie, and their spectral axis."""
+    order = _ORDERS[header.get("interleave", "bsq").lower()]
+    dtype = np.dtype(envi.envi_to_dtype[header["data type"]])
+    dtype = dtype.newbyteorder(">" if int(header.get("byte order", 0)) else "<")
+    shape, offset = tuple(int(header[side]) for side in order), int(header.get("header offset", 0))
+    if path.stat().st_size < offset + dtype.itemsize * np.prod(shape):
+        raise ValueError(f"{path.name} is shorter than its header says")
+    return np.memmap(path, dtype, "r", offset, shape), order.index("bands")
+
+
+def _by_gdal(rasterio: Any, path: Path) -> Any:
+    with warnings.catch_warnings(action="ignore"), rasterio.open(path) as file:
+        return file.read()
+
+
+def _of_library(cube: Cube, header: dict[str, Any], source: Source) -> Sheet:
+    """Return a spectral library, whose lines are spectra and whose samples are bands."""
+    spectra = cube.array.reshape(1, int(header["lines"]), -1)
+    pixels = Pixels(replace(cube, array=spectra, axis=2), *map(np.arange, spectra.shape[1:]))
+    names = {ROW_NAMES: header["spectra names"]} if "spectra names" in header else {}
+    sheet = of_matrix(pixels[:], cube.wavelengths, names, str(source))
+    good = np.broadcast_to(cube.good, pixels.shape[1])
+    bad = [name for name, j in sheet.columns.items() if isinstance(j, int) and not good[j]]
+    sheet.aside = sheet.aside | (unused := dict.fromkeys(bad, "a bad band, says the header"))
+    sheet.unused = unused
+    return sheet
 
 
 def _files(source: Source) -> tuple[Path, Path]:
@@ -84,36 +112,15 @@ def _files(source: Source) -> tuple[Path, Path]:
     )
 
 
-def _georeferencing(header: dict[str, Any]) -> tuple[Tag, ...]:
-    """Return the header's `map info` as GeoTIFF's tags."""
-    if not (info := header.get("map info")):
-        return ()
-    # ENVI counts pixels from 1, at the image's upper left corner.
-    column, row, east, north, across, down = map(float, info[1:7])
-    words = [word.lower().replace(" ", "") for word in info]
-    degrees = next((float(word[9:]) for word in words if word.startswith("rotation=")), 0.0)
-    tags: list[Tag] = [
-        (_SCALE, "d", 3, (across, down, 0.0)),
-        (_TIEPOINT, "d", 6, (column - 1, row - 1, 0.0, east, north, 0.0)),
-    ]
-    if degrees:
-        cos, sin, matrix = np.cos(np.radians(degrees)), np.sin(np.radians(degrees)), np.eye(4)
-        matrix[:2, :2] = np.array([[cos, sin], [sin, -cos]]) * (across, down)
-        matrix[:2, 3] = (east, north) - matrix[:2, :2] @ (column - 1, row - 1)
-        tags = [(_MATRIX, "d", 16, tuple(matrix.ravel().tolist()))]
-
-    wkt = ",".join(header.get("coordinate system string", ()))
-    keys = [(_MODEL, 0, 1, _OTHER), (_RASTER, 0, 1, 1)]
-    if words[0] == "utm" and "wgs-84" in words:
-        code = (32700 if "south" in words else 32600) + int(info[7])
-        keys = [(_MODEL, 0, 1, 1), keys[1], (_PROJECTED, 0, 1, code)]
-    elif words[0].startswith("geographic") and "wgs-84" in words:
-        keys = [(_MODEL, 0, 1, 2), keys[1], (_GEOGRAPHIC, 0, 1, 4326)]
-    elif wkt:
-        # GDAL reads any other system from this form of citation.
-        citation = f"ESRI PE String = {wkt}|".encode()
-        keys.append((_CITATION, _TEXT, len(citation), 0))
-        tags.append((_TEXT, "s", 0, citation))
-    directory = (1, 1, 0, len(keys), *(number for key in keys for number in key))
-    described = f"map info = {{{', '.join(info)}}}".encode()
-    return (*tags, (_DIRECTORY, "H", len(directory), directory), (DESCRIPTION, "s", 0, described))
+def _georeferencing(rasterio: Any, path: Path, header: dict[str, Any]) -> tuple[Tag, ...]:
+    """Return the tags that GDAL would give a GeoTIFF in the cube's place."""
+    with warnings.catch_warnings(action="ignore"), rasterio.MemoryFile() as memory:
+        with rasterio.open(path) as cube:
+            place = {"crs": cube.crs, "transform": cube.transform}
+        memory.open(driver="GTiff", width=1, height=1, count=1, dtype="uint8", **place).close()
+        with tifffile.TiffFile(io.BytesIO(memory.read())) as written:
+            tags = copied_tags(written.pages.first.tags, PLACE_TAGS)
+    return (
+        *tags,
+        (DESCRIPTION, "s", 0, f"map info = {{{', '.join(header['map info'])}}}".encode()),
+    )

@@ -1,39 +1,46 @@
 """Flow and mass cytometry files."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from bfemjax.basics.blocks import Floats
 from bfemjax.basics.messages import listing
+from bfemjax.tables import fcs_segments
 from bfemjax.tables.flags import ReadOptions
-from bfemjax.tables.sheets import Sheet, library, pick, unique_names
+from bfemjax.tables.sheets import Sheet, pick, unique_names
 from bfemjax.tables.sources import Source, reading
 
 _COUNTER = re.compile(
-    r"(hdr-t|time)\b.*|(event|cell)[ _]?(#|count(er)?|n(o|r|umber)\.?|id|index)?", re.I
+    r"(hdr-(t|ce|se|v)|time)([\W_].*)?|(event|cell)[ _]?(#|count(er)?|n(o|r|umber)\.?|id|index)?",
+    re.I,
 )
+# What version 3.2 calls the channels that are not measurements.
+_UNMEASURED = ("time", "index", "classification")
+# A measured channel falls somewhere among this many events.
+_LEAST_EVENTS = 20
 
 
 def read_fcs(source: Source, options: ReadOptions) -> Sheet:
     """Read the events on a linear scale, compensated, with each column under its marker's name."""
-    flowio, notes = library("flowio", "FCS files"), list[str]()
-    with reading(source, "an FCS file"):
-        sets, offset = list[Any](), 0
-        while not sets or (step := int(sets[-1].text.get("nextdata", 0))) > 0:
-            offset += step if sets else 0
-            with source.open() as file:
-                # Several instruments write the data's end one byte too far.
-                sets.append(flowio.FlowData(file, ignore_offset_error=True, nextdata_offset=offset))
-    shapes = {str(j + 1): (each.event_count, each.channel_count) for j, each in enumerate(sets)}
-    data = sets[int(pick(shapes, options.sheet, str(source), notes if len(sets) > 1 else [])) - 1]
-    with reading(source, "an FCS file"):
-        events = data.as_array()
-        if len(events) != data.event_count:
-            raise ValueError(f"it holds {len(events):,} of its {data.event_count:,} events")
-    channels = [name.strip() for name in data.pnn_labels]
-    markers = [marker.strip() for marker in data.pns_labels]
+    notes = list[str]()
+    with _reading(source):
+        sets = fcs_segments.data_sets(source.read())
+        shapes = {str(j + 1): fcs_segments.shape(*each) for j, each in enumerate(sets)}
+    chosen = pick(shapes, options.sheet, str(source), notes if len(sets) > 1 else [])
+    text, data = sets[int(chosen) - 1]
+    with _reading(source), np.errstate(all="ignore"):
+        events, keys = (
+            fcs_segments.events(text, data),
+            [f"p{j + 1}" for j in range(int(text["par"]))],
+        )
+        channels, markers = (
+            [text[f"{key}n"] for key in keys],
+            [text.get(f"{key}s", "") for key in keys],
+        )
     # FSC-A and FSC-H, or two detectors of one dye, can share a marker.
     names = unique_names(
         [
@@ -41,13 +48,35 @@ def read_fcs(source: Source, options: ReadOptions) -> Sheet:
             for marker, channel in zip(markers, channels, strict=True)
         ]
     )
-    notes.append(_compensate(events, data.text, channels, names, source))
-    aside = {
-        name: "time, or an event counter; --use keeps it"
-        for name, channel in zip(names, channels, strict=True)
-        if _COUNTER.fullmatch(channel)
-    }
+    aside = {}
+    for name, key, column in zip(names, keys, events.T, strict=True):
+        named = any(_COUNTER.fullmatch(text.get(key + ending, "")) for ending in "ns")
+        rising = (
+            len(column) >= _LEAST_EVENTS
+            and column[0] < column[-1]
+            and (column[1:] >= column[:-1]).all()
+        )
+        if named or rising or text.get(f"{key}type", "").lower() in _UNMEASURED:
+            aside[name] = "time, or an event counter; --use keeps it"
+    if options.no_compensate:
+        notes.append("No compensation was applied, as --no-compensate asks.")
+    else:
+        notes.append(_compensate(events, text, channels, names, source))
     return Sheet(dict(zip(names, events.T, strict=True)), True, aside=aside, notes=notes)
+
+
+@contextmanager
+def _reading(source: Source) -> Iterator[None]:
+    """As `reading`, but a valid file is not called damaged."""
+    try:
+        with reading(source, "an FCS file"):
+            yield
+    except ValueError as error:
+        if not isinstance(error.__cause__, fcs_segments.UnreadError):
+            raise
+        raise ValueError(
+            f"{source} cannot be read: {error.__cause__}. Export it as FCS 3.1."
+        ) from None
 
 
 def _compensate(
@@ -61,12 +90,20 @@ def _compensate(
     try:
         first, *cells = (cell.strip() for cell in entry.split(","))
         count = int(first)
+        if len(cells) == count:
+            return "The file's spillover names channels but has no matrix, so none was applied."
+        if all(
+            c not in channels and any(own.endswith(f"Comp-{c}") for own in channels)
+            for c in cells[:count]
+        ):
+            return "The file's channels are already compensated, so its matrix was not applied."
         own = [channels.index(c) if c in channels else int(c) - 1 for c in cells[:count]]
         spill = np.array(cells[count:], float).reshape(count, count)
         events[:, own] = np.linalg.solve(spill.T, events[:, own].T).T
     except (ValueError, IndexError) as error:
         raise ValueError(
-            f"The compensation matrix of {source} is singular, or does not match its channels."
+            f"The compensation matrix of {source} is singular, or does not match its channels. "
+            "--no-compensate reads the file without it."
         ) from error
     if np.array_equal(spill, np.eye(count)):
         return "The file's compensation matrix is the identity, so it changes nothing."

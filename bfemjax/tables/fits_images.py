@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from bfemjax.tables.sources import Source, reading
 
 _WAVELENGTHS = re.compile(r"wave.*|wl|lambda|loglam", re.IGNORECASE)
 _SPECTRAL_TYPES = re.compile(r"WAV|AWAV|FREQ|ENER|VRAD|VOPT|ZOPT|VELO|FELO|BETA|LAMBDA")
+_UNITS = {"angstrom": "Angstrom", "ang": "Angstrom", "hz": "Hz", "mhz": "MHz", "ghz": "GHz"}
 
 
 def is_axis(name: str) -> bool:
@@ -34,28 +36,35 @@ def of_image(
     header, notes = images[name].header, list[str]()
     # FITS numbers its axes from the last of NumPy's.
     numbers = [header["NAXIS"] - j for j, side in enumerate(images[name].shape) if side != 1]
-    axis, reason = _spectral_axis(header, numbers) if len(numbers) == 3 else (1, "")
+    axis, reason = _spectral_axis(header, numbers)
+    _respell_units(header)
     with reading(source, "a FITS file"):
         array = np.squeeze(images[name].data)
         count = array.shape[axis]
-        listed = [_scaled(u) for key, u in images.items() if is_axis(key) and sides(u) == (count,)]
+        listed = [u for key, u in images.items() if is_axis(key) and sides(u) == (count,)]
         maps = {k: _scaled(u) for k, u in images.items() if len(sides(u)) == 2 < len(numbers)}
-    wavelengths = listed[0] if listed else _wavelengths(header, units, numbers[axis], count, notes)
+    if listed:
+        wavelengths, unit = _scaled(listed[0]), listed[0].header.get("BUNIT", "")
+    else:
+        wavelengths = _wavelengths(header, units, numbers[axis], count, notes)
+        unit = header.get(f"CUNIT{numbers[axis]}", "")
     if len(numbers) == 2:
-        own = (table for table in catalogues if {*map(len, table.values())} == {len(array)})
-        sheet = of_matrix(_scaled(images[name]), wavelengths, next(own, {}), name)
+        spectra = _scaled(images[name]).T if axis == 0 else _scaled(images[name])
+        own = (table for table in catalogues if {*map(len, table.values())} == {len(spectra)})
+        sheet = of_matrix(spectra, wavelengths, next(own, {}), name)
+        sheet.turned = axis == 0
     else:
         cube = Cube(
             array=array,
             axis=axis,
             reason=reason,
             wavelengths=wavelengths,
-            unit=str(header.get(f"CUNIT{numbers[axis]}", "")),
+            unit=str(unit),
             gain=header.get("BSCALE", 1),
             offset=header.get("BZERO", 0),
             no_data=_blank(header),
             maps=maps,
-            tags=_sky(header, units, np.delete(numbers, axis)[::-1].tolist()),
+            tags=_sky(header, units, np.delete(numbers, axis)[::-1].tolist(), notes),
         )
         sheet = of_cube(cube, options.spectral_axis)
     sheet.notes += notes
@@ -80,7 +89,20 @@ def _spectral_axis(header: Any, numbers: list[int]) -> tuple[int, str]:
             return axis, f"CTYPE{number} is {kind}"
     if (number := header.get("DISPAXIS")) in numbers:
         return numbers.index(number), f"DISPAXIS is {number}"
-    return 0, f"the header does not say, and FITS usually has it as NAXIS{numbers[0]}"
+    usual = 0 if len(numbers) == 3 else 1
+    return usual, f"the header does not say, and FITS usually has it as NAXIS{numbers[usual]}"
+
+
+def _respell_units(header: Any) -> None:
+    """Write each axis's unit as the standard has it, since one odd unit spoils all the axes."""
+    unit = library("astropy.units", "FITS files").Unit
+    for key in list(header["CUNIT?*"]):
+        given = str(header[key]).strip()
+        singular = given.lower().removesuffix("s")
+        for spelling in (_UNITS.get(singular, given), given.lower(), singular):
+            with suppress(ValueError), warnings.catch_warnings(action="ignore"):
+                header[key] = unit(spelling).to_string("fits")
+                break
 
 
 def _world(header: Any, units: Any, numbers: list[int]) -> Any:
@@ -89,7 +111,7 @@ def _world(header: Any, units: Any, numbers: list[int]) -> Any:
         # astropy warns of each old keyword that it puts right.
         warnings.simplefilter("ignore")
         try:
-            return library("astropy.wcs", "FITS files").WCS(header, units).sub(numbers)
+            return library("astropy.wcs", "FITS files").WCS(header, units, naxis=numbers)
         except (ValueError, KeyError, MemoryError):
             return None
 
@@ -101,6 +123,10 @@ def _wavelengths(header: Any, units: Any, number: int, count: int, notes: list[s
         return None
     # Files that leave this out mean the first pixel, though the standard says the one before.
     header.setdefault(f"CRPIX{number}", 1.0)
+    # The sky's distortion has no bearing on this axis, and astropy would refuse it for one.
+    header = header.copy()
+    for key in ("A_ORDER", "B_ORDER", "AP_ORDER", "BP_ORDER"):
+        header.remove(key, ignore_missing=True)
     if (world := _world(header, units, [number])) is None:
         notes.append("The header's wavelengths cannot be worked out, so the bands are numbered.")
         return None
@@ -110,12 +136,18 @@ def _wavelengths(header: Any, units: Any, number: int, count: int, notes: list[s
     given = unit(header.get(f"CUNIT{number}", ""), parse_strict="silent")
     if world.wcs.cunit[0].is_equivalent(given):
         places = world.wcs.cunit[0].to(given, places)
+    # IRAF's mark of an axis that holds logarithms.
+    places = (
+        10**places if header.get("DC-FLAG") == 1 and "LOG" not in world.wcs.ctype[0] else places
+    )
     return np.array([float(f"{place:.13g}") for place in places])
 
 
-def _sky(header: Any, units: Any, numbers: list[int]) -> tuple[Tag, ...]:
+def _sky(header: Any, units: Any, numbers: list[int], notes: list[str]) -> tuple[Tag, ...]:
     """Return the image's place on the sky, as FITS cards in a TIFF's description."""
     world = _world(header, units, numbers)
+    if world is None:
+        notes.append("The header's place on the sky cannot be worked out, so the map has none.")
     if world is None or not world.has_celestial:
         return ()
-    return ((DESCRIPTION, "s", 0, world.to_header_string().encode()),)
+    return ((DESCRIPTION, "s", 0, world.to_header_string(relax=world.sip is not None).encode()),)

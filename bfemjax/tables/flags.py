@@ -20,6 +20,7 @@ class ReadOptions:
     decimal: str | None = None
     sheet: str | None = None
     transpose: bool = False
+    no_compensate: bool = False
     spectral_axis: int | None = None
     missing: str | None = None
     ignore: tuple[str, ...] = ()

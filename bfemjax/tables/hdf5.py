@@ -32,11 +32,27 @@ class Stored(NamedTuple):
             return csc_array(tuple(item[part][()] for part in ("data", "ir", "jc")), self.shape)
         array = item[()].T if self.from_matlab else item[()]
         packing = {name: item.attrs[name] for name in _PACKING if name in item.attrs}
-        if not packing or array.dtype.kind not in "iuf":
+        if array.dtype.kind not in "iuf":
             return array
-        xarray = library("xarray", "packed netCDF variables")
-        variable = [f"axis{j}" for j in range(array.ndim)], array, packing
-        return xarray.decode_cf(xarray.Dataset({"values": variable}))["values"].to_numpy()
+        invalid = _outside_valid_range(array, item.attrs)
+        if packing:
+            xarray = library("xarray", "packed netCDF variables")
+            variable = [f"axis{j}" for j in range(array.ndim)], array, packing
+            array = xarray.decode_cf(xarray.Dataset({"values": variable}))["values"].to_numpy()
+        return np.where(invalid, np.nan, array) if np.any(invalid) else array
+
+
+def _outside_valid_range(stored: Any, attributes: Any) -> Any:
+    """Mark the values that CF calls gaps. The limits are on the values as they are stored."""
+    low, high = attributes.get(
+        "valid_range", (attributes.get("valid_min"), attributes.get("valid_max"))
+    )
+    if "true" in str(attributes.get("_Unsigned")).lower():
+        unsigned = f"u{stored.dtype.itemsize}"
+        stored, low, high = (
+            x if x is None else np.asarray(x).astype(unsigned) for x in (stored, low, high)
+        )
+    return (low is not None and stored < low) | (high is not None and stored > high)
 
 
 def read_hdf5(source: Source, options: ReadOptions) -> Sheet:
@@ -75,7 +91,7 @@ def _variables(group: Any, h5py: Any, from_matlab: bool) -> Iterator[tuple[str, 
             continue
         elif item.dtype.kind not in "biuf" and not h5py.check_string_dtype(item.dtype):
             yield name, None
-        elif not item.attrs.get("NAME", b"").startswith(b"This is a netCDF dimension"):
+        elif "This is a netCDF dimension" not in str(item.attrs.get("NAME")):
             order = slice(None, None, -1 if from_matlab else 1)
             names = tuple(
                 _axis_name(d) for d, side in zip(item.dims, item.shape, strict=True) if side != 1

@@ -34,7 +34,7 @@ _KINDS = {
     rb"FCS[23]\.\d {4}": "fcs",
     rb"ENVI\s*\n": "envi",
     rb"SIMPLE  = ": "fits",
-    rb"RD[XAB][23]\r?\n|[XB]\n\x00\x00\x00[\x02\x03]|A\r?\n[23]\r?\n\d{6}\r?\n": "r",
+    rb"RD[XAB][23]\r?\n|[XB]\n(\0{3}[\2\3]|[\2\3]\0{3})|A\r?\n[23]\r?\n\d{6}\r?\n": "r",
     rb"%%MatrixMarket": "mtx",
 }
 _FOREIGN = {

@@ -142,9 +142,9 @@ def _beside(matrix: Path, words: str) -> list[list[str]] | None:
     """Return the fields of each line in the list whose name starts most as the matrix's does."""
     pattern, lists = re.compile(rf"(.*?)({words})\.(tsv|bed|txt)(\.gz)?"), dict[str, Path]()
     for path in sorted(matrix.parent.iterdir()) if matrix.is_file() else ():
-        if (found := pattern.fullmatch(path.name)) and matrix.name.startswith(
-            found[1].rstrip("._-")
-        ):
+        found = pattern.fullmatch(path.name)
+        # s1_barcodes.tsv is not the list of s10_matrix.mtx.
+        if found and re.match(rf"{re.escape(found[1].rstrip('._-'))}(?!(?<=\d)\d)", matrix.name):
             lists.setdefault(found[1], path)
     if not lists:
         return None

@@ -1,5 +1,9 @@
 """TIFF files that hold a cube: bands as samples, channels or pages."""
 
+import re
+from collections import defaultdict
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
@@ -16,6 +20,7 @@ from bfemjax.tables.sources import Source, reading
 def read_tiff(source: Source, options: ReadOptions) -> Sheet:
     """Read one of the file's images, in place if it is not compressed."""
     notes: list[str] = []
+    _refuse_sidecar(source.path.with_name(f"{source.path.name}.aux.xml"))
     with reading(source, "a TIFF file"):
         file = tifffile.TiffFile(source.path if source.content is None else source.open())
     with file:
@@ -31,7 +36,7 @@ def read_tiff(source: Source, options: ReadOptions) -> Sheet:
             )
         chosen = series[pick(cubes, options.sheet, str(source), notes, shapes)]
         with reading(source, "a TIFF file"):
-            cube = _cube(chosen, source.content is None)
+            cube = _masked(_cube(chosen, source.content is None), chosen, file, source.path)
     sheet = of_cube(cube, options.spectral_axis)
     sheet.notes[:0] = notes * (len(series) > 1)
     return sheet
@@ -47,22 +52,53 @@ def _cube(series: Any, on_disk: bool) -> Cube:
         array=array,
         axis=axis,
         reason=f"the file's axes are {axes}",
-        wavelengths=np.array(items["wavelength"], float) if "wavelength" in items else None,
-        unit=items.get("wavelength_units", [""])[0],
-        gain=np.array(items.get("scale", 1), float),
-        offset=np.array(items.get("offset", 0), float),
+        wavelengths=np.array(items["wavelength"], float) if all(items["wavelength"]) else None,
+        unit=items["wavelength_units"][0],
+        gain=_numbers(items["scale"], 1),
+        offset=_numbers(items["offset"], 0),
         no_data=float(tags.valueof(NO_DATA)) if NO_DATA in tags else None,
         tags=copied_tags(tags, PLACE_TAGS),
     )
 
 
 def _band_items(metadata: str | None, n_bands: int) -> dict[str, list[str]]:
-    """Return the entries of GDAL's metadata that every band has."""
-    found: dict[str, dict[int, str]] = {}
+    """Return the entries of GDAL's metadata for each band, empty where a band has none."""
+    found: dict[str, list[str]] = defaultdict(lambda: [""] * n_bands)
     for item in ElementTree.fromstring(metadata).iter("Item") if metadata else ():
-        if "sample" in item.attrib:
-            name = item.get("name", "").lower()
-            found.setdefault(name, {})[int(item.attrib["sample"])] = item.text or ""
-    return {
-        name: [own[j] for j in sorted(own)] for name, own in found.items() if len(own) == n_bands
-    }
+        if int(item.get("sample", n_bands)) < n_bands:
+            found[item.get("name", "").lower()][int(item.attrib["sample"])] = item.text or ""
+    return found
+
+
+def _numbers(entries: list[str], usual: float) -> Any:
+    return np.array([entry or usual for entry in entries], float) if any(entries) else usual
+
+
+def _masked(cube: Cube, series: Any, file: Any, path: Path) -> Cube:
+    """Hide the pixels that an alpha band, a mask in the file or one beside it says to."""
+    page, bands = series.keyframe, np.moveaxis(cube.array, cube.axis, 0)
+    alpha = np.zeros(len(bands), bool)
+    if len(bands) == page.samplesperpixel and page.extrasamples:
+        alpha[-len(page.extrasamples) :] = np.array(page.extrasamples) > 0
+    masks = [bands[j] for j in np.flatnonzero(alpha)]
+    masks += [
+        p.asarray()
+        for p in file.pages
+        if getattr(p, "is_mask", False) and p.shape == bands[0].shape
+    ]
+    if (beside := path.with_name(f"{path.name}.msk")).is_file():
+        masks.append(tifffile.imread(beside))
+    if not masks:
+        return cube
+    return replace(cube, hidden=np.any([mask == 0 for mask in masks], axis=0), good=~alpha)
+
+
+def _refuse_sidecar(path: Path) -> None:
+    """GDAL keeps there what it could not write into the file."""
+    if path.is_file() and (
+        found := re.search(rb"<(NoDataValue|Scale|Offset)\b", path.read_bytes())
+    ):
+        raise ValueError(
+            f"{path} sets {found[1].decode()}, which is not read from there. Write it into the "
+            "file with gdal_translate."
+        )
