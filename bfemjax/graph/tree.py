@@ -110,9 +110,9 @@ def grow_tree(
     classes: Labels = np.full(parts.max() + 1, -1)
     if known is not None:
         parts, classes = _split_by_class(x, parts, known)
-    moments = whitened(
-        moments_of(x[:, : min(AXES, len(x) // _ROWS_PER_AXIS + 1)], weights / weights.mean(), parts)
-    )
+    leading = x[:, : min(AXES, len(x) // _ROWS_PER_AXIS + 1)]
+    leading = leading - np.average(leading, 0, weights)
+    moments = whitened(moments_of(leading, weights / weights.mean(), parts))
     links = graph.links(parts)
     apart, (a, b) = np.full_like(links, np.inf), np.nonzero(np.triu(links, 1))
     apart[a, b] = apart[b, a] = gaps(moments, a, b)

@@ -92,6 +92,9 @@ def _channel(text: Keywords, key: str, stored: Any) -> Floats:
         values = (integers & np.uint64(2 ** min(int(span - 1).bit_length(), 64) - 1)).astype(float)
     else:
         values = stored.copy().view(f"<f{stored.shape[1]}")[:, 0].astype(float)
+    # flowCore marks the files whose scales it has already applied.
+    if text.get("transformation") in ("applied", "custom"):
+        return values
     if text[f"{key}n"].lower() == "time":
         return values * float(text.get("timestep") or 1)
     if decades:

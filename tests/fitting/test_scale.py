@@ -17,6 +17,14 @@ from tests import paper
 from tests.support import ROOT, ari, blobs, python
 
 
+@pytest.fixture(scope="module", autouse=True)
+def small_survey():
+    """These tests are about the passes over all the rows, and a full survey would take longer."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("bfemjax.search.plan._SURVEY_ROWS", 3000)
+        yield
+
+
 @pytest.fixture(scope="module")
 def large():
     Y, labels = blobs(n=36_001, p=120, gap=6)

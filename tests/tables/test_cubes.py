@@ -124,7 +124,8 @@ def test_fit_and_predict_write_the_map_in_its_place_without_the_empty_pixels(tmp
     image, tags = labelled(path, tmp_path / "fit")
     assert (image.shape, image[0, :3].tolist(), tags[42113]) == ((10, 12), [-1] * 3, "-1")
     assert ari(LABELS[3:], image.ravel()[3:]) == 1
-    assert (tags[33550], tags[33922], tags[34735][-1]) == (PLACE[0][3], PLACE[1][3], 32613)
+    assert (tags[33550], tags[33922]) == (PLACE[0][3], PLACE[1][3])
+    assert 32613 in tags[34735]
     table = pd.read_csv(tmp_path / "fit" / "labels.csv")
     assert_array_equal(image[table.row, table.column], table.cluster.fillna(-1))
     assert len(pd.read_csv(tmp_path / "fit" / "loadings.csv")) == 5

@@ -37,6 +37,7 @@ PLAIN = {
     "doubles": fcs(EVENTS.astype("<f8").tobytes(), **bits(64) | {"DATATYPE": "D"}),
     "no count": fcs(TOT=None),
     "logarithmic floats": fcs(P1E="4,1", P1G=3),
+    "already scaled": fcs(P1G=3, transformation="applied"),
     "no matrix": fcs(SPILLOVER="2,A,B"),
     "already compensated": fcs(P1N="FJComp-A", P2N="FJComp-B", SPILL=SPILL),
 }
