@@ -15,7 +15,9 @@ if TYPE_CHECKING:
     from bfemjax.assessment.result import Assessment
     from bfemjax.denoising.api import denoise
     from bfemjax.estimator import BayesianFisherEM
+    from bfemjax.exporting.anndata import annotate
     from bfemjax.fitting.api import fit, select
+    from bfemjax.fitting.subdividing import subdivide
     from bfemjax.model.prediction import (
         impute,
         predict,
@@ -26,12 +28,14 @@ if TYPE_CHECKING:
     )
     from bfemjax.model.results import Fit, Selection
     from bfemjax.model.storage import load, save
+    from bfemjax.report.api import write_report
 
 __all__ = [
     "Assessment",
     "BayesianFisherEM",
     "Fit",
     "Selection",
+    "annotate",
     "assess",
     "core",
     "datasets",
@@ -45,8 +49,10 @@ __all__ = [
     "save",
     "score_samples",
     "select",
+    "subdivide",
     "transform",
     "unfamiliar",
+    "write_report",
 ]
 
 _HOMES = {
@@ -54,6 +60,9 @@ _HOMES = {
     "assessment.result": ("Assessment",),
     "denoising.api": ("denoise",),
     "estimator": ("BayesianFisherEM",),
+    "exporting.anndata": ("annotate",),
+    "fitting.subdividing": ("subdivide",),
+    "report.api": ("write_report",),
     "fitting.api": ("fit", "select"),
     "model.prediction": (
         "impute",

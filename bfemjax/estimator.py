@@ -75,6 +75,8 @@ class BayesianFisherEM(
         progress: bool | None = None,
         random_state: Any = 0,
         transformation: str | None = None,
+        normalize: str | None = None,
+        categories: Any = None,
     ) -> None:
         self.n_clusters = n_clusters
         self.model = model
@@ -101,6 +103,8 @@ class BayesianFisherEM(
         self.progress = progress
         self.random_state = random_state
         self.transformation = transformation
+        self.normalize = normalize
+        self.categories = categories
 
     def fit(
         self,
@@ -151,7 +155,8 @@ class BayesianFisherEM(
 
     def _checked(self, X: Any, reset: bool, **limits: int) -> Any:
         """Run scikit-learn's checks, but keep the names, masks and maps that they would drop."""
-        if hasattr(X, "columns") or hasattr(X, "var_names") or np.ma.isMaskedArray(X):
+        named = hasattr(X, "columns") or hasattr(X, "var_names")
+        if named or np.ma.isMaskedArray(X) or self.categories is not None:
             return validate_data(self, X, reset=reset, skip_check_array=True)
         finite = "allow-nan" if self.missing == "model" else True
         values = validate_data(
@@ -208,8 +213,11 @@ class BayesianFisherEM(
             np.average(densities, weights=as_weights(aligned(sample_weight, X), len(densities)))
         )
 
-    def sample(self, n_samples: int = 1) -> tuple[Floats, NDArray[np.int64]]:
-        """Draw rows from the fitted density, and return them with their clusters."""
+    def sample(self, n_samples: int = 1) -> tuple[NDArray[Any], NDArray[np.int64]]:
+        """Draw rows from the fitted density, and return them with their clusters.
+
+        Any categories follow the numbers, as text, in an array of objects.
+        """
         check_is_fitted(self, "result_")
         fit, rng = self.result_.parts or self.result_, check_random_state(self.random_state)
         labels = rng.choice(fit.n_clusters, whole("n_samples", n_samples, 1), p=fit.proportions)
@@ -221,4 +229,8 @@ class BayesianFisherEM(
         noise -= noise @ fit.subspace @ fit.subspace.T
         noise *= np.sqrt(fit.noise_variances)[labels, None]
         clusters = labels if fit is self.result_ else self.result_.part_clusters[labels]  # type: ignore[index]
-        return fit.center + (x @ fit.subspace.T + noise) * fit.scale, clusters
+        rows = fit.center + (x @ fit.subspace.T + noise) * fit.scale
+        for levels, probabilities, _ in fit.categories.values():
+            codes = (rng.uniform(size=(n_samples, 1)) > probabilities[labels, :-1].cumsum(1)).sum(1)
+            rows = np.column_stack([rows.astype(object), np.array(levels, object)[codes]])
+        return rows, clusters

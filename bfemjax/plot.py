@@ -11,9 +11,11 @@ from matplotlib.patches import Ellipse
 from matplotlib.ticker import MaxNLocator
 
 from bfemjax.assessment import placing
+from bfemjax.assessment.clustered import Clustered
 from bfemjax.basics.blocks import Floats, some_of_each
+from bfemjax.basics.levels import some
 from bfemjax.model import palette
-from bfemjax.model.prediction import completed, coordinates, prepared, responsibilities
+from bfemjax.model.prediction import completed, coordinates, responsibilities
 from bfemjax.model.results import Fit, Selection, criterion_name, drawn_criterion
 
 __all__ = ["bound", "criteria", "loadings", "profiles", "subspace"]
@@ -63,7 +65,8 @@ def subspace(
     With d = 1 it draws histograms and densities. With d > 2 it draws every pair of the first
     `n_axes` axes on a square array of axes; given a single `ax`, it draws the first pair.
     Wild rows are not drawn. Clusters that are made of parts are drawn in the parts' subspace, with
-    a 50% ellipse for each part.
+    a 50% ellipse for each part. With categories, the axes are those that best part the clusters in
+    the numbers and the levels together.
 
     Args:
         left_out: Whether each row is placed by a subspace that did not see it. By default it is,
@@ -74,9 +77,11 @@ def subspace(
             from them. With many clusters, no one picture can show them all apart.
         covariates: The rows' covariates, if the fit had any.
     """
-    if fit.latent_dim == 0:
+    table = Clustered.of(fit, Y, covariates)
+    if fit.n_clusters == 1:
         raise ValueError("A fit with K = 1 has no subspace to draw.")
-    view = _view(fit, prepared(fit, Y, covariates), left_out, canonical)
+    view = _view(table.pictured, table.labels is fit.labels, left_out, canonical)
+    fit = table.pictured.fit
     if cluster is not None:
         view = _close_up(fit, view, cluster)
     d = view.x.shape[1]
@@ -130,7 +135,9 @@ def criteria(selection: Selection, ax: Axes | None = None) -> Axes:
 def loadings(fit: Fit, ax: Axes | None = None, *, n_axes: int = 3, n_features: int = 20) -> Axes:
     """Draw the first axes' loadings for the `n_features` columns that weigh most in them."""
     if fit.latent_dim == 0:
-        raise ValueError("A fit with K = 1 has no loadings to draw.")
+        raise ValueError(
+            "A fit with K = 1 or with no numbers has no loadings to draw. `profiles` draws levels."
+        )
     weights = fit.subspace[:, :n_axes]
     top = np.argsort(-(weights**2).sum(1), kind="stable")[:n_features]
     ax = ax or _new_axes(size=(6.5, 1.2 + 0.28 * max(len(top), 6)))
@@ -156,14 +163,19 @@ def profiles(
     """Draw each cluster's mean over the columns, with a band between two quantiles.
 
     Up to four clusters share one axes; more get a panel each. `ax` is one axes, or at least K.
-    Values are as the model sees them: transformed, adjusted for `covariates`, and scaled.
+    Values are as the model sees them: transformed, adjusted for `covariates`, and scaled. Each
+    level of a category follows, with its share of the cluster.
     """
-    values = prepared(fit, Y, covariates)
-    labels, usable = _rows(fit, values)
-    index = _sample(labels, usable)
-    values, labels = completed(fit, values[index]), labels[index]
+    table = Clustered.of(fit, Y, covariates)
+    index = _sample(table)
+    levels, labels = some(table.levels, index), table.labels[index]
+    values = completed(fit, table.values[index], levels)
     scaled = bool((fit.scale != 1).any())
     values = (values - fit.center) / fit.scale if scaled else values.astype(float)
+    numbers = np.arange(values.shape[1])
+    if levels is not None:
+        shares = np.where(levels.column_totals(levels.indicators), levels.indicators, np.nan)
+        values, fit = np.hstack([values, shares]), table.pictured.fit
     if ax is None:
         columns = (
             1 if fit.n_clusters <= _MAX_OVERLAID else min(int(np.ceil(fit.n_clusters**0.5)), 5)
@@ -180,15 +192,20 @@ def profiles(
         label = f"Cluster {k} ({fit.proportions[k]:.{0 if fit.proportions[k] >= 0.01 else 2}%})"
         if len(members):
             panel.fill_between(
-                places,
-                *np.quantile(members, band, axis=0),
+                numbers,
+                *np.quantile(members[:, numbers], band, axis=0),
                 color=colour,
                 alpha=0.2,
                 linewidth=0,
             )
             style = _DASHES[symbol if alone else 0]
             panel.plot(
-                places, members.mean(0), linestyle=style, color=colour, label=label, linewidth=1.3
+                places,
+                np.ma.masked_invalid(members).mean(0),
+                linestyle=style,
+                color=colour,
+                label=label,
+                linewidth=1.3,
             )
         if not alone:
             panel.set_title(label, fontsize="medium")
@@ -225,29 +242,22 @@ def _name(fit: Fit, column: int) -> str:
     return name if len(name) <= 28 else name[:27] + "…"
 
 
-def _rows(fit: Fit, values: Any) -> tuple[Any, Any]:
-    """Return prepared rows' clusters, and which are not wild."""
-    labels, wild = placing.same_rows(fit, values)
-    return labels, ~wild
-
-
-def _sample(labels: Any, usable: Any) -> Any:
+def _sample(table: Clustered) -> Any:
     """Return as many rows as a picture can show, with some of every cluster."""
-    return some_of_each(np.where(usable, labels, -1), _MAX_POINTS, 0)
+    return some_of_each(table.usable_labels, _MAX_POINTS, 0)
 
 
-def _view(fit: Fit, values: Any, left_out: bool | None, canonical: bool) -> _View:
-    clusters, usable = _rows(fit, values)
+def _view(table: Clustered, fitted: bool, left_out: bool | None, canonical: bool) -> _View:
+    """Place a table's rows. `fitted` says that they are the ones that the fit saw."""
+    fit, values, clusters = table.fit, table.values, table.labels
     model, labels, owners = fit, clusters, np.arange(fit.n_clusters)
     if fit.parts is not None:
         model, owners = fit.parts, np.asarray(fit.part_clusters)
-        labels = (
-            model.labels if clusters is fit.labels else responsibilities(model, values).argmax(1)
-        )
+        labels = model.labels if fitted else responsibilities(model, values).argmax(1)
     # Rows that the fit never saw are left out already, and so in effect is one among very many.
-    seen = clusters is fit.labels and len(labels) < _TALL * len(fit.center)
+    seen = fitted and len(labels) < _TALL * len(fit.center)
     if left_out or (left_out is None and seen):
-        sample = placing.LeftOut(model, values, np.where(usable, clusters, -1))
+        sample = placing.LeftOut(model, values, table.usable_labels)
         index, own = sample.index, labels[sample.index]
         x = sample.place(model, own)
         left_out = left_out or placing.flatters(sample.fitted(model), x, own)
@@ -257,7 +267,7 @@ def _view(fit: Fit, values: Any, left_out: bool | None, canonical: bool) -> _Vie
         covariances = np.stack([part.T @ part / max(len(part), 1) for part in offsets])
         ratios = means[own].var(0) / x.var(0)
     else:
-        index = _sample(clusters, usable)
+        index = _sample(table)
         x, own = coordinates(model, values[index]), labels[index]
         means, covariances, ratios = (
             model.latent_means,

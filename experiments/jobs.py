@@ -27,7 +27,7 @@ def command_line(Y: np.ndarray, page: Path) -> dict[str, Any]:
     """Time what the command line does: `select`, `assess` and the report."""
     from bfemjax.assessment.api import assess_table
     from bfemjax.assessment.clustered import Clustered
-    from bfemjax.report.page import Run, write_report
+    from bfemjax.report.page import Run, write_page
     from bfemjax.tables.dataset import Dataset
 
     dataset = Dataset(
@@ -47,7 +47,7 @@ def command_line(Y: np.ndarray, page: Path) -> dict[str, Any]:
     clustered = Clustered(best, Y, best.labels, dataset.weights_without(best.outliers), seed=0)
     assessment = assess_table(clustered, progress=False)
     assessed = time.perf_counter()
-    write_report(page, Run("", "", 0, [], []), selection, assessment, dataset, clustered)
+    write_page(page, Run("", "", 0, [], []), selection, assessment, dataset, clustered)
     return {
         "fit": selected - start,
         "assess": assessed - selected,

@@ -23,12 +23,15 @@ __all__ = [
     "correlated",
     "curved",
     "jit",
+    "nested",
     "python",
     "round_blobs",
     "scattered",
+    "shaded",
     "shared",
     "shared_table",
     "soft_start",
+    "survey",
 ]
 
 
@@ -132,3 +135,27 @@ def python(*arguments, **options):
     )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
+
+
+def survey(n=200, seed=0, k=3, columns=8):
+    """Return answers that differ among k classes, two columns of noise, and the classes."""
+    rng, labels = np.random.default_rng(seed), np.arange(n) % k
+    typical = (labels[:, None] + np.arange(columns)) % 4
+    codes = np.where(rng.random((n, columns)) < 0.85, typical, rng.integers(4, size=(n, columns)))
+    frame = pd.DataFrame(np.array(["east", "north", "none", "=west"])[codes]).add_prefix("q")
+    return frame.assign(age=rng.normal(45, 10, n), income=rng.normal(50, 8, n)), labels
+
+
+def shaded(n=150, p=24, seed=0):
+    """Return spectra of three kinds whose brightness differs far more, and their kinds."""
+    rng, labels, x = np.random.default_rng(seed), np.arange(n) % 3, np.linspace(0, 1, p)
+    shapes = 1 + x + 0.1 * np.exp(-(((x - np.c_[[0.25, 0.5, 0.75]]) / 0.08) ** 2))
+    spectra = shapes[labels] + 0.01 * rng.normal(size=(n, p))
+    return spectra * rng.lognormal(0, 0.4, (n, 1)), labels
+
+
+def nested(n=200, seed=0):
+    """Return two far groups, of which the larger has two kinds, and the three kinds."""
+    rng, kinds = np.random.default_rng(seed), np.arange(n) % 3
+    means = np.array([[30, 0, 0, 0, 0, 0], [30, 0, 9, 0, 0, 0], [0, 30, 0, 0, 0, 0]])
+    return means[kinds] + rng.normal(size=(n, 6)), kinds

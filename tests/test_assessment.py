@@ -117,7 +117,7 @@ def test_real_clusters_are_not_one_gaussian(name):
     assert bfemjax.assess(bfemjax.fit(table, 3), table).p_value < 0.05
 
 
-@pytest.mark.filterwarnings("ignore:Most columns")
+@pytest.mark.filterwarnings("ignore:Many columns")
 @pytest.mark.parametrize("kind", ["log-normal", "floor", "groups"])
 def test_slices_of_a_skewed_cloud_are_called_that(kind):
     rng = np.random.default_rng(0)

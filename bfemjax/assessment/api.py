@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from bfemjax.assessment import gaussian, refits, valleys
+from bfemjax.assessment import gaussian, refits, shuffling, valleys
 from bfemjax.assessment.clustered import Clustered
-from bfemjax.assessment.markers import markers, profiles
-from bfemjax.assessment.placing import cluster_means, same_rows
+from bfemjax.assessment.markers import markers_of
+from bfemjax.assessment.placing import cluster_means
 from bfemjax.assessment.result import Assessment
-from bfemjax.basics.blocks import Floats, distinct_rows, few_of_each, some_of_each
+from bfemjax.basics.blocks import Floats, distinct_rows, few_of_each
+from bfemjax.basics.levels import Levels, some
 from bfemjax.basics.progress import progress_bar
 from bfemjax.core import Config
 from bfemjax.engine.placement import REDUCED_AXES, reduce
@@ -22,10 +23,8 @@ from bfemjax.engine.threads import in_parallel
 from bfemjax.fitting.options import whole
 from bfemjax.graph.tree import AXES
 from bfemjax.model.density import memberships
-from bfemjax.model.prediction import blocks_of, coordinates, prepared, responsibilities, standardize
+from bfemjax.model.prediction import blocks_of, coordinates, responsibilities, standardize
 from bfemjax.model.results import Fit
-from bfemjax.preparing.inputs import as_weights
-from bfemjax.preparing.kinds import aligned
 from bfemjax.search.coded import find_coded
 from bfemjax.search.problem import Problem
 
@@ -53,10 +52,8 @@ def assess(
         seed: Fixes the samples, the refits and the simulations.
         progress: Whether to show a bar. By default, on a terminal or in a notebook.
     """
-    values, seed = prepared(fit, Y, covariates), whole("seed", seed, 0)
-    labels, wild = same_rows(fit, values)
-    weights = as_weights(aligned(sample_weight, Y), len(labels)) * ~wild
-    return assess_table(Clustered(fit, values, labels, weights, seed), progress)
+    table = Clustered.of(fit, Y, covariates, sample_weight, whole("seed", seed, 0))
+    return assess_table(table, progress)
 
 
 def assess_table(table: Clustered, progress: bool | None = None) -> Assessment:
@@ -70,8 +67,7 @@ def assess_table(table: Clustered, progress: bool | None = None) -> Assessment:
         problem, index = _pose(table, engine)
         bar.update()
 
-        distinct = np.asarray(table.values[index])
-        p_value = _p_value(table, problem, distinct, rng)
+        p_value = _p_value(table, problem, index, rng)
         bar.update(4)
 
         stability, confidence = np.ones(k), np.ones(len(table.labels))
@@ -84,13 +80,8 @@ def assess_table(table: Clustered, progress: bool | None = None) -> Assessment:
             # A refit that failed outright counts as one in which nothing came back.
             stability, confidence = jaccards / n_refits, staying / n_refits
 
-        placed = _left_out(table)
-        shown = some_of_each(table.usable_labels, valleys.ROWS, table.seed)
-        steps = standardize(fit, distinct[:: len(distinct) // _ROWS + 1])
-        errors = valleys.rounding(fit, steps, len(shown), rng)
-        has_gap = valleys.any_gap(placed[shown] + errors, table.labels[shown])
-        if fit.parts and not has_gap:
-            has_gap = _parts_have_gap(fit, table.values[shown], steps, rng)
+        placed = _left_out(table.pictured)
+        has_gap = _has_gap(table.pictured, placed, index, rng)
         bar.update()
     return Assessment(
         p_value=p_value,
@@ -98,18 +89,25 @@ def assess_table(table: Clustered, progress: bool | None = None) -> Assessment:
         confidence=confidence,
         coordinates=placed,
         has_gap=has_gap,
-        markers=markers(fit, profiles([fit], [table.labels], table.values, table.weights)[0]),
+        markers=markers_of(table),
     )
 
 
-def _parts_have_gap(fit: Fit, values: Any, steps: Floats, rng: np.random.Generator) -> bool:
-    """Tell whether there is a gap where curved clusters meet, although no one line parts them."""
-    parts: Any = fit.parts
-    x = coordinates(parts, values)
-    x += valleys.rounding(parts, steps, len(x), rng)
-    return valleys.any_gap_between_parts(
-        x, responsibilities(parts, values).argmax(1), fit.part_clusters
-    )
+def _has_gap(
+    table: Clustered, placed: Floats, distinct: NDArray[np.int64], rng: np.random.Generator
+) -> bool:
+    """Tell whether some two clusters have a gap: along a line, or where their parts meet."""
+    fit, shown = table.fit, table.sample.index
+    steps = standardize(fit, table.values[distinct[:: len(distinct) // _ROWS + 1]])
+    errors = valleys.rounding(fit, steps, len(shown), rng)
+    if valleys.any_gap(placed[shown] + errors, table.labels[shown], table.sample.components):
+        return True
+    if fit.parts is None:
+        return False
+    x = coordinates(fit.parts, table.sample.values)
+    x += valleys.rounding(fit.parts, steps, len(x), rng)
+    parts = responsibilities(fit.parts, table.sample.values).argmax(1)
+    return valleys.any_gap_between_parts(x, parts, fit.part_clusters)
 
 
 def _pose(table: Clustered, engine: Engine) -> tuple[Problem, NDArray[np.int64]]:
@@ -118,20 +116,24 @@ def _pose(table: Clustered, engine: Engine) -> tuple[Problem, NDArray[np.int64]]
     size = max(_ROWS_BY_PARTS if table.by_tree else _ROWS, _ROWS_PER_CLUSTER * k)
     favoured = few_of_each(table.labels, table.weights, table.seed)
     sample = engine.draw(Rows(table.values, None, table.weights), size, table.seed, favoured)
-    first, inverse = distinct_rows(sample.rows.values)
+    cells, levels = sample.rows.values, some(table.levels, sample.index)
+    first, inverse = distinct_rows(cells if levels is None else np.c_[cells, levels.indicators])
     if len(first) < max(_MIN_ROWS, k):
         raise ValueError(f"Y has {len(first)} distinct rows, too few to assess {k} clusters.")
     distinct, weights = sample.rows.values[first], np.bincount(inverse, sample.rows.weights)
     rows = Rows(_searched(table, table.filled(distinct)), None, weights.astype(float))
+    rows, coded = replace(rows, levels=some(levels, first)), np.zeros(0, int)
+    if levels is None:
+        coded = find_coded(
+            distinct[:: len(distinct) // _ROWS + 1] if table.axes is None else rows.values
+        )
     problem = Problem(
         engine=engine,
         rows=rows,
         summary=engine.summarize(rows, False),
         counts=(k,),
         seed=table.seed,
-        coded=find_coded(
-            distinct[:: len(distinct) // _ROWS + 1] if table.axes is None else rows.values
-        ),
+        coded=coded,
         # As in an open range, many clusters get few starts.
         open_range=True,
         config=Config(latent_dim=fit.latent_dim if AXES <= fit.latent_dim < k - 1 else None),
@@ -140,15 +142,17 @@ def _pose(table: Clustered, engine: Engine) -> tuple[Problem, NDArray[np.int64]]
 
 
 def _p_value(
-    table: Clustered, problem: Problem, distinct: NDArray[Any], rng: np.random.Generator
+    table: Clustered, problem: Problem, index: NDArray[np.int64], rng: np.random.Generator
 ) -> float:
     """Test some of the sample against one Gaussian."""
-    fit, rows = table.fit, problem.rows
+    fit, rows, distinct = table.fit, problem.rows, np.asarray(table.values[index])
     if fit.gaps is not None:
         # Rows filled with means would be less spread than the rest, and so not Gaussian.
         rows = replace(
             rows, values=_searched(table, standardize(fit, fit.gaps.draw(distinct, rng)))
         )
+    if rows.levels is not None:
+        return shuffling.p_value(replace(problem, rows=rows), rng)
     tested = rows.take(rng.permutation(len(distinct))[: gaussian.ROWS])
     return gaussian.p_value(problem, reduce(tested, problem.summary, REDUCED_AXES).coordinates, rng)
 
@@ -158,14 +162,14 @@ def _agreement(
 ) -> tuple[Floats, Floats]:
     """Add up, over the refits, each cluster's Jaccard index and each row's chance of staying."""
     k, rows, summary = table.fit.n_clusters, problem.rows, problem.summary
-    taus = _probabilities(found, summary.standardize(rows.values))
+    taus = _probabilities(found, summary.standardize(rows.values), rows.levels)
     alike = [refits.likeness(table.labels[index], tau.argmax(1), rows.weights, k) for tau in taus]
     staying = _staying(table, summary, found, [own.partners for own in alike])
     return sum((own.jaccard for own in alike), np.zeros(k)), staying
 
 
-def _probabilities(found: list[refits.Refit], rows: Floats) -> list[Floats]:
-    taus = memberships([refit.density for refit in found], rows)
+def _probabilities(found: list[refits.Refit], rows: Floats, levels: Levels | None) -> list[Floats]:
+    taus = memberships([refit.density for refit in found], rows, levels)
     return [tau @ refit.members for tau, refit in zip(taus, found, strict=True)]
 
 
@@ -183,7 +187,8 @@ def _staying(
         rows = summary.standardize(_searched(table, table.filled(table.values[block])))
         own = table.labels[block]
         total = np.zeros(len(own))
-        for tau, partner in zip(_probabilities(found, rows), partners, strict=True):
+        taus = _probabilities(found, rows, some(table.levels, block))
+        for tau, partner in zip(taus, partners, strict=True):
             total += tau[np.arange(len(own)), partner[own]]
         return total
 

@@ -7,10 +7,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.assessment.placing import LeftOut
+from bfemjax.assessment import joint
+from bfemjax.assessment.placing import LeftOut, same_rows
 from bfemjax.basics.blocks import Floats, leading_axes, some_of_each
-from bfemjax.model.prediction import standardize
+from bfemjax.basics.levels import Levels, some
+from bfemjax.model.prediction import levels_of, prepared, standardize
 from bfemjax.model.results import Fit
+from bfemjax.preparing.inputs import as_weights
+from bfemjax.preparing.kinds import aligned
+from bfemjax.preparing.views import some_rows
 
 _AXES, _AXIS_ROWS = 160, 4096
 
@@ -24,6 +29,32 @@ class Clustered:
     labels: NDArray[np.int64]
     weights: Floats
     seed: int
+    levels: Levels | None = None
+
+    @classmethod
+    def of(
+        cls, fit: Fit, Y: Any, covariates: Any = None, sample_weight: Any = None, seed: int = 0
+    ) -> "Clustered":
+        """Prepare a user's table, and label its rows unless they are the fit's own."""
+        values, levels = prepared(fit, Y, covariates), levels_of(fit, Y)
+        labels, wild = same_rows(fit, values, levels)
+        weights = as_weights(aligned(sample_weight, Y), len(labels)) * ~wild
+        return cls(fit, values, labels, weights, seed, levels)
+
+    @cached_property
+    def pictured(self) -> "Clustered":
+        """The table as pictures and markers see it, with any categories as further numbers."""
+        if self.levels is None:
+            return self
+        values = joint.joint_values(self.fit, self.values, self.levels)
+        fit = joint.likeness(self.fit, values, self.usable_labels)
+        return Clustered(fit, values, self.labels, self.weights, self.seed)
+
+    def child(self, k: int) -> "Clustered":
+        """Return the rows of a cluster that was split, with their sub-clusters."""
+        fit, rows = self.fit.children[k], np.flatnonzero(self.labels == k)
+        values, weights = some_rows(self.values, rows), self.weights[rows] * ~fit.outliers
+        return Clustered(fit, values, fit.labels, weights, self.seed, some(self.levels, rows))
 
     @property
     def usable_labels(self) -> NDArray[np.int64]:

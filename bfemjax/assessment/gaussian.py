@@ -6,6 +6,7 @@ drawn that way have exactly Y's sample covariance, and nothing has to be estimat
 there are more columns than rows.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -23,10 +24,10 @@ from bfemjax.search.starts import STARTS, Order, kmeans_on
 SIMULATIONS = 39
 ROWS = 1024
 
-_ALL_AXES = 128
-_ITERATIONS = 15
+ALL_AXES = 128
+ITERATIONS = 15
 # More clusters cost more, and say no more about whether there are any.
-_MAX_CLUSTERS = 8
+MAX_CLUSTERS = 8
 _AT_ONCE = 8
 # A lead of this many times the range of seven gains is about 13 of their deviations.
 _OUT_OF_REACH = 5
@@ -36,12 +37,19 @@ def p_value(problem: Problem, x: Floats, rng: np.random.Generator) -> float:
     """Return how often the search gains as much on a Gaussian table as on these distinct rows."""
     x = x - x.mean(0)
     norms, ones = np.einsum("ij,ij->i", x, x), np.ones(len(x))
-    x = in_own_axes(Reduced(x, norms, ones, None, None)).coordinates[:, :_ALL_AXES]
+    x = in_own_axes(Reduced(x, norms, ones, None, None)).coordinates[:, :ALL_AXES]
+    return rank_among_likenesses(partial(_best_gains, problem, x), rng)
+
+
+def rank_among_likenesses(
+    gains_of: Callable[[list[int | None]], list[float]], rng: np.random.Generator
+) -> float:
+    """Return the share of a table's likenesses, itself included, that gain as much as it does."""
     # The table itself goes first, without a seed.
     seeds: list[int | None] = [None, *rng.integers(2**62, size=SIMULATIONS)]
     gains: list[float] = []
     for first in range(0, len(seeds), _AT_ONCE):
-        gains += _best_gains(problem, x, seeds[first : first + _AT_ONCE])
+        gains += gains_of(seeds[first : first + _AT_ONCE])
         own, *others = gains
         if own > max(others) + _OUT_OF_REACH * (max(others) - min(others)):
             break
@@ -50,11 +58,11 @@ def p_value(problem: Problem, x: Floats, rng: np.random.Generator) -> float:
 
 def _best_gains(problem: Problem, x: Floats, seeds: list[int | None]) -> list[float]:
     """Search the table of each seed briefly, and return the most that was gained on each."""
-    k = min(max(problem.counts[0], 2), _MAX_CLUSTERS, len(x))
+    k = min(max(problem.counts[0], 2), MAX_CLUSTERS, len(x))
     sketches, lanes = [], []
     for sketch, starts in in_parallel(partial(_prepare, problem, x, k), seeds):
         table = problem.engine.place_reduced("null", sketch.leading(AXES), problem.summary)
-        lanes += [problem.lane(table, Cell(k), start, max_iter=_ITERATIONS) for start in starts]
+        lanes += [problem.lane(table, Cell(k), start, max_iter=ITERATIONS) for start in starts]
         sketches += [sketch] * len(starts)
     gains = []
     for sketch, chain in zip(sketches, problem.engine.run(lanes), strict=True):
@@ -69,14 +77,19 @@ def _prepare(problem: Problem, x: Floats, k: int, seed: int | None) -> tuple[Ske
     # What lies outside these axes is shared out evenly, in the table as in its likenesses.
     outside = max(problem.summary.variances.sum() - lengths @ lengths / len(x), 0)
     if seed is not None:
-        noise = np.random.default_rng(seed).normal(size=x.shape)
-        x = np.linalg.qr(noise - noise.mean(0))[0] * lengths
+        x = likeness(x, np.random.default_rng(seed))
     rows = Reduced(x, np.einsum("ij,ij->i", x, x) + outside, np.ones(len(x)), None, None)
     sketch = Sketch.of(rows, problem.summary, problem.seed)
-    return sketch, _starts(sketch, Order(k, k, problem.seed))
+    return sketch, quick_starts(sketch, Order(k, k, problem.seed))
 
 
-def _starts(sketch: Sketch, order: Order) -> list[Labels]:
+def likeness(components: Floats, rng: np.random.Generator) -> Floats:
+    """Draw a Gaussian table with exactly the covariance of these principal components."""
+    noise = rng.normal(size=components.shape)
+    return np.asarray(np.linalg.qr(noise - noise.mean(0))[0] * np.linalg.norm(components, axis=0))
+
+
+def quick_starts(sketch: Sketch, order: Order) -> list[Labels]:
     """Return starts that need no graph, which would cost too much for every simulated table."""
     whitened = kmeans_on(sketch, sketch.view(order.k + 2, 1), order)
     return [STARTS["kmeans"](sketch, order), whitened, STARTS["flat"](sketch, order)]

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from bfemjax.assessment.clustered import Clustered
 from bfemjax.basics.blocks import Floats, row_blocks
 from bfemjax.model.results import Fit
 
@@ -67,8 +68,10 @@ def strongest(effects: Floats, count: int) -> NDArray[np.int64]:
     return np.argsort(-np.abs(effects), axis=1, kind="stable")[:, :count]
 
 
-def markers(fit: Fit, profile: Profile) -> np.recarray:
-    """Return each cluster's strongest columns: by name, or else by position."""
+def markers_of(table: Clustered) -> np.recarray:
+    """Return each cluster's strongest columns and levels: by name, or else by position."""
+    fit, values = table.pictured.fit, table.pictured.values
+    (profile,) = profiles([fit], [table.labels], values, table.weights)
     top = strongest(profile.effects, _MARKERS)
     clusters, columns = np.arange(len(top)).repeat(top.shape[1]), top.ravel()
     effects = profile.effects[clusters, columns]

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bfemjax.basics.blocks import Floats, distinct_rows, leading_axes, some_of_each
+from bfemjax.basics.levels import Levels, some
 from bfemjax.model.prediction import completed, responsibilities, standardize
 from bfemjax.model.results import Fit
 from bfemjax.search.leftout import Folds, Regression
@@ -18,23 +19,27 @@ _FOLDS = 5
 # Fitted coordinates flatter if leaving rows out widens the clusters' variance by this factor.
 _FLATTERY = 1.25
 _NEIGHBOURS = 4
+_COMPONENTS = 8
 
 
-def same_rows(fit: Fit, values: Any) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
+def same_rows(
+    fit: Fit, values: Any, levels: Levels | None
+) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
     """Return checked rows' clusters, and which are wild: the fit's own if they are its rows."""
     if len(values) == len(fit.labels):
-        some = slice(None, None, len(values) // _ROWS + 1)
-        differ = responsibilities(fit, values[some]).argmax(1) != fit.labels[some]
+        rows = slice(None, None, len(values) // _ROWS + 1)
+        found = responsibilities(fit, values[rows], some(levels, rows)).argmax(1)
+        differ = found != fit.labels[rows]
         # Only a row whose class was known can differ from its prediction.
-        if differ.mean() < 0.5 and (fit.responsibilities[some][differ].max(1) == 1).all():
+        if differ.mean() < 0.5 and (fit.responsibilities[rows][differ].max(1) == 1).all():
             return fit.labels, fit.outliers
-    return responsibilities(fit, values).argmax(1), np.zeros(len(values), bool)
+    return responsibilities(fit, values, levels).argmax(1), np.zeros(len(values), bool)
 
 
 class LeftOut:
     """A sample of a table's usable rows, ready to be placed under any fit of that table.
 
-    `index` are its rows, and `components` their first two principal components.
+    `index` are its rows, and `components` their first principal components.
     """
 
     def __init__(
@@ -53,7 +58,9 @@ class LeftOut:
         rows -= weights @ rows / weights.sum()
         if len(rows) < rows.shape[1]:
             rows = _as_square(rows)
-        self.components = (rows @ leading_axes(rows * np.sqrt(weights)[:, None], 2))[self.inverse]
+        self.components = (rows @ leading_axes(rows * np.sqrt(weights)[:, None], _COMPONENTS))[
+            self.inverse
+        ]
         self.regression = Regression.whitening(rows, weights, weights.sum())
         # Each fold gets its share of every cluster.
         ranks = np.argsort(np.argsort(labels[index][self.first], kind="stable"))

@@ -16,9 +16,9 @@ from bfemjax.model.density import Density
 from bfemjax.search import cuts, parts
 from bfemjax.search.chains import leader, refine
 from bfemjax.search.problem import Problem
-from bfemjax.search.sketch import Sketch, in_own_axes
+from bfemjax.search.sketch import Sketch
 from bfemjax.search.starts import propose
-from bfemjax.search.survey import take_survey
+from bfemjax.search.survey import density_of_chain, take_survey
 
 _FOLDS, _ROUNDS = 3, 4
 # A refit's work grows at least as K², so rounds stop once they have fitted this many clusters.
@@ -49,8 +49,8 @@ def refit(problem: Problem, rng: np.random.Generator, by_parts: bool) -> Iterato
 
     A refit that fails outright is None.
     """
-    rows = take_survey(problem, len(problem.rows.weights)).sketch.rows
-    (k,), n, jobs = problem.counts, len(rows.weights), []
+    sketch = take_survey(problem, len(problem.rows.weights)).sketch
+    (k,), n, jobs = problem.counts, len(sketch.order), []
     # A refit needs at least two rows for each cluster.
     size = min(max(n - n // _FOLDS, 2 * k), n)
     for _ in range(count(k, by_parts) // _FOLDS):
@@ -60,16 +60,18 @@ def refit(problem: Problem, rng: np.random.Generator, by_parts: bool) -> Iterato
 
     def search(job: tuple[NDArray[np.int64], int]) -> Refit | None:
         kept, seed = job
-        return (_by_parts if by_parts else _by_chains)(problem, rows.take(kept), seed)
+        if by_parts:
+            return _by_parts(problem, sketch.rows.take(kept), seed)
+        return _by_chains(problem, sketch.thinned(kept, problem.joint.summary, seed))
 
     return in_parallel(search, jobs)
 
 
-def _by_chains(problem: Problem, rows: Reduced, seed: int) -> Refit | None:
-    (k,), sketch = problem.counts, Sketch.of(in_own_axes(rows), problem.summary, seed)
+def _by_chains(problem: Problem, sketch: Sketch) -> Refit | None:
+    (k,) = problem.counts
     chains = refine(problem, sketch, propose(problem, sketch))[k]
     best = chains[leader(chains)].outcome
-    return Refit(Density(best, problem.summary.n_features), np.eye(k)) if best.usable else None
+    return Refit(density_of_chain(best, problem.summary), np.eye(k)) if best.usable else None
 
 
 def _by_parts(problem: Problem, rows: Reduced, seed: int) -> Refit:

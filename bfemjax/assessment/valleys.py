@@ -6,11 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bfemjax.assessment.placing import canonical, cluster_means, neighbourhoods
-from bfemjax.basics.blocks import Floats, row_blocks, squared_distances
+from bfemjax.basics.blocks import Floats, leading_axes, row_blocks, squared_distances
+from bfemjax.graph.neighbours import neighbours
 from bfemjax.model.results import Fit
 from bfemjax.search.evidence import fisher_line
-
-ROWS = 8192
 
 _LEAST_ROWS = 3
 # Steps under this share of a column's deviation are as good as none.
@@ -20,6 +19,8 @@ _WIDTHS = (1 / 6, 1 / 3, 2 / 3)
 _PLACES = np.linspace(0, 1, 13)
 # A valley has at most this share of the lower peak's rows, and is this many deviations under it.
 _DEPTH, _DEVIATIONS = 0.75, 3.0
+# A path is followed in this many axes, and must keep this share of each cluster's rows in order.
+_PATH_AXES, _ORDER = 3, 0.8
 
 
 def rounding(fit: Fit, rows: Floats, count: int, rng: np.random.Generator) -> Floats:
@@ -37,12 +38,16 @@ def rounding(fit: Fit, rows: Floats, count: int, rng: np.random.Generator) -> Fl
     return errors
 
 
-def any_gap(x: Floats, labels: NDArray[np.int64]) -> bool:
-    """Tell whether some cluster is parted from its neighbour, in left-out coordinates."""
+def any_gap(x: Floats, labels: NDArray[np.int64], rows: Floats) -> bool:
+    """Tell whether some cluster is parted from its neighbour, in left-out coordinates.
+
+    `rows` are the same rows in their leading axes, where a curve is not folded.
+    """
     if not x.shape[1] or labels.min() == labels.max():
         return False
     pairs = {(min(k, near[1]), max(k, near[1])) for k, near in neighbourhoods(x, labels).items()}
-    return any(_parted(x, labels == a, labels == b) for a, b in pairs)
+    sides = ((labels == a, labels == b) for a, b in pairs)
+    return any(_parted(x, *pair) and not _on_one_path(rows, *pair) for pair in sides)
 
 
 def any_gap_between_parts(x: Floats, parts: NDArray[np.int64], clusters: Any) -> bool:
@@ -64,7 +69,35 @@ def _parted(x: Floats, first: NDArray[np.bool_], second: NDArray[np.bool_]) -> b
     if min(first.sum(), second.sum()) < _LEAST_ROWS:
         return False
     own = first[first | second]
-    places = fisher_line(x[first | second], np.ones(len(own)), own)
+    return _has_valley(fisher_line(x[first | second], np.ones(len(own)), own), own)
+
+
+def _on_one_path(rows: Floats, first: NDArray[np.bool_], second: NDArray[np.bool_]) -> bool:
+    """Tell whether two clusters are stretches of one path, with no valley along it.
+
+    Seen along a straight line, an even curve piles up wherever it runs across that line.
+    """
+    from scipy.sparse.csgraph import dijkstra
+
+    own, x = first[first | second], rows[first | second]
+    x = x - x.mean(0)
+    x = x @ leading_axes(x, _PATH_AXES)
+    edges = neighbours(x, np.ones(len(x))).adjacency.tocoo()
+    edges.data = np.linalg.norm(x[edges.row] - x[edges.col], axis=1) + 1e-12
+    one_end = dijkstra(edges, indices=int(own.argmin()))
+    if np.isinf(one_end).any():
+        return False
+    from_first = dijkstra(edges, indices=int(np.where(own, one_end, 0).argmax()))
+    from_second = dijkstra(edges, indices=int(np.where(own, 0, from_first).argmax()))
+    places = from_second - from_first
+    in_order = (places > np.quantile(places, 1 - own.mean())) == own
+    return bool(min(in_order[own].mean(), in_order[~own].mean()) > _ORDER) and not _has_valley(
+        places, own
+    )
+
+
+def _has_valley(places: Floats, own: NDArray[np.bool_]) -> bool:
+    """Tell whether rows thin out between the median of those marked and that of the rest."""
     low, high = np.median(places[~own]), np.median(places[own])
     if high <= low:
         return False

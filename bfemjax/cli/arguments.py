@@ -9,7 +9,7 @@ from typing import Any
 # Flags that go to `select` under the same name when they are given.
 FIT_OPTIONS = (
     "criterion", "f_step", "shrinkage", "sparsity", "latent_dim", "init", "n_init", "max_iter",
-    "tol", "seed", "scale", "dtype", "subsample", "checkpoint", "transform",
+    "tol", "seed", "scale", "dtype", "subsample", "checkpoint", "transform", "normalize",
 )  # fmt: skip
 
 
@@ -37,6 +37,7 @@ def parser() -> argparse.ArgumentParser:
     _table_flags(fit)
     _fit_flags(fit)
     _assess_flag(fit)
+    _result_flags(fit)
     _output_flags(fit, folder=True, compiles=True)
 
     predict = command(
@@ -44,9 +45,11 @@ def parser() -> argparse.ArgumentParser:
     )
     predict.add_argument("model", type=Path, help="a model.npz written by fit")
     _table_flags(predict)
+    _result_flags(predict)
     _output_flags(predict, folder=True, compiles=False)
 
     demo = command("demo", "cluster the handwritten digits that scikit-learn ships", "--out result")
+    demo.set_defaults(subdivide=False, annotate=False)
     _assess_flag(demo)
     _output_flags(demo, folder=True, compiles=True)
 
@@ -85,26 +88,49 @@ def _assess_flag(command: argparse.ArgumentParser) -> None:
     )
 
 
+def _result_flags(command: argparse.ArgumentParser) -> None:
+    flag = command.add_argument_group("further results, with --out").add_argument
+    flag(
+        "--count-by",
+        metavar="COLUMN",
+        help="give counts.csv a column for each level of this one (default: for each file)",
+    )
+    flag(
+        "--annotate",
+        action="store_true",
+        help="write copies of .h5ad, FCS, FITS or Parquet inputs with the clusters added",
+    )
+
+
 def _table_flags(command: argparse.ArgumentParser) -> None:
     command.add_argument(
-        "table",
+        "tables",
         type=Path,
+        nargs="+",
+        metavar="table",
         help="CSV or TSV, xlsx, Parquet, Feather, .npy, .npz, .mat, .rds, .rda, FITS, .h5ad, "
         "Matrix Market, a 10x folder or FCS; a cube, also as HDF5, ENVI or TIFF; "
-        "- for standard input",
+        "- for standard input. Several are stacked by column name. A folder of FITS files with "
+        "one spectrum each is a table",
     )
     flag = command.add_argument_group("reading the table").add_argument
     names: dict[str, Any] = {"action": "append", "default": [], "metavar": "COLUMNS"}
     flag(
         "--label-column", metavar="COLUMN", help="true classes: not clustered, but compared by ARI"
     )
-    flag("--ignore", **names, help="leave out these columns (comma-separated; may be repeated)")
+    flag(
+        "--ignore",
+        **names,
+        help="leave out these columns: names or ranges of wavelengths, such as id,4000:4100 "
+        "(may be repeated)",
+    )
+    flag("--only", **names, help="cluster just these columns, or ranges such as 4000:7000")
     flag("--use", **names, help="cluster these columns even if they look like row counters")
     flag(
         "--missing",
         choices=("error", "model", "drop", "mean"),
         help="stop at a missing number, let the model allow for it, drop its row, or use the "
-        "column's mean (default: error, but model for a cube)",
+        "column's mean (default: error, but model for a cube or a folder of spectra)",
     )
     flag(
         "--header",
@@ -143,6 +169,17 @@ def _table_flags(command: argparse.ArgumentParser) -> None:
     preparing = command.add_argument_group("preparing the table (a model remembers these)")
     preparing.add_argument(
         "--adjust-for", **names, help="take out the effect of these columns, such as batch,age"
+    )
+    preparing.add_argument(
+        "--categories",
+        **names,
+        help="model these columns as categories, or with all, every one of text",
+    )
+    preparing.add_argument(
+        "--normalize",
+        choices=("length", "mean", "snv"),
+        help="scale each row to unit length, to a mean of one, or to a mean of zero and unit "
+        "deviation",
     )
     flag = preparing.add_mutually_exclusive_group().add_argument
     chosen: dict[str, Any] = {"dest": "transform", "action": "store_const"}
@@ -189,6 +226,7 @@ def _fit_flags(command: argparse.ArgumentParser) -> None:
         help="penalties for the sparse step, from 0 up to 1, comma-separated "
         "(default: five are tried)",
     )
+    flag("--subdivide", action="store_true", help="then look for sub-clusters inside each cluster")
     flag("--latent-dim", type=int, metavar="D", help="the subspace's dimension (default: K - 1)")
     flag("--weight-column", metavar="COLUMN", help="how many times each row counts")
     flag(

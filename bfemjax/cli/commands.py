@@ -14,27 +14,40 @@ from numpy.typing import NDArray
 
 import bfemjax
 from bfemjax.assessment.clustered import Clustered
-from bfemjax.assessment.markers import markers, profiles
+from bfemjax.assessment.markers import markers_of
 from bfemjax.assessment.result import Assessment
-from bfemjax.basics.blocks import row_blocks
 from bfemjax.basics.messages import listing, paragraphs
 from bfemjax.cli import hints, outputs
 from bfemjax.cli.arguments import FIT_OPTIONS
+from bfemjax.exporting import copies
+from bfemjax.exporting.result import result_of
 from bfemjax.model import prediction
-from bfemjax.model.results import Fit
-from bfemjax.preparing.containers import Named
+from bfemjax.model.results import Fit, Selection
+from bfemjax.preparing.normalizing import Unscalable
 from bfemjax.preparing.steps import Steps, replay
 from bfemjax.preparing.views import mapped
 from bfemjax.tables.dataset import Dataset, read_dataset
 from bfemjax.tables.flags import ReadOptions
 from bfemjax.tables.numbers import is_missing
 
+# The options that --subdivide takes over. The others are about the first fit's K or its rows.
+_FOR_CHILDREN = (
+    "f_step",
+    "shrinkage",
+    "sparsity",
+    "n_init",
+    "max_iter",
+    "tol",
+    "seed",
+    "dtype",
+    "checkpoint",
+)
+
 
 def fit(arguments: Namespace) -> None:
     """Cluster a table."""
-    _check_folder(arguments, outputs.FIT_FILES, [arguments.table])
-    dataset = read_dataset(arguments.table, read_options(arguments))
-    _check_folder(arguments, outputs.image_files(dataset), [arguments.table])
+    _check_folder(arguments, outputs.FIT_FILES, arguments.tables)
+    dataset = _read(arguments, read_options(arguments))
     options = {
         name: value for name in FIT_OPTIONS if (value := getattr(arguments, name)) is not None
     }
@@ -45,12 +58,16 @@ def fit(arguments: Namespace) -> None:
         "models": "all" if models == ["all"] else models,
         "sample_weight": dataset.weights,
         "covariates": dataset.covariates,
+        "categories": list(dataset.categories) or None,
         "known_labels": _known_labels(dataset, min(counts) if counts else None),
         "missing": "model" if arguments.missing == "model" or dataset.has_gaps else "error",
     }
-    for hint in [] if arguments.scale or arguments.transform else hints.about(dataset):
+    prepared = arguments.scale or arguments.transform or arguments.normalize
+    for hint in [] if prepared else hints.about(dataset):
         warnings.warn(hint, stacklevel=1)
-    title = "standard input" if str(arguments.table) == "-" else arguments.table.resolve().name
+    first, *others = arguments.tables
+    title = "standard input" if str(first) == "-" else first.resolve().name
+    title += f" and {len(others):,} more" * bool(others)
     _cluster(dataset, title, options, arguments)
 
 
@@ -59,9 +76,9 @@ def read_options(arguments: Namespace) -> ReadOptions:
     given = {f.name: getattr(arguments, f.name) for f in fields(ReadOptions) if f.name in arguments}
     roles = [
         (flag, getattr(arguments, flag, None))
-        for flag in ("label_column", "weight_column", "known_column")
+        for flag in ("label_column", "weight_column", "known_column", "count_by")
     ]
-    given |= {name: tuple(given[name]) for name in ("ignore", "use", "adjust_for")}
+    given |= {name: tuple(value) for name, value in given.items() if isinstance(value, list)}
     return ReadOptions(
         **given, roles=tuple((flag, name) for flag, name in roles if name is not None)
     )
@@ -92,24 +109,16 @@ def demo(arguments: Namespace) -> None:
 
 def predict(arguments: Namespace) -> None:
     """Label a table's rows with a saved model."""
-    _check_folder(arguments, outputs.ROW_FILES, [arguments.table, arguments.model])
+    _check_folder(arguments, outputs.ROW_FILES, [*arguments.tables, arguments.model])
     model = bfemjax.load(arguments.model)
-    taken = {"log": model.log_total, "asinh": model.cofactors}
-    if arguments.transform and taken[arguments.transform] is None:
-        raise ValueError(
-            f"The model was fitted without --{arguments.transform}, so its rows must be given "
-            "without it."
-        )
-    options = read_options(arguments)
-    if model.effects and not options.adjust_for:
-        options = replace(options, adjust_for=tuple(c.name for c in model.effects.covariates))
-    dataset = read_dataset(arguments.table, options, model)
-    _check_folder(arguments, outputs.image_files(dataset), [arguments.table])
-    values = replay(Steps.of(model), dataset.values, dataset.covariates)
+    dataset = _read(arguments, _options_for(model, arguments), model)
+    with _naming_rows(dataset):
+        values = replay(Steps.of(model), dataset.values, dataset.covariates)
     if arguments.missing == "mean":
         values = mapped(values, lambda block: np.where(np.isnan(block), model.center, block))
-    responsibilities = prediction.responsibilities(model, values)
-    unfamiliar = prediction.unfamiliar_rows(model, dataset.values, values)
+    levels = prediction.levels_of(model, dataset.table)
+    responsibilities = prediction.responsibilities(model, values, levels)
+    unfamiliar = prediction.unfamiliar_rows(model, dataset.values, values, levels)
     labels = responsibilities.argmax(1)
     sizes = ", ".join(map(str, np.bincount(labels, minlength=model.n_clusters)))
     print(
@@ -121,11 +130,32 @@ def predict(arguments: Namespace) -> None:
         sep="\n",
     )
     if arguments.out:
+        table = Clustered(model, values, labels, np.ones(len(labels)), 0, levels)
+        paths = prediction.paths_of(model, values, levels, labels)
         with outputs.staging(arguments.out) as folder:
-            dataset, extras = replace(dataset, values=values), {"unfamiliar": unfamiliar}
-            outputs.write_rows(folder, model, dataset, responsibilities, extras)
-        written = outputs.ROW_FILES + outputs.image_files(dataset)
-        print(f"Wrote {', '.join(written)} to {arguments.out}")
+            extras = _subclusters(model, paths) | {"unfamiliar": unfamiliar}
+            outputs.write_rows(folder, table, dataset, responsibilities, extras)
+            outputs.write_counts(folder, outputs.counts_of(table, dataset, paths))
+            _annotate(arguments, folder, table, dataset, paths)
+        _say_written(arguments, outputs.ROW_FILES, dataset)
+
+
+def _options_for(model: Fit, arguments: Namespace) -> ReadOptions:
+    """Return how to read rows for a model, which remembers how they are prepared."""
+    taken = {"log": model.log_total, "asinh": model.cofactors}
+    kind, flag = model.normalization and model.normalization.kind, None
+    if arguments.transform and taken[arguments.transform] is None:
+        flag = arguments.transform
+    elif arguments.normalize not in (None, kind):
+        flag = f"normalize {arguments.normalize}"
+    if flag:
+        raise ValueError(
+            f"The model was fitted without --{flag}, so its rows must be given without it."
+        )
+    options = replace(read_options(arguments), categories=tuple(model.categories))
+    if model.effects and not options.adjust_for:
+        options = replace(options, adjust_for=tuple(c.name for c in model.effects.covariates))
+    return options
 
 
 def denoise(arguments: Namespace) -> None:
@@ -144,41 +174,94 @@ def denoise(arguments: Namespace) -> None:
     print(*said, f"Wrote {arguments.output}", sep="\n")
 
 
+def _read(arguments: Namespace, options: ReadOptions, model: Fit | None = None) -> Dataset:
+    """Read the tables, and refuse at once any further result that could not be written."""
+    for flag in ("annotate", "count_by"):
+        if getattr(arguments, flag) and not arguments.out:
+            raise ValueError(f"--{flag.replace('_', '-')} writes files, so it needs --out FOLDER.")
+    dataset = read_dataset(arguments.tables, options, model)
+    further = [
+        *outputs.image_files(dataset),
+        *(copies.copy_names(dataset) if arguments.annotate else ()),
+    ]
+    _check_folder(arguments, further, [origin.path for origin in dataset.origins])
+    return dataset
+
+
 def _cluster(dataset: Dataset, title: str, options: dict[str, Any], arguments: Namespace) -> None:
     print(*dataset.notes, sep="\n", flush=True)
-    table, seed = Named(dataset.values, tuple(dataset.names)), options.get("seed", 0)
-    with _cache(arguments):
-        selection = bfemjax.select(table, **options)
+    with _cache(arguments), _naming_rows(dataset):
+        selection, table = _select(dataset, options, arguments.subdivide)
         best = selection.best
-        values = replay(Steps.of(best), dataset.values, dataset.covariates)
         marks: dict[str, Any] = {"outlier": best.outliers}
-        marks |= _bad_cells(best, dataset.values, values)
+        marks |= {"bad_cells": best.bad_cells} if best.codes or best.spikes else {}
         findings = [*_marked_rows(dataset, marks), *_agreement(dataset, best.labels)]
         summary = selection if len(selection.table) > 1 else best
         print(summary, *paragraphs(findings), sep="\n", flush=True)
-        clustered = Clustered(
-            best, values, best.labels, dataset.weights_without(best.outliers), seed
-        )
-        assessment = None if arguments.no_assess else _assess(clustered)
+        assessment = None if arguments.no_assess else _assess(table)
     if not arguments.out:
         print("Pass --out FOLDER to keep the labels, the model and a report with pictures.")
         return
-    from bfemjax.report.page import Run, write_report
 
-    dataset = replace(dataset, values=values)
-    if assessment is None:
-        marked = markers(best, profiles([best], [best.labels], values, clustered.weights)[0])
-    else:
-        marked, marks = assessment.markers, {"confidence": assessment.confidence.round(4)} | marks
+    from bfemjax.report.page import Run, write_page
+
+    if assessment is not None:
+        marks = {"confidence": assessment.confidence.round(4)} | marks
+    markers, paths = markers_of(table) if assessment is None else assessment.markers, best.paths
+    counts = outputs.counts_of(table, dataset, paths)
+    run = Run(title, arguments.line, table.seed, findings, dataset.notes)
     with outputs.staging(arguments.out) as folder:
-        outputs.write_rows(folder, best, dataset, best.responsibilities, marks)
-        outputs.write_model(folder, selection, dataset, marked)
-        names = best.feature_names if dataset.named else None
-        bfemjax.save(folder / "model.npz", replace(best, feature_names=names))
-        run = Run(title, arguments.line, seed, findings, dataset.notes)
-        write_report(folder / "report.html", run, selection, assessment, dataset, clustered)
-    written = outputs.FIT_FILES + outputs.image_files(dataset)
+        extras = _subclusters(best, paths, arguments.subdivide) | marks
+        outputs.write_rows(folder, table, dataset, best.responsibilities, extras)
+        outputs.write_counts(folder, counts)
+        outputs.write_model(folder, selection, table, dataset, markers)
+        write_page(folder / "report.html", run, selection, assessment, dataset, table, counts)
+        _annotate(arguments, folder, table, dataset, paths)
+    _say_written(arguments, outputs.FIT_FILES, dataset)
+
+
+def _select(
+    dataset: Dataset, options: dict[str, Any], subdivide: bool
+) -> tuple[Selection, Clustered]:
+    """Return the selection, and the prepared table with the best fit's clusters."""
+    from bfemjax.fitting.subdividing import subdivide_table
+
+    selection = bfemjax.select(dataset.table, **options)
+    best, seed = selection.best, options.get("seed", 0)
+    values = replay(Steps.of(best), dataset.values, dataset.covariates)
+    weights, levels = (
+        dataset.weights_without(best.outliers),
+        prediction.levels_of(best, dataset.table),
+    )
+    table = Clustered(best, values, best.labels, weights, seed, levels)
+    if subdivide:
+        best = subdivide_table(table, None, {n: options[n] for n in _FOR_CHILDREN if n in options})
+    return replace(selection, best=best), replace(table, fit=best)
+
+
+def _subclusters(fit: Fit, paths: NDArray[np.str_], asked: bool = False) -> dict[str, Any]:
+    return {"subcluster": paths} if fit.children or asked else {}
+
+
+def _annotate(
+    arguments: Namespace, folder: Path, table: Clustered, dataset: Dataset, paths: NDArray[np.str_]
+) -> None:
+    if arguments.annotate:
+        copies.write_copies(folder, dataset, result_of(table, paths))
+
+
+def _say_written(arguments: Namespace, names: tuple[str, ...], dataset: Dataset) -> None:
+    written = [*names, *outputs.image_files(dataset), *[f"{copies.FOLDER}/"] * arguments.annotate]
     print(f"Wrote {', '.join(written)} to {arguments.out}")
+
+
+@contextmanager
+def _naming_rows(dataset: Dataset) -> Iterator[None]:
+    """Name the rows that cannot be normalised as their file does."""
+    try:
+        yield
+    except Unscalable as error:
+        raise ValueError(error.naming(dataset.row_names(error.rows))) from None
 
 
 def _assess(clustered: Clustered) -> Assessment | None:
@@ -206,14 +289,6 @@ def _cache(arguments: Namespace) -> Iterator[None]:
     finally:
         os.environ.pop(VARIABLE, None)
         os.environ.update({} if before is None else {VARIABLE: before})
-
-
-def _bad_cells(fit: Fit, given: Any, prepared: Any) -> dict[str, NDArray[np.int64]]:
-    """Return a column that counts each row's bad cells, if the fit found any."""
-    if not (fit.codes or fit.spikes):
-        return {}
-    made = (np.isnan(prepared[rows]) & ~np.isnan(given[rows]) for rows in row_blocks(*given.shape))
-    return {"bad_cells": np.concatenate([block.sum(1) for block in made])}
 
 
 def _marked_rows(dataset: Dataset, marks: dict[str, NDArray[Any]]) -> list[str]:

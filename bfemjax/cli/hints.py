@@ -5,7 +5,8 @@ import warnings
 import numpy as np
 
 from bfemjax.basics.blocks import Floats
-from bfemjax.preparing.transforms import advice
+from bfemjax.preparing import advice
+from bfemjax.preparing.steps import Steps
 from bfemjax.tables.dataset import Dataset
 
 _ENTRIES = 2**22
@@ -14,10 +15,11 @@ _SPREAD_RATIO = 20
 
 
 def about(dataset: Dataset) -> list[str]:
-    """Return a hint to scale the columns, unless the fit will advise a transform."""
+    """Return a hint to scale the columns, unless the fit will advise another step."""
     values = dataset.values
     rows = np.asarray(values[:: len(values) * values.shape[1] // _ENTRIES + 1], float)
-    return [] if advice(rows[:: len(rows) // 512 + 1]) else _about_spreads(rows, dataset.names)
+    advised = not dataset.names or advice.on_rows(rows, Steps(), scale=False)
+    return [] if advised else _about_spreads(rows, dataset.names)
 
 
 def _about_spreads(rows: Floats, names: list[str]) -> list[str]:

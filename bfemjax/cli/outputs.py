@@ -6,21 +6,26 @@ import shutil
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from bfemjax.assessment.clustered import Clustered
 from bfemjax.basics.blocks import Floats
 from bfemjax.basics.tiffs import DESCRIPTION, NO_DATA, Tag
+from bfemjax.exporting import summaries
 from bfemjax.model.prediction import coordinates
 from bfemjax.model.results import Fit, Selection
+from bfemjax.model.storage import save
 from bfemjax.tables.dataset import Dataset
 from bfemjax.tables.numbers import is_number
-from bfemjax.tables.sheets import unique_names
+from bfemjax.tables.sheets import FILE, unique_names
 
-ROW_FILES = ("labels.csv", "projection.csv")
-FIT_FILES = (*ROW_FILES, "loadings.csv", "markers.csv", "criteria.csv", "model.npz", "report.html")
+ROW_FILES = ("labels.csv", "projection.csv", "counts.csv")
+MODEL_FILES = ("means.csv", "loadings.csv", "markers.csv", "criteria.csv", "model.npz")
+FIT_FILES = (*ROW_FILES, *MODEL_FILES, "report.html")
 
 
 def image_files(dataset: Dataset) -> tuple[str, ...]:
@@ -30,15 +35,14 @@ def image_files(dataset: Dataset) -> tuple[str, ...]:
 
 def check_targets(targets: Sequence[Path], overwrite: bool, sources: Sequence[Path]) -> None:
     """Refuse, before any work, to write where that would fail or lose something."""
+    inputs = {_identity(source) for source in sources if source.exists()}
     for target in targets:
         parent = next(folder for folder in target.absolute().parents if folder.exists())
         if not parent.is_dir():
             raise ValueError(f"Cannot write {target}: {parent} is a file, not a folder.")
         if not target.exists():
             continue
-        if target.is_dir() or any(
-            source.exists() and target.samefile(source) for source in sources
-        ):
+        if target.is_dir() or _identity(target) in inputs:
             raise ValueError(
                 f"{target} is an input or a folder, and will not be replaced. Write elsewhere."
             )
@@ -46,6 +50,10 @@ def check_targets(targets: Sequence[Path], overwrite: bool, sources: Sequence[Pa
             raise ValueError(f"{target} already exists. Write elsewhere, or pass --overwrite.")
     with tempfile.TemporaryFile(dir=parent):
         pass
+
+
+def _identity(path: Path) -> tuple[int, int]:
+    return (found := path.stat()).st_dev, found.st_ino
 
 
 @contextmanager
@@ -63,18 +71,19 @@ def staging(folder: Path) -> Iterator[Path]:
     ) as swap:
         placed: list[Path] = []
         try:
-            for file in sorted(draft.iterdir()):
-                target = folder / file.name
+            for file in sorted(path for path in draft.rglob("*") if path.is_file()):
+                target = folder / file.relative_to(draft)
+                target.parent.mkdir(parents=True, exist_ok=True)
                 if target.exists():
-                    _duplicate(target, Path(swap, file.name))
+                    _duplicate(target, Path(swap, str(len(placed))))
                 _duplicate(file, Path(swap, "next")).replace(target)
                 placed.append(target)
         except OSError as error:
-            for target in placed:
-                old = Path(swap, target.name)
-                old.replace(target) if old.exists() else target.unlink()
+            for number, done in enumerate(placed):
+                old = Path(swap, str(number))
+                old.replace(done) if old.exists() else done.unlink()
             raise OSError(
-                f"Cannot replace {folder / file.name} ({error.strerror or error}); is it open in "
+                f"Cannot replace {target} ({error.strerror or error}); is it open in "
                 "another program? The earlier results are as they were, and the new ones are in "
                 f"{draft}."
             ) from error
@@ -90,13 +99,17 @@ def _duplicate(file: Path, copy: Path) -> Path:
 
 
 def write_rows(
-    folder: Path, fit: Fit, dataset: Dataset, responsibilities: Floats, extras: dict[str, Any]
+    folder: Path,
+    table: Clustered,
+    dataset: Dataset,
+    responsibilities: Floats,
+    extras: dict[str, Any],
 ) -> None:
     """Write labels.csv and projection.csv, with a row for each row of the input.
 
     `extras` are further columns for the end of labels.csv. A cube also gets labels.tif.
     """
-    labels = responsibilities.argmax(1)
+    fit, labels = table.fit, table.labels
     if dataset.grid:
         _write_map(folder / "labels.tif", dataset.as_image(labels), dataset.grid.tags)
 
@@ -118,7 +131,7 @@ def write_rows(
     _write(
         folder / "projection.csv",
         ["cluster", *_axes(fit), *dataset.carried],
-        rows(coordinates(fit, dataset.values), []),
+        rows(coordinates(fit, table.values, table.levels), []),
     )
 
 
@@ -138,15 +151,45 @@ def _write_map(path: Path, labels: Any, tags: tuple[Tag, ...]) -> None:
     )
 
 
-def write_model(folder: Path, selection: Selection, dataset: Dataset, markers: np.recarray) -> None:
-    """Write loadings.csv, markers.csv and criteria.csv."""
+def counts_of(table: Clustered, dataset: Dataset, paths: Any) -> summaries.Counts:
+    """Count each cluster's rows in each level of --count-by, or else in each file."""
+    rows = summaries.groups(table.fit.n_clusters, table.labels, paths)
+    if (column := dataset.roles.get("count_by")) is not None:
+        return summaries.count(column, dataset.cells(column), [], rows)
+    # A file that is one spectrum is a row, and not a sample.
+    files = [origin for origin in dataset.origins if origin.kind != "spectrum"]
+    if not files:
+        return summaries.count(FILE, ["rows"] * len(paths), [], rows)
+    names = [file.name for file in files]
+    cells = np.repeat(np.array(names, object), [file.n_rows for file in files])
+    return summaries.count(FILE, cells[dataset.complete].tolist(), names, rows)
+
+
+def write_counts(folder: Path, found: summaries.Counts) -> None:
+    """Write counts.csv."""
+    lines = zip(found.clusters, found.counts.tolist(), strict=True)
+    _write(folder / "counts.csv", ["cluster", *found.samples], ([k, *own] for k, own in lines))
+
+
+def write_model(
+    folder: Path, selection: Selection, clustered: Clustered, dataset: Dataset, markers: np.recarray
+) -> None:
+    """Write the files that describe the clusters and the model."""
     fit, table = selection.best, selection.table
+    header = ["cluster", "column", "mean", *(f"q{100 * q:.0f}" for q in summaries.QUANTILES)]
+    _write(folder / "means.csv", header, summaries.means(clustered, dataset.names))
+    save(folder / "model.npz", fit if dataset.named or fit.categories else _unnamed(fit))
     loadings = (
         [name, *row] for name, row in zip(dataset.names, fit.subspace.tolist(), strict=True)
     )
     _write(folder / "loadings.csv", ["variable", *_axes(fit)], loadings)
     for name, records in (("markers.csv", markers), ("criteria.csv", table)):
         _write(folder / name, list(records.dtype.names or ()), np.asarray(records).tolist())
+
+
+def _unnamed(fit: Fit) -> Fit:
+    children = {k: _unnamed(child) for k, child in fit.children.items()}
+    return replace(fit, feature_names=None, children=children)
 
 
 def _axes(fit: Fit) -> list[str]:

@@ -1,5 +1,6 @@
 """The centred table and its total scatter S_T, factored once for all chains."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
+from bfemjax.core.categories import side_by_side
 from bfemjax.core.linalg import divide, eigh, safe_sqrt
 from bfemjax.core.rows import WHOLE_TABLE_ENTRIES, Block, Table, by_blocks
 
@@ -77,11 +79,11 @@ class Data(NamedTuple):
     n_features: Int[Array, ""]
     max_dim: Int[Array, ""]
 
-    def with_rows(self, Y: Float[Array, "row feature"]) -> "Data":
+    def with_rows(self, Y: Float[Array, "row feature"], indicators: Array | None = None) -> "Data":
         """Return other rows, unweighted, under the same centre and scatter."""
         values = (Y - self.center) / self.scale
-        total = jnp.full_like(self.total, len(Y))
-        table = Table(values, jnp.ones_like(values[:, 0]))
+        total, weights = jnp.full_like(self.total, len(Y)), jnp.ones_like(values[:, 0])
+        table = Table(values, weights, indicators=indicators, owners=self.table.owners)
         return self._replace(table=table, norms=(values**2).sum(1), total=total)
 
 
@@ -92,6 +94,7 @@ def prepare(
     known_labels: ArrayLike | None = None,
     scale: bool = False,
     axis_name: str | None = None,
+    categories: Sequence[ArrayLike] = (),
 ) -> Data:
     """Centre Y and factor its scatter.
 
@@ -101,8 +104,10 @@ def prepare(
         known_labels: Each row's cluster, or −1 where it is unknown.
         scale: Whether to divide each column by its standard deviation.
         axis_name: Inside `jax.shard_map`, the mesh axis over which the rows are split.
+        categories: A one-hot array for each category column, with a row of zeros for a gap.
+            With these, Y may have no columns.
     """
-    Y = jnp.asarray(Y)
+    Y = with_a_column(Y)
     chex.assert_rank(Y, 2)
     dtype = jnp.result_type(Y, 0.0)
     weights = (
@@ -110,7 +115,15 @@ def prepare(
     )
     known = None if known_labels is None else jnp.asarray(known_labels)
     chex.assert_shape([weights] if known is None else [weights, known], (len(Y),))
-    return summarize(Table(Y, weights, known, axis_name=axis_name), scale, dtype)
+    indicators, owners = side_by_side(categories, len(Y)) if len(categories) else (None, None)
+    table = Table(Y, weights, known, axis_name=axis_name, indicators=indicators, owners=owners)
+    return summarize(table, scale, dtype)
+
+
+def with_a_column(Y: ArrayLike) -> Array:
+    """Give a table with no columns a constant one, which the model leaves out."""
+    Y = jnp.asarray(Y)
+    return jnp.zeros((len(Y), 1), Y.dtype) if Y.shape[1:] == (0,) else Y
 
 
 def summarize(table: Table, scale: ArrayLike, dtype: Any) -> Data:
@@ -125,7 +138,9 @@ def summarize(table: Table, scale: ArrayLike, dtype: Any) -> Data:
 
     variances = variances / spread**2
     n_features = varies.sum()
-    scatter, norms = _factor(table, total, variances.sum() / n_features)
+    # With no numbers, any unit serves.
+    mean_variance = divide(variances.sum(), n_features, n_features > 0) + (n_features == 0)
+    scatter, norms = _factor(table, total, mean_variance)
     rank = (scatter.variances > 0).sum()
     # A subspace that spans rank-deficient data would leave the noise a variance of zero.
     max_dim = jnp.where(rank >= n_features, n_features, jnp.maximum(rank - 1, 1))
@@ -174,7 +189,9 @@ def _factor(table: Table, total: Array, mean_variance: Array) -> tuple[Scatter, 
         matrix = matrix / total
         variances, axes = eigh(matrix)
 
-    negligible = 32 * jnp.finfo(table.weights.dtype).eps * variances[0]
+    negligible = (
+        32 * jnp.finfo(table.weights.dtype).eps * jnp.where(variances[0] > 0, variances[0], 1)
+    )
     real = variances > negligible
     if wide:
         axes = matrix.T @ axes * divide(1.0, safe_sqrt(variances), real)

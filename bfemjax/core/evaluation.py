@@ -1,5 +1,6 @@
 """The last E-step, for any rows, and the criteria that compare chains. Higher is better."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -7,8 +8,9 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
+from bfemjax.core.categories import side_by_side
 from bfemjax.core.config import Config
-from bfemjax.core.data import Data
+from bfemjax.core.data import Data, with_a_column
 from bfemjax.core.linalg import divide, invert, safe_log
 from bfemjax.core.rows import Block, by_blocks
 from bfemjax.core.state import State, Statistics
@@ -76,15 +78,21 @@ def criteria(data: Data, state: State, config: Config) -> Criteria:
 
 
 @jax.jit
-def predict(data: Data, state: State, config: Config, Y: ArrayLike) -> Float[Array, "row cluster"]:
-    """Return the responsibilities of other rows, given in the units that `prepare` was given."""
+def predict(
+    data: Data, state: State, config: Config, Y: ArrayLike, categories: Sequence[ArrayLike] = ()
+) -> Float[Array, "row cluster"]:
+    """Return the responsibilities of other rows, with Y and `categories` as `prepare` took them."""
     del config  # The state already holds all that the options decided.
-    Y = jnp.asarray(Y)
+    Y = with_a_column(Y)
     if Y.ndim != 2 or Y.shape[1] != len(data.center):
         raise ValueError(f"Y has shape {Y.shape}, but the data has {len(data.center)} columns.")
-    dtype = data.norms.dtype
+    indicators = side_by_side(categories, len(Y))[0] if len(categories) else None
+    given = 0 if indicators is None else indicators.shape[1]
+    if given != (wanted := 0 if data.table.owners is None else len(data.table.owners)):
+        raise ValueError(f"categories has {given} levels in all, but the data has {wanted}.")
     # The model leaves out constant columns, whatever other rows hold there.
-    rows = data.with_rows(jnp.where(data.column_variances > 0, Y, data.center).astype(dtype))
+    Y = jnp.where(data.column_variances > 0, Y, data.center).astype(data.norms.dtype)
+    rows = data.with_rows(Y, indicators)
     return update_memberships(rows, project(rows, state.subspace), state).responsibilities
 
 

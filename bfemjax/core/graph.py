@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from bfemjax.core.data import Data
+from bfemjax.core.data import Data, prepare
 from bfemjax.core.linalg import divide, eigh, orthonormalize, safe_sqrt
-from bfemjax.core.starts import kmeans_labels
+from bfemjax.core.starts import kmeans_labels, kmeans_view
 from bfemjax.core.statistics import project
 
 _AXES = 32
@@ -54,6 +54,8 @@ def embed(data: Data, n_clusters: int) -> Embedding:
     """Return the graph's embedding. That for a smaller K is its first vectors."""
     data = lax.stop_gradient(data)
     weights = data.table.weights
+    if data.table.indicators is not None:
+        data = prepare(kmeans_view(data), sample_weight=weights)
     nearest = _nearest(_view(data), weights > 0)
     return _iterate(nearest, weights / weights.mean(), min(n_clusters + _SPARE, len(weights)))
 

@@ -16,8 +16,7 @@ from bfemjax.core.data import Data
 from bfemjax.core.evaluation import Criteria, criteria
 from bfemjax.core.graph import embed, graph_labels
 from bfemjax.core.loop import choose, init, run
-from bfemjax.core.rows import Block
-from bfemjax.core.starts import kmeans_labels, random_labels
+from bfemjax.core.starts import kmeans_labels, kmeans_view, random_labels
 from bfemjax.core.state import State, Status
 
 STARTS = ("graph", "kmeans", "random")
@@ -124,7 +123,7 @@ def _drawer(data: Data, start: str, size: int) -> Callable[[Array, Array], Array
     if start == "graph":
         return partial(graph_labels, data, embed(data, size))
     if start == "kmeans":
-        return partial(kmeans_labels, data, Block(data.table, None, data.table.weights).values())
+        return partial(kmeans_labels, data, kmeans_view(data))
     return partial(random_labels, data)
 
 

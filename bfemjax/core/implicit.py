@@ -21,7 +21,7 @@ from bfemjax.core.state import State, Status
 
 _MOVING = (
     "memberships", "entropy", "between", "subspace", "statistics", "mixture", "posterior", "prior",
-    "elbo",
+    "elbo", "categories",
 )  # fmt: skip
 # The linear solve keeps this many directions, and tries at most this many.
 _BASIS, _MAX_PRODUCTS = 20, 100

@@ -11,6 +11,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
+from bfemjax.core import categories
 from bfemjax.core.config import Config
 from bfemjax.core.data import Data
 from bfemjax.core.fisher import odv_step, sparse_step, svd_step, trace_ratio_step
@@ -146,11 +147,12 @@ def unstarted(
         known = data.table.known
         memberships = jnp.where(known < 0, memberships, known == jnp.arange(size)[:, None])
 
-    def visit(block: Block) -> tuple[tuple[Array, Array], None]:
+    def visit(block: Block) -> tuple[tuple[Array, Array, Array | None], None]:
         part = block.take(memberships)
-        return (part @ block.weights, -(part * safe_log(part)).sum(0) @ block.weights), None
+        entropy = -(part * safe_log(part)).sum(0) @ block.weights
+        return (part @ block.weights, entropy, categories.count_levels(block, part)), None
 
-    (counts, entropy), _ = by_blocks(data.table, visit, dtype, size)
+    (counts, entropy, at_levels), _ = by_blocks(data.table, visit, dtype, size)
     clusters = counts > 0 if clusters is None else clusters
     d = latent_size(size, len(data.scatter.variances), config)
     wanted = d if config.latent_dim and exceeds_fisher(config) else clusters.sum() - 1
@@ -160,6 +162,7 @@ def unstarted(
         return jnp.zeros(shape, dtype)
 
     vector, matrix, stack = zeros(size), zeros(size, d), zeros(size, d, d)
+    spread = jnp.maximum(data.column_variances.sum(), data.scatter.mean_variance)
     state = State(
         memberships=memberships,
         entropy=entropy,
@@ -168,13 +171,14 @@ def unstarted(
         statistics=Statistics(vector, vector, matrix, stack),
         mixture=Mixture(vector, stack, vector + 1, stack, vector),
         posterior=Posterior(matrix, stack, vector),
-        prior=Prior(zeros(d), (_VAGUE_PRIOR * data.column_variances.sum()).astype(dtype)),
+        prior=Prior(zeros(d), (_VAGUE_PRIOR * spread).astype(dtype)),
         live=Live(clusters, axes),
         floored=jnp.zeros(size, bool),
         elbo=zeros() - jnp.inf,
         progress=Progress(zeros(), zeros(), zeros()),
         n_iter=jnp.int32(-1),
         status=jnp.int32(Status.RUNNING),
+        categories=None if at_levels is None else categories.updated(at_levels),
     )
     return with_fixed_prior(state, config)
 

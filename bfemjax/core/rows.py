@@ -26,6 +26,7 @@ class Table:
     `weights` has the dtype of all row-sized work. While `shift` is not None, `values` is the
     caller's own array, which may be a mapped file, and is standardised a block at a time.
     With `lead` set, `values` is flat and its first `lead` entries are not part of the table.
+    `indicators` and `owners` are the category columns, as `core.categories` describes them.
     """
 
     values: Float[Array, "row feature"]
@@ -35,6 +36,8 @@ class Table:
     factor: Float[Array, "feature"] | None = None
     axis_name: str | None = field(default=None, metadata={"static": True})
     lead: int | None = field(default=None, metadata={"static": True})
+    indicators: Array | None = None
+    owners: Int[Array, "level"] | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -54,6 +57,11 @@ class Block(NamedTuple):
         if self.start is None:
             return array
         return lax.dynamic_slice_in_dim(array, self.start, len(self.weights), axis % array.ndim)
+
+    def indicators(self) -> Float[Array, "row level"]:
+        """Return which levels of the category columns these rows have."""
+        assert self.table.indicators is not None
+        return self.take(self.table.indicators, 0).astype(self.weights.dtype)
 
     def values(self) -> Float[Array, "row feature"]:
         """Return these rows of Y, centred and scaled."""

@@ -36,7 +36,7 @@ class Partition(NamedTuple):
 @partial(jax.jit, static_argnames="n_clusters")
 def kmeans_start(data: Data, key: Array, n_clusters: int) -> Float[Array, "row cluster"]:
     """Return the responsibilities of one k-means run, seeded by k-means++."""
-    values = Block(data.table, None, data.table.weights).values()
+    values = kmeans_view(data)
     labels = kmeans_labels(data, values, key, jnp.ones(n_clusters, bool))
     return jax.nn.one_hot(labels, n_clusters, dtype=values.dtype)
 
@@ -46,6 +46,15 @@ def random_start(data: Data, key: Array, n_clusters: int) -> Float[Array, "row c
     """Return the responsibilities of a random partition into equal parts."""
     labels = random_labels(data, key, jnp.ones(n_clusters, bool))
     return jax.nn.one_hot(labels, n_clusters, dtype=data.norms.dtype)
+
+
+def kmeans_view(data: Data) -> Float[Array, "row axis"]:
+    """Return the rows, beside any indicators of levels in the unit of a typical column."""
+    rows = Block(data.table, None, data.table.weights)
+    if data.table.indicators is None:
+        return rows.values()
+    unit = jnp.sqrt(data.scatter.mean_variance).astype(rows.weights.dtype)
+    return jnp.concatenate([rows.values(), unit * rows.indicators()], axis=1)
 
 
 def kmeans_labels(

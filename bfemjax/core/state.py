@@ -49,6 +49,13 @@ class Prior(NamedTuple):
     variance: Float[Array, ""]
 
 
+class Categories(NamedTuple):
+    """The sums of τ at each level of the category columns, and the Dirichlet parameters of q(θ)."""
+
+    counts: Float[Array, "cluster level"]
+    concentrations: Float[Array, "cluster level"]
+
+
 class Live(NamedTuple):
     """Which clusters and latent axes are real. The others are padding, and hold zeros."""
 
@@ -86,6 +93,7 @@ class State(NamedTuple):
     progress: Progress
     n_iter: Int[Array, ""]
     status: Int[Array, ""]
+    categories: Categories | None = None
 
     @property
     def responsibilities(self) -> Float[Array, "row cluster"]:

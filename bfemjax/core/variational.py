@@ -1,4 +1,4 @@
-"""The variational updates of q(Z) and q(μ), and the bound that they raise."""
+"""The variational updates of q(Z), q(μ) and q(θ), and the bound that they raise."""
 
 import math
 
@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from bfemjax.core import categories
 from bfemjax.core.config import Config
 from bfemjax.core.data import Data
 from bfemjax.core.linalg import invert, safe_log
@@ -53,10 +54,13 @@ def update_memberships(data: Data, scores: Scores, state: State, hard: bool = Fa
     )
     weights = pack(coefficients).astype(data.norms.dtype)
     clusters = jnp.arange(len(weights))[:, None]
+    logs = state.categories and categories.expected_logs(state.categories, data.table.owners)
 
-    def visit(block: Block) -> tuple[tuple[Array, Array], Array]:
+    def visit(block: Block) -> tuple[tuple[Array, Array, Array | None], Array]:
         phi = block_features(block, scores)
         log_joint = weights @ phi
+        if logs is not None:
+            log_joint += logs.astype(phi.dtype) @ block.indicators().T
         if data.table.known is not None:
             known = block.take(data.table.known)
             log_joint = jnp.where(known < 0, log_joint, jnp.where(known == clusters, 0, IMPOSSIBLE))
@@ -65,15 +69,21 @@ def update_memberships(data: Data, scores: Scores, state: State, hard: bool = Fa
             entropy = jnp.zeros_like(block.weights)
         else:
             memberships, entropy = normalize(log_joint)
-        return (weigh(phi, memberships, block), entropy @ block.weights), memberships
+        counts = categories.count_levels(block, memberships)
+        return (weigh(phi, memberships, block), entropy @ block.weights, counts), memberships
 
-    (sums, entropy), memberships = by_blocks(data.table, visit, data.total.dtype, scores.width)
+    totals, memberships = by_blocks(data.table, visit, data.total.dtype, scores.width)
+    sums, entropy, counts = totals
     statistics = unpack(sums, scores.latent_dim)
+    if state.categories is not None:
+        state = state._replace(categories=state.categories._replace(counts=counts))
     return state._replace(memberships=memberships, entropy=entropy, statistics=statistics)
 
 
 def update_posterior(state: State, config: Config) -> State:
-    """Update q(μ) (Proposition 2). Frequentist means are parameters, and stay as they are."""
+    """Update q(μ) (Proposition 2) and q(θ). Frequentist means are parameters, and stay put."""
+    if state.categories is not None:
+        state = state._replace(categories=categories.updated(state.categories.counts))
     counts, _, sums, _ = state.statistics
     precisions, prior = state.mixture.precisions, state.prior
     identity = jnp.eye(sums.shape[1], dtype=sums.dtype)
@@ -121,6 +131,8 @@ def bound(data: Data, state: State, config: Config) -> Float[Array, ""]:
         counts=jnp.where(state.mixture.proportions > 0, coefficients.counts, 0)
     )
     expected = sum((c * s).sum() for c, s in zip(coefficients, state.statistics, strict=True))
+    if state.categories is not None:
+        expected += categories.contribution(state.categories, data.table.owners)
     divergences = 0.5 * (
         spread_about(posterior, prior.mean) / prior.variance
         + live.axes.sum() * (jnp.log(prior.variance) - 1)

@@ -18,7 +18,7 @@ from jax import Array, lax
 from bfemjax import core
 from bfemjax.core import Config, Criteria, Data, State, Status
 from bfemjax.core.loop import choose, exceeds_fisher, latent_size, step_lanes, unstarted
-from bfemjax.core.state import Live, Mixture, Posterior, Prior, Progress, Statistics
+from bfemjax.core.state import Categories, Live, Mixture, Posterior, Prior, Progress, Statistics
 from bfemjax.engine.lanes import Lane, Outcome, outcome
 from bfemjax.engine.programs import Program
 
@@ -135,6 +135,7 @@ class Batch:
         def zeros(*shape: int, dtype: Any = float) -> Any:
             return np.zeros((width, *shape), dtype)
 
+        owners = self.data.table.owners
         return State(
             None,  # type: ignore[arg-type]
             zeros(),
@@ -150,6 +151,7 @@ class Batch:
             Progress(zeros(), zeros(), zeros()),
             zeros(dtype=np.int32),
             zeros(dtype=np.int32),
+            None if owners is None else Categories(zeros(k, len(owners)), zeros(k, len(owners))),
         )
 
     def _first_state(self, width: int) -> Any:

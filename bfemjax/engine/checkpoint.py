@@ -86,6 +86,8 @@ def _digest(rows: Rows) -> str:
         digest.update(np.ascontiguousarray(rows.values[block]).data)
     for extra in (rows.weights, rows.known, rows.start):
         digest.update(b"none" if extra is None else extra.tobytes())
+    if rows.levels is not None:
+        digest.update(repr(rows.levels.columns).encode() + rows.levels.indicators.tobytes())
     return digest.hexdigest()
 
 

@@ -76,7 +76,7 @@ class Layout:
         """The specs of a `Table`."""
         rows: Any = PartitionSpec(self.row_axis)
         whole: Any = EVERYWHERE
-        return Table(rows, rows, rows, whole, whole, self.row_axis)
+        return Table(rows, rows, rows, whole, whole, self.row_axis, None, rows, whole)
 
     @property
     def data(self) -> Any:

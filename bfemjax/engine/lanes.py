@@ -25,7 +25,7 @@ class Outcome(NamedTuple):
     """A finished lane, on the host, without padding, and in the table's own columns.
 
     `labels` is the partition after the last iteration. The other names are those of `core.State`
-    and `core.Criteria`, or else of `Fit`.
+    and `core.Criteria`, or else of `Fit`. Without categories, `concentrations` is empty.
     """
 
     labels: NDArray[np.int16]
@@ -50,6 +50,7 @@ class Outcome(NamedTuple):
     sizes: Floats
     collapsed: NDArray[np.bool_]
     fisher_ratios: Floats
+    concentrations: Floats
 
     @property
     def status(self) -> str:
@@ -68,7 +69,7 @@ class Outcome(NamedTuple):
 
     def within(self, subspace: Floats) -> "Outcome":
         """Return the chain with its subspace in other columns, oriented as `core` would have it."""
-        signs = np.where(subspace.max(0) >= -subspace.min(0), 1.0, -1.0)
+        signs = np.where(subspace.max(0, initial=0) >= -subspace.min(0, initial=0), 1.0, -1.0)
         flips = np.outer(signs, signs)
         return self._replace(
             subspace=subspace * signs,
@@ -84,6 +85,7 @@ def outcome(lane: Lane, state: Any, criteria: Any, labels: Any, history: Floats)
     k, d, table = lane.n_clusters, int(state.live.axes.sum()), lane.table
     mixture, posterior = state.mixture, state.posterior
     numbers = {name: value.item() for name, value in criteria._asdict().items() if not value.ndim}
+    dirichlets = state.categories.concentrations if table.n_levels else np.zeros((k, 0))
     found = Outcome(
         labels=labels[: table.n_rows],
         history=history,
@@ -100,6 +102,7 @@ def outcome(lane: Lane, state: Any, criteria: Any, labels: Any, history: Floats)
         sizes=criteria.sizes[:k],
         collapsed=criteria.collapsed[:k],
         fisher_ratios=criteria.fisher_ratios[:d],
+        concentrations=dirichlets[:k, : table.n_levels],
         **numbers,
     )
     return found if table.basis is None else found.within(table.basis @ found.subspace)

@@ -18,6 +18,8 @@ from numpy.lib.stride_tricks import as_strided
 from numpy.typing import NDArray
 
 from bfemjax.basics.blocks import Floats, row_blocks
+from bfemjax.basics.levels import Levels, some
+from bfemjax.core.categories import owners_of
 from bfemjax.core.data import Data, Scatter
 from bfemjax.core.rows import WHOLE_TABLE_ENTRIES, Table
 from bfemjax.engine.devices import Layout
@@ -28,6 +30,7 @@ from bfemjax.engine.threads import in_parallel
 # The axes that stand for a large table which cannot be read in place, such as a sparse one.
 REDUCED_AXES = 256
 _REDUCED_WIDTH = 2048
+_LEAST_LEVELS = 64
 # The sizes to which K is padded. Each takes seconds to compile, so there are few.
 _SIZES = (4, 8, 16, 24, 32, 48, 64, 96, 128, 192, 256)
 
@@ -41,12 +44,13 @@ class Reduced(NamedTuple):
     weights: Floats
     known: NDArray[np.int32] | None
     basis: Floats | None
+    levels: Levels | None = None
 
     def take(self, index: NDArray[np.int64]) -> "Reduced":
         """Return some of the rows."""
-        x, norms, weights, known, basis = self
+        x, norms, weights, known, basis, levels = self
         known = None if known is None else known[index]
-        return Reduced(x[index], norms[index], weights[index], known, basis)
+        return Reduced(x[index], norms[index], weights[index], known, basis, some(levels, index))
 
     def leading(self, count: int) -> "Reduced":
         """Return the rows in their first axes."""
@@ -69,6 +73,7 @@ class Placed:
     n_columns: int
     basis: Floats | None = None
     sizes: dict[int, int] | None = None
+    n_levels: int = 0
 
     @property
     def large(self) -> bool:
@@ -94,14 +99,14 @@ def buckets(counts: Iterable[int]) -> dict[int, int]:
 
 def padded_shape(n_rows: int, n_columns: int) -> tuple[int, int]:
     """Round a shape up: coarsely while a product is cheap, and then by at most a half."""
-
-    def rounded(count: int, steps: tuple[int, ...]) -> int:
-        unit = 2 ** max(count.bit_length() - 2, 0)
-        return next((step for step in steps if count <= step), -(-count // unit) * unit)
-
-    rows = rounded(n_rows, (256, 1024, 2048))
+    rows = _rounded(n_rows, (256, 1024, 2048))
     widths = {256: (32, 256), 1024: (32, 256), 2048: (32, 64, 256)}
-    return rows, rounded(n_columns, widths.get(rows, (8, 16, 32)))
+    return rows, _rounded(n_columns, widths.get(rows, (8, 16, 32)))
+
+
+def _rounded(count: int, steps: tuple[int, ...]) -> int:
+    unit = 2 ** max(count.bit_length() - 2, 0)
+    return next((step for step in steps if count <= step), -(-count // unit) * unit)
 
 
 def shares_memory(values: Any, layout: Layout) -> bool:
@@ -125,7 +130,7 @@ def reduce(rows: Rows, summary: Summary, n_axes: int) -> Reduced:
     if len(index) < len(rows.weights):
         weighted, projected = projected, np.zeros((len(rows.weights), projected.shape[1]))
         projected[index] = weighted
-    return Reduced(projected[:, 1:], projected[:, 0], rows.weights, rows.known, basis)
+    return Reduced(projected[:, 1:], projected[:, 0], rows.weights, rows.known, basis, rows.levels)
 
 
 def project_rows(values: Any, index: NDArray[np.int64], summary: Summary, basis: Floats) -> Floats:
@@ -170,14 +175,16 @@ def place(
             values = np.pad(values, ((0, shape[0] - n_rows), (0, 0)), "edge")
         if layout.lone_cpu:
             values, lead = _aligned(values)
-    reduced = Reduced(values, summary.norms, rows.weights, rows.known, None)
+    reduced = Reduced(values, summary.norms, rows.weights, rows.known, None, rows.levels)
     data = _data(reduced, summary, summary, shape, dtype)
     table = replace(
         data.table, shift=shift, factor=multiplier, axis_name=layout.row_axis, lead=lead
     )  # type: ignore[arg-type]
     sizes = buckets(counts) if exact or not small else None
     data = _put(data._replace(table=table), layout)
-    return Placed("table", data, layout, n_rows, shape[0], n_columns, None, sizes)
+    return Placed(
+        "table", data, layout, n_rows, shape[0], n_columns, None, sizes, _n_levels(reduced)
+    )
 
 
 def place_reduced(
@@ -207,7 +214,9 @@ def place_reduced(
     shape = shape or padded_shape(*x.shape)
     padded = rows._replace(coordinates=_pad(x.astype(dtype, copy=False), *shape))
     data = _put(_data(padded, own, whole, shape, dtype), layout)
-    return Placed(name, data, layout, len(x), shape[0], x.shape[1], rows.basis)
+    return Placed(
+        name, data, layout, len(x), shape[0], x.shape[1], rows.basis, None, _n_levels(rows)
+    )
 
 
 def _data(rows: Reduced, own: Summary, whole: Summary, shape: tuple[int, int], dtype: Any) -> Data:
@@ -218,9 +227,11 @@ def _data(rows: Reduced, own: Summary, whole: Summary, shape: tuple[int, int], d
         matrix, spectrum, axes = _pad(matrix, width, width), _pad(spectrum, width), np.eye(width)
         axes[:n_columns, :n_columns] = own.axes
     known = None if rows.known is None else _pad(rows.known, n_rows)
-    mean_variance = whole.variances.sum() / whole.n_features
+    # With no numbers, any unit serves.
+    mean_variance = whole.variances.sum() / whole.n_features if whole.n_features else np.float64(1)
+    table = Table(rows.coordinates, _pad(rows.weights.astype(dtype), n_rows), known)  # type: ignore[arg-type]
     fields: Any = (
-        Table(rows.coordinates, _pad(rows.weights.astype(dtype), n_rows), known),  # type: ignore[arg-type]
+        table if rows.levels is None else _with_levels(table, rows.levels),
         _pad(rows.norms.astype(dtype), n_rows),
         _pad(own.center, width),
         np.r_[own.scale, np.ones(width - n_columns)],
@@ -232,6 +243,19 @@ def _data(rows: Reduced, own: Summary, whole: Summary, shape: tuple[int, int], d
         np.int64(min(whole.max_dim, own.rank)),
     )
     return Data(*fields)
+
+
+def _n_levels(rows: Reduced) -> int:
+    return 0 if rows.levels is None else sum(rows.levels.sizes)
+
+
+def _with_levels(table: Table, levels: Levels) -> Table:
+    """Add the category columns. Each level of padding is a column of its own that no row has."""
+    count = sum(levels.sizes)
+    width = max(_LEAST_LEVELS, _rounded(count, ()))
+    indicators: Any = _pad(levels.indicators, len(table.weights), width)
+    owners = owners_of([*levels.sizes, *[1] * (width - count)])
+    return replace(table, indicators=indicators, owners=owners)
 
 
 def _put(data: Data, layout: Layout) -> Any:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from bfemjax.basics.levels import Levels, some
 from bfemjax.basics.messages import Names
 from bfemjax.engine.devices import Layout
 
@@ -15,6 +16,7 @@ class Rows:
     """Checked rows, with what the user gave for each.
 
     `values` is an array, or anything with a shape and a dtype that gives one when indexed by rows.
+    `levels` are the category columns, if there are any.
     """
 
     values: Any
@@ -22,6 +24,7 @@ class Rows:
     weights: NDArray[np.float64]
     known: NDArray[np.int32] | None = None
     start: NDArray[Any] | None = None
+    levels: Levels | None = None
 
     def take(self, index: NDArray[np.int64]) -> "Rows":
         """Return some of the rows."""
@@ -31,6 +34,7 @@ class Rows:
             self.weights[index],
             None if self.known is None else self.known[index],
             None if self.start is None else self.start[..., index],
+            some(self.levels, index),
         )
 
 

@@ -80,7 +80,9 @@ def summarize_columns(rows: Rows, scale: bool, dtype: Any, layout: Layout) -> Su
         spread = np.where(scale & (variances > 0), np.sqrt(variances), 1)
         variances = variances / spread**2
     limits = np.finfo(dtype)
-    if not float(limits.tiny) ** 0.4 < variances.sum() < float(limits.max) ** 0.4:
+    # Beside categories, the numbers may be constant, or there may be none.
+    idle = rows.levels is not None and not variances.any()
+    if not (idle or float(limits.tiny) ** 0.4 < variances.sum() < float(limits.max) ** 0.4):
         raise ValueError(
             f"Y's values are too large or too small to square in {dtype}. Rescale them."
         )
@@ -115,7 +117,7 @@ def summarize(rows: Rows, scale: bool, dtype: Any, layout: Layout) -> Summary:
 def factor(matrix: Floats, dtype: Any) -> tuple[Floats, Floats, float]:
     """Return eigenvalues and eigenvectors, largest first, and the level that counts as zero."""
     values, vectors = np.linalg.eigh(matrix)
-    negligible = 32 * float(np.finfo(dtype).eps) * values[-1]
+    negligible = 32 * float(np.finfo(dtype).eps) * (values.max(initial=0) or 1)
     values = np.where(values > negligible, values, 0)
     return values[::-1], np.ascontiguousarray(vectors[:, ::-1]), negligible
 

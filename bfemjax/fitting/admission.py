@@ -1,5 +1,6 @@
 """From the user's table to a problem for the search."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bfemjax.basics.blocks import count_distinct, distinct_rows
+from bfemjax.basics.levels import Levels
 from bfemjax.basics.messages import column_label, listing, warn
 from bfemjax.core.loop import latent_size
 from bfemjax.engine.checkpoint import fingerprint
@@ -15,30 +17,42 @@ from bfemjax.engine.sampling import Rows
 from bfemjax.engine.schedule import Engine
 from bfemjax.fitting.options import Options
 from bfemjax.preparing import inputs
+from bfemjax.preparing.categories import split
+from bfemjax.preparing.containers import column_names, columns_beside, of_vectors
 from bfemjax.preparing.filling import fill
 from bfemjax.preparing.kinds import aligned
 from bfemjax.preparing.learning import Preparer
+from bfemjax.preparing.steps import Steps
 from bfemjax.preparing.table import Table
+from bfemjax.preparing.views import Changed
 from bfemjax.preparing.wild import Wild, find_wild
 from bfemjax.search.coded import find_coded
 from bfemjax.search.problem import NO_START, Problem, needs_columns
 
 # The default range of K ends where a cluster would have fewer rows than this, on average.
-_ROWS_PER_CLUSTER = 5
+ROWS_PER_CLUSTER = 5
 # Enough rows to tell a column with few values from one with many.
 _SAMPLE_ROWS = 512
 
 
 def admit(Y: Any, options: Options, engine: Engine) -> Rows:
     """Check the table, and what goes with its rows."""
-    values, names = inputs.as_matrix(Y)
+    numbers, levels = of_vectors(Y), None
+    if options.categories is not None:
+        numbers, levels = split(numbers, options.categories, _roles(options))
+    elif numbers is not Y and (others := [repr(name) for name in columns_beside(numbers)]):
+        warn(f"Y's vectors are the table, so the model leaves out {listing(others)}.")
+    values, names = inputs.as_matrix(numbers)
     n_rows, n_features = values.shape
-    if n_features < 2:
+    if levels is not None and engine.total(n_rows) != n_rows:
+        raise ValueError("categories= works within one process, and this mesh spans several.")
+    if levels is None and n_features < 2:
         raise ValueError(
             f"Y has {'only one column' if n_features else 'no columns'}. "
             "A discriminative subspace needs at least two."
         )
-    engine.admit(values, _n_fitted(n_rows, options), options.n_clusters, options.config)
+    cells = all_cells(values, levels)
+    engine.admit(cells, _n_fitted(n_rows, options), options.n_clusters, options.config)
     inputs.check_finite(values, names, gaps=options.missing == "model")
 
     for name in ("sample_weight", "known_labels", "covariates", "init"):
@@ -52,7 +66,25 @@ def admit(Y: Any, options: Options, engine: Engine) -> Rows:
         options.n_clusters = tuple(k for k in options.n_clusters if k >= least)
     if not isinstance(options.init, str):
         start = inputs.as_partition(options.init, n_rows, options.n_clusters[0])
-    return Rows(values, names, inputs.as_weights(options.sample_weight, n_rows), known, start)
+    weights = inputs.as_weights(options.sample_weight, n_rows)
+    return Rows(values, names, weights, known, start, levels)
+
+
+def _roles(options: Options) -> set[str]:
+    """Return the names of the columns that were given as weights, known labels or covariates."""
+    given = options.sample_weight, options.known_labels, options.covariates
+    names = {str(column.name) for column in given if isinstance(getattr(column, "name", 0), str)}
+    if isinstance(options.covariates, Mapping):
+        return names | set(map(str, options.covariates))
+    return names | set(column_names(options.covariates) or ())
+
+
+def all_cells(values: Any, levels: Levels | None) -> Any:
+    """Return the numbers, beside the indicators of any levels."""
+    if levels is None:
+        return values
+    shape = len(values), values.shape[1] + sum(levels.sizes)
+    return Changed(values, lambda block, rows: np.hstack([block, levels.indicators[rows]]), shape)
 
 
 def _n_fitted(n_rows: int, options: Options) -> int:
@@ -62,28 +94,45 @@ def _n_fitted(n_rows: int, options: Options) -> int:
 
 def prepare(rows: Rows, options: Options, engine: Engine) -> Table:
     """Run every step before the model. A named `init` keeps bad cells and wild rows."""
+    if not rows.values.shape[1]:
+        for name in ("covariates", "transform", "normalize"):
+            if getattr(options, name) is not None:
+                raise ValueError(f"{name} applies to the columns of numbers, and Y has none.")
+        return to_fit(rows, options, engine, gaps=False)
     preparer, cleaning = Preparer(rows, engine, options.seed), options.init_name == "auto"
     if cleaning:
         preparer.blank_codes()
     preparer.transform(options.transform)
     if cleaning:
         preparer.blank_spikes()
+    preparer.normalize(options.normalize)
+    preparer.advise(options.scale)
     adjustment = None
     if options.covariates is not None:
         tame = _without_wild_rows(preparer.rows, options, engine)[0]
         adjustment = preparer.adjust(options.covariates, tame.weights, options.scale)
-    everything, steps = preparer.finished(options.dtype), preparer.steps
-    fitted, wild = _without_wild_rows(everything, options, engine)
+    steps = preparer.steps
+    gaps = options.missing == "model" or bool(steps.codes or steps.spikes)
+    return replace(
+        to_fit(preparer.finished(options.dtype), options, engine, gaps),
+        steps=steps,
+        notes=tuple(preparer.notes),
+        adjustment=adjustment,
+        bad_cells=preparer.bad_cells,
+    )
+
+
+def to_fit(rows: Rows, options: Options, engine: Engine, gaps: bool) -> Table:
+    """Choose the rows to fit among prepared ones, and fill any `gaps` in them."""
+    fitted, wild = _without_wild_rows(rows, options, engine)
     if (size := _n_fitted(len(rows.weights), options)) < len(rows.weights):
         fitted = engine.thin(fitted, size, options.seed)
-    table = Table(everything, fitted, wild, steps, tuple(preparer.notes), adjustment)
-    if options.missing == "model" or steps.codes or steps.spikes:
-        table = fill(table, engine, options.scale, options.seed)
-    return table
+    table = Table(rows, fitted, wild, Steps(), (), None, np.zeros(len(rows.weights), int))
+    return fill(table, engine, options.scale, options.seed) if gaps else table
 
 
 def _without_wild_rows(rows: Rows, options: Options, engine: Engine) -> tuple[Rows, Wild]:
-    if options.init_name == "auto":
+    if options.init_name == "auto" and rows.values.shape[1]:
         wild = find_wild(engine, rows, options.scale, options.seed)
         tame = replace(rows, weights=np.where(wild.rows, 0, rows.weights))
         if min(_room(tame, options, engine)) >= max(options.n_clusters[-1], 2):
@@ -93,15 +142,15 @@ def _without_wild_rows(rows: Rows, options: Options, engine: Engine) -> tuple[Ro
 
 def _room(rows: Rows, options: Options, engine: Engine) -> tuple[float, float]:
     """Return the number of distinct rows, counted as far as it matters, and their weight."""
-    enough = max(options.n_clusters[-1] * (_ROWS_PER_CLUSTER if options.open_range else 1), 2)
-    distinct = count_distinct(rows.values, rows.weights, enough)
+    enough = max(options.n_clusters[-1] * (ROWS_PER_CLUSTER if options.open_range else 1), 2)
+    distinct = count_distinct(all_cells(rows.values, rows.levels), rows.weights, enough)
     return tuple(engine.total([distinct, rows.weights.sum()]))
 
 
 def _check_room(rows: Rows, options: Options, engine: Engine) -> None:
     distinct, total = _room(rows, options, engine)
     if options.open_range:
-        most = max(min(distinct, total // _ROWS_PER_CLUSTER), options.n_clusters[0])
+        most = max(min(distinct, total // ROWS_PER_CLUSTER), options.n_clusters[0])
         options.n_clusters = tuple(k for k in options.n_clusters if k <= most)
     n_clusters, n_features = options.n_clusters[-1], rows.values.shape[1]
     if distinct < 2:
@@ -136,7 +185,9 @@ def pose(table: Table, options: Options, engine: Engine, again: bool = False) ->
     turn = None if needs_columns(options.config) else engine.turn(rows, options.scale)
     if turn is None:
         summary = columns = engine.summarize(rows, options.scale)
-        coded = find_coded(_some_values(table, engine, options.seed))
+        coded = np.zeros(0, int)
+        if rows.levels is None:
+            coded = find_coded(_some_values(table, engine, options.seed))
     else:
         rows, columns, coded = turn.rows, turn.columns, np.zeros(0, int)
         summary = engine.summarize(rows, False)

@@ -14,6 +14,7 @@ from bfemjax.fitting.assembly import assemble, best_model
 from bfemjax.fitting.dark import without_dark_rows
 from bfemjax.fitting.options import COMMON_NOISE_MODELS, Options, one_of, whole
 from bfemjax.model.results import Fit, Selection
+from bfemjax.preparing.table import Table
 from bfemjax.search.plan import search
 
 
@@ -43,6 +44,8 @@ def fit(
     known_labels: ArrayLike | None = None,
     covariates: Any = None,
     transform: str | None = None,
+    normalize: str | None = None,
+    categories: str | Sequence[str | int] | None = None,
     missing: str = "error",
     subsample: int | float | None = None,
     memory_budget: float | None = None,
@@ -80,6 +83,10 @@ def fit(
         covariates: Nuisances whose effect is taken out: a column, array or data frame of numbers
             and categories, with a row for each of Y's. Prediction then needs them too.
         transform: "log" for counts, or "asinh" for skewed values of either sign.
+        normalize: Takes out each row's brightness or length: "length" scales it to unit length,
+            "mean" to a mean of one, and "snv" to a mean of zero and unit deviation.
+        categories: The columns to model as categories: names or positions, or "all" for every
+            text, categorical and boolean one. Those of an AnnData object are in its `obs`.
         missing: "error" refuses NaN, nulls and masked cells. "model" integrates over them.
         subsample: Fit on this many rows, or this share of them, and label them all.
         memory_budget: Bytes for the chains that run at once on a device.
@@ -123,6 +130,17 @@ def select(
         checkpoint: A folder that keeps finished chains. The same call resumes from it.
         **options: Any option of `fit` but `model`.
     """
+    return _solve(Y, selecting(n_clusters, models, criterion, checkpoint, **options))
+
+
+def selecting(
+    n_clusters: Any = None,
+    models: Any = None,
+    criterion: str = "auto",
+    checkpoint: Any = None,
+    **options: Any,
+) -> Options:
+    """Check the options of `select`."""
     defaults = dict(fit.__kwdefaults__ or {})
     del defaults["model"]
     if unknown := sorted(options.keys() - defaults.keys()):
@@ -133,18 +151,27 @@ def select(
     elif isinstance(models, str) and models == "all":
         models = MODELS
     grid: dict[str, Any] = {"n_clusters": n_clusters, "models": models}
-    return _solve(
-        Y, Options(criterion=criterion, checkpoint=checkpoint, **grid | defaults | options)
-    )
+    return Options(criterion=criterion, checkpoint=checkpoint, **grid | defaults | options)
 
 
 def _solve(Y: Any, options: Options) -> Selection:
-    machine = options.dtype, options.mesh, options.shard, options.memory_budget, options.progress
-    with Engine(*machine) as engine:
-        table = prepare(admit(Y, options, engine), options, engine)
-        found = search(problem := pose(table, options, engine))
-        if table.gapped is not None:
-            model = best_model(found, problem, table, options)
-            if lit := without_dark_rows(table, model, engine, options.seed):
-                found = search(problem := pose(lit, options, engine, again=True))
-        return assemble(found, problem, table, options)
+    with engine_for(options) as engine:
+        return cluster(prepare(admit(Y, options, engine), options, engine), options, engine)
+
+
+def engine_for(options: Options) -> Engine:
+    """Return the share of the machine that the options ask for."""
+    return Engine(
+        options.dtype, options.mesh, options.shard, options.memory_budget, options.progress
+    )
+
+
+def cluster(table: Table, options: Options, engine: Engine) -> Selection:
+    """Search a prepared table, and label its rows."""
+    found = search(problem := pose(table, options, engine))
+    # Categories are never filled, so they keep a row out of the dark.
+    if table.gapped is not None and table.fitted.levels is None:
+        model = best_model(found, problem, table, options)
+        if lit := without_dark_rows(table, model, engine, options.seed):
+            found = search(problem := pose(lit, options, engine, again=True))
+    return assemble(found, problem, table, options)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bfemjax.basics.blocks import Floats, distinct_rows, few_of_each, row_blocks
+from bfemjax.basics.levels import some
 from bfemjax.basics.messages import warn
 from bfemjax.engine.kmeans import Labels
 from bfemjax.engine.lanes import Outcome
@@ -15,10 +16,12 @@ from bfemjax.engine.sampling import Rows
 from bfemjax.engine.threads import in_parallel
 from bfemjax.fitting import notes
 from bfemjax.fitting.options import Options
+from bfemjax.model.categories import categories_of
 from bfemjax.model.cuts import Cuts
+from bfemjax.model.density import density_of
 from bfemjax.model.familiar import Familiar, learn_familiar
 from bfemjax.model.packed import NEGLIGIBLE, Packed, PackedFits, pack, unpack
-from bfemjax.model.prediction import block_responsibilities, blocks_of, density_of
+from bfemjax.model.prediction import as_compared, block_responsibilities, blocks_of
 from bfemjax.model.results import Fit, Parts, Selection, as_records
 from bfemjax.preparing.table import Table
 from bfemjax.search.problem import Problem
@@ -181,16 +184,19 @@ def _familiar(fit: Fit, table: Table, problem: Problem) -> Familiar:
     """Learn what is familiar from a sample that has some rows of every cluster."""
     weights = table.everything.weights * ~fit.outliers
     favoured = few_of_each(fit.labels, weights, problem.seed)
-    size = min(max(_FAMILIAR_ENTRIES // len(fit.center), 64), _FAMILIAR_ROWS)
+    size = min(max(_FAMILIAR_ENTRIES // max(len(fit.center), 1), 64), _FAMILIAR_ROWS)
     sample = problem.engine.draw(
         Rows(table.everything.values, None, weights), size, problem.seed, favoured
     )
-    first = distinct_rows(sample.rows.values)[0]
-    rows = sample.rows.values[first]
+    rows, levels = sample.rows.values, some(table.everything.levels, sample.index)
+    first = distinct_rows(rows if levels is None else np.hstack([rows, levels.indicators]))[0]
+    rows = rows[first]
     if fit.gaps is not None:
         # Filled with means, they would lie nearer than complete rows do.
         rows = fit.gaps.draw(rows, np.random.default_rng(problem.seed))
-    return learn_familiar(rows - fit.center, sample.pick(fit.labels)[first], fit.scale)
+    rows = as_compared(fit, rows, some(levels, first))
+    scale = fit.scale if levels is None else np.ones(rows.shape[1])
+    return learn_familiar(rows, sample.pick(fit.labels)[first], scale)
 
 
 def _summary(outcome: Outcome, *names: str) -> dict[str, Any]:
@@ -238,6 +244,8 @@ def model_of(candidate: Candidate, problem: Problem, table: Table, options: Opti
         starts=as_records(starts),
         notes=notes.on_rows(table),
         gaps=table.gaps,
+        bad_cells=table.bad_cells,
+        categories=categories_of(table.everything.levels, chain.concentrations),
         **table.steps._asdict(),
         **_summary(chain, "elbo", "icl", "bic", "aic", "n_parameters"),
     )
@@ -249,7 +257,7 @@ def _label(models: list[Fit], packed: list[bool], rows: Rows) -> Iterator[Floats
     dense = {i: np.empty((n_rows, m.n_clusters)) for i, m in enumerate(models) if not packed[i]}
 
     def visit(block: slice) -> dict[int, Packed]:
-        taus = block_responsibilities(densities, rows.values[block])
+        taus = block_responsibilities(densities, rows.values[block], some(rows.levels, block))
         for index, tau in dense.items():
             tau[block] = taus[index]
         return {index: pack(tau) for index, tau in enumerate(taus) if packed[index]}
@@ -283,4 +291,6 @@ def _by_size(model: Fit, labels: Labels, rows: Rows, problem: Problem) -> NDArra
 
 
 def _renumbered(model: Fit, order: NDArray[np.int64]) -> Fit:
-    return replace(model, **{name: getattr(model, name)[order] for name in _PER_CLUSTER})
+    categories = {name: own.of_clusters(order) for name, own in model.categories.items()}
+    arrays = {name: getattr(model, name)[order] for name in _PER_CLUSTER}
+    return replace(model, categories=categories, **arrays)

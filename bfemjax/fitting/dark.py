@@ -6,7 +6,8 @@ import numpy as np
 
 from bfemjax.engine.schedule import Engine
 from bfemjax.engine.threads import in_parallel
-from bfemjax.model.prediction import blocks_of, infer, responsibilities
+from bfemjax.model.inference import infer
+from bfemjax.model.prediction import blocks_of, responsibilities
 from bfemjax.model.results import Fit
 from bfemjax.preparing.table import Table
 

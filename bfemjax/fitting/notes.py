@@ -4,7 +4,7 @@ import numpy as np
 
 from bfemjax.basics.messages import column_label, listing, warn
 from bfemjax.model.results import Fit, criterion_name
-from bfemjax.preparing.covariates import ALIKE, link
+from bfemjax.preparing.covariates import ALIKE, link, unmixed
 from bfemjax.preparing.table import Table
 from bfemjax.search.coded import deciding_columns
 from bfemjax.search.problem import Problem
@@ -54,16 +54,24 @@ def on_covariates(fit: Fit, table: Table) -> tuple[str, ...]:
     if (found := table.adjustment) is None:
         return ()
     said, weights = [], table.everything.weights
-    for covariate, groups, erased in zip(
-        found.effects.covariates, found.groups, found.erased, strict=True
-    ):
+    for index, covariate in enumerate(found.effects.covariates):
+        groups, levels = found.groups[index], found.levels[index]
         opening = f"Covariate {covariate.name!r} is nearly the same as the clusters"
         if link(fit.responsibilities, groups, weights) > ALIKE:
             said.append(f"{opening}, so the table cannot tell its effect from theirs.")
-        elif erased:
+        elif found.erased[index]:
             said.append(
                 f"{opening} of the unadjusted table, and no others are plain once it is taken "
                 "out. If it is what you want to find, do not adjust for it."
+            )
+        elif (
+            levels and found.explained[index] and len(lone := unmixed(fit.labels, groups, weights))
+        ):
+            named = listing([repr(levels[j]) for j in lone])
+            said.append(
+                f"Nearly all rows with {covariate.name} = {named} are in one cluster. Such a "
+                "level's offset cannot be told from a type of its own, so it may have been moved "
+                "onto another type."
             )
     for sentence in said:
         warn(sentence)
@@ -175,6 +183,8 @@ def on_finish(best: Candidate, fit: Fit, table: Table, problem: Problem) -> tupl
             "is long on a table this large. To go on, pass these labels as init."
         )
     rows = table.everything
+    if rows.levels is not None:
+        return tuple(said)
     shown = np.flatnonzero(rows.weights * ~fit.outliers)
     shown = shown[:: len(shown) * len(fit.center) // _CHECKED_ENTRIES + 1]
     values = np.asarray(rows.values[shown])

@@ -11,6 +11,7 @@ import numpy as np
 from bfemjax.core import MODELS, Config
 from bfemjax.core.config import STOPPING_RULES
 from bfemjax.core.loop import BUILT_IN_STEPS, f_step_function, latent_size
+from bfemjax.preparing.normalizing import NORMALIZATIONS
 from bfemjax.preparing.transforms import TRANSFORMS
 from bfemjax.search.problem import USUAL_CLUSTERS
 
@@ -80,6 +81,8 @@ class Options:
     known_labels: Any
     covariates: Any
     transform: str | None
+    normalize: str | None
+    categories: Any
     subsample: Any
     memory_budget: Any
     mesh: Any
@@ -91,7 +94,9 @@ class Options:
         # With no K given, the range is cut to what the rows allow.
         self.open_range = self.n_clusters is None and self.criterion in ("auto", "distinct")
         if self.n_clusters is None:
-            least = 1 if self.criterion == "distinct" else 2
+            # Answers to a survey often have no clusters at all.
+            categorical = self.open_range and self.categories is not None
+            least = 1 if self.criterion == "distinct" or categorical else 2
             self.n_clusters = range(least, USUAL_CLUSTERS + 1 if self.open_range else 8)
         counts = several("n_clusters", self.n_clusters)
         self.n_clusters = tuple(sorted(whole("n_clusters", k, 1) for k in counts))
@@ -104,6 +109,8 @@ class Options:
         one_of("missing", self.missing, ("error", "model"))
         if self.transform is not None:
             one_of("transform", self.transform, TRANSFORMS)
+        if self.normalize is not None:
+            one_of("normalize", self.normalize, NORMALIZATIONS)
         f_step_function(self.f_step)
         self._check_numbers()
         self._check_model()
@@ -168,7 +175,7 @@ class Options:
     def described(self) -> dict[str, str]:
         """Return, for a checkpoint, the options that can change a lane and are not about rows."""
         ignored = {"checkpoint", "criterion", "progress", "memory_budget", "mesh", "shard"}
-        ignored |= {"sample_weight", "known_labels", "covariates"}
+        ignored |= {"sample_weight", "known_labels", "covariates", "categories"}
         settings = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in ignored}
         prior_mean = None if self.prior_mean is None else self.prior_mean.tolist()
         settings |= {"f_step": self.f_step_name, "init": self.init_name, "prior_mean": prior_mean}

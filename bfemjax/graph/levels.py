@@ -42,22 +42,16 @@ def scores(tree: Tree) -> Floats:
     return np.where(nearness < 1, nearness - 1, told / (entropy + _OVERHEAD) + _GAIN * gains)
 
 
-def has_groups(tree: Tree) -> bool:
-    """Tell whether the best level is more than a cut through one cloud."""
-    best, (inside, chance, _) = int(scores(tree).argmax()), _cohesion(tree)
-    tight = 1 - inside[best] < _LEAK * (1 - chance[best])
-    return best > 0 and bool(tree.gains[best] > 0 or tight)
-
-
 def n_distinct(tree: Tree) -> int:
     """Return the number of groups that have fewer links to each other than chance would give.
 
     That is the level of highest modularity, e − c, but it is no coarser than the best score's.
+    It is one if that level only cuts through a cloud.
     """
-    if not has_groups(tree):
+    best, (inside, chance, _) = int(scores(tree).argmax()), _cohesion(tree)
+    tight = 1 - inside[best] < _LEAK * (1 - chance[best])
+    if best == 0 or not (tree.gains[best] > 0 or tight):
         return 1
-    inside, chance, _ = _cohesion(tree)
-    best = int(scores(tree).argmax())
     return best + int((inside - chance)[best : span(tree)[1]].argmax()) + 1
 
 

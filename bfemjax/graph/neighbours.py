@@ -85,18 +85,13 @@ class Graph:
         n, degrees = self.size, self.degrees
         roots = (degrees + _UNIFORM * degrees.mean()) ** -0.5
         uniform = roots * (_UNIFORM * degrees.mean() / n) ** 0.5
-        entries = self.shares * roots[self.sources] * roots[self.targets]
+        edges = (2 * self.adjacency * roots * roots[:, None]).tocsr()
         if n <= max(_DENSE_POINTS, 4 * count):
-            matrix = np.zeros((n, n))
-            matrix[self.sources, self.targets] = entries
-            vectors = np.linalg.eigh(matrix + matrix.T + np.outer(uniform, uniform))[1]
+            vectors = np.linalg.eigh(edges.toarray() + np.outer(uniform, uniform))[1]
             return np.asarray(vectors[:, ::-1][:, :count])
 
-        from scipy.sparse import csr_array
         from scipy.sparse.linalg import LinearOperator, eigsh
 
-        half = csr_array((entries, (self.sources, self.targets)), (n, n))
-        edges = half + half.T
         operator = LinearOperator(
             (n, n), lambda v: edges @ v + uniform * (uniform @ v), dtype=float
         )

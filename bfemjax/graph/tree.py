@@ -91,7 +91,9 @@ def _split_by_class(x: Floats, parts: Labels, known: NDArray[np.int32]) -> tuple
         centers = np.array([x[rows[known[rows] == label]].mean(0) for label in present])
         nearest = present[squared_distances(x[rows], centers).argmin(1)]
         classes[rows] = np.where(known[rows] < 0, nearest, known[rows])
-    keys, pieces, sizes = np.unique([parts, classes], False, True, True, axis=1)
+    keys, pieces, sizes = np.unique(
+        [parts, classes], return_inverse=True, return_counts=True, axis=1
+    )
     # Every class keeps its largest piece.
     for label in np.unique(keys[1]):
         sizes[np.argmax(sizes * (keys[1] == label))] = len(x)

@@ -6,6 +6,9 @@ from typing import Any
 import numpy as np
 
 from bfemjax.basics.blocks import Floats, row_blocks, softmax
+from bfemjax.basics.levels import Levels
+from bfemjax.model.categories import concentrations_of
+from bfemjax.model.results import Fit
 
 # Past this, a square could overflow, and the row is far from every cluster whatever its value.
 _CEILING = 1e100
@@ -18,9 +21,13 @@ class Density:
     """log π_k N(y | U m_k, S_k), for anything that has a `Fit`'s parameters.
 
     `n_features` counts the columns that vary. With `predictive`, μ is integrated over q(μ).
+    `concentrations` are those of q(θ), if there are categories.
     """
 
-    def __init__(self, model: Any, n_features: int, predictive: bool = False) -> None:
+    def __init__(
+        self, model: Any, n_features: int, predictive: bool = False, concentrations: Any = None
+    ) -> None:
+        self._concentrations = concentrations
         covariances, spreads = model.latent_covariances, model.latent_mean_covariances
         roots = np.linalg.inv(np.linalg.cholesky(covariances + predictive * spreads))
         (k, d), self.model, self.n_features = model.latent_means.shape, model, n_features
@@ -34,6 +41,10 @@ class Density:
             self._constants = np.log(model.proportions) + np.log(roots.diagonal(0, 1, 2)).sum(1)
         # What the spread of q(μ) takes from each cluster's expected log-density.
         self.unsureness = (roots @ spreads * roots).sum((1, 2)) / 2
+
+    def evidence(self, levels: Levels | None) -> Floats | float:
+        """Return what some rows' categories add to the log-density of each cluster."""
+        return 0.0 if levels is None else levels.evidence(self._concentrations)
 
     def latent(self, x: Floats) -> Floats:
         """Return log π_k N(x | m_k, Σ_k) for latent coordinates, without its term in 2π."""
@@ -59,6 +70,11 @@ class Density:
         return self.latent(x) - noise / 2
 
 
+def density_of(fit: Fit, predictive: bool = False) -> Density:
+    """Return a fit's density, for standardised rows."""
+    return Density(fit, int((~fit.constant).sum()), predictive, concentrations_of(fit.categories))
+
+
 def bounded(rows: Floats) -> tuple[Floats, Floats]:
     """Return rows that are safe to square, and their squared norms."""
     norms = np.einsum("ij,ij->i", rows, rows)
@@ -68,7 +84,12 @@ def bounded(rows: Floats) -> tuple[Floats, Floats]:
     return rows, norms
 
 
-def memberships(densities: Sequence[Density], rows: Floats) -> list[Floats]:
+def memberships(
+    densities: Sequence[Density], rows: Floats, levels: Levels | None = None
+) -> list[Floats]:
     """Return τ for standardised rows under each of several models, as in the VE-step."""
     rows, norms = bounded(rows)
-    return [softmax(each.log_joint(rows, norms) - each.unsureness) for each in densities]
+    return [
+        softmax(each.log_joint(rows, norms) + (each.evidence(levels) - each.unsureness))
+        for each in densities
+    ]

@@ -9,10 +9,13 @@ from numpy.typing import NDArray
 
 from bfemjax.basics.blocks import Floats
 from bfemjax.basics.messages import paragraphs
+from bfemjax.model import notebook
+from bfemjax.model.categories import Category
 from bfemjax.model.familiar import Familiar
 from bfemjax.preparing.codes import Codes
 from bfemjax.preparing.effects import Effects
 from bfemjax.preparing.gaps import Gaps
+from bfemjax.preparing.normalizing import Normalization
 from bfemjax.preparing.spikes import Spikes
 
 
@@ -65,8 +68,13 @@ class Fit:
         parts: None, or the finer fit that this one's clusters are made of. It then gives every
             label, probability and density, and the fields above only describe each cluster.
         part_clusters: (parts,) Each part's cluster.
-        codes, spikes, effects, familiar: What marks bad cells, the covariates' effects, and what
-            `unfamiliar` compares with. Each may be None. Like `gaps`, their form is private.
+        bad_cells: (n,) How many of each row's cells were codes or spikes, and so counted as gaps.
+        categories: For each category column, by name, its `levels` and the (K, levels)
+            `probabilities` of each cluster. The fields above describe only the columns of numbers.
+        children: For each cluster that `subdivide` split, the fit of its rows.
+        codes, spikes, normalization, effects, familiar: What marks bad cells, how rows are
+            scaled, the covariates' effects, and what `unfamiliar` compares with. Each may be None.
+            Like `gaps`, their form is private.
     """
 
     labels: NDArray[np.int64]
@@ -109,11 +117,19 @@ class Fit:
     familiar: Familiar | None = None
     parts: "Parts | None" = None
     part_clusters: NDArray[np.int64] | None = None
+    normalization: Normalization | None = None
+    bad_cells: NDArray[np.int64] = field(default_factory=lambda: np.zeros(0, int))
+    categories: Mapping[str, Category] = field(default_factory=dict)
+    children: Mapping[int, "Fit"] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if len(self.outliers) != len(self.labels):
             object.__setattr__(self, "outliers", np.zeros(len(self.labels), bool))
+        if len(self.labels) and len(self.bad_cells) != len(self.labels):
+            object.__setattr__(self, "bad_cells", np.zeros(len(self.labels), int))
         freeze(self)
+        for category in self.categories.values():
+            category.probabilities.flags.writeable = category.strengths.flags.writeable = False
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Unpickle. Fields that an earlier release did not have get their defaults."""
@@ -135,12 +151,18 @@ class Fit:
         kept = tuple(int(j) for j in np.flatnonzero(self.subspace.any(1)))
         return kept if self.feature_names is None else tuple(self.feature_names[j] for j in kept)
 
+    @property
+    def paths(self) -> NDArray[np.str_]:
+        """(n,) Each row's cluster as text, and then any sub-cluster: "0", "1.0", "1.1"."""
+        return joined_paths(self.labels, {k: child.paths for k, child in self.children.items()})
+
     def __repr__(self) -> str:
         sizes = np.bincount(self.labels, minlength=self.n_clusters)
         lines = [
             f"{'Bayesian ' if self.bayesian else ''}Fisher-EM: K = {self.n_clusters}, "
             f"model {self.model}, {self.f_step} step, d = {self.latent_dim}",
-            f"  data      {len(self.labels):,} rows, {len(self.center):,} columns",
+            f"  data      {len(self.labels):,} rows, {len(self.center):,} columns"
+            + f" of numbers, {len(self.categories):,} of categories" * bool(self.categories),
             f"  sizes     {', '.join(map(str, sizes))}",
             f"  criteria  ICL {self.icl:.2f}, BIC {self.bic:.2f}, bound {self.elbo:.2f}",
             f"  status    {self.status} after {self.n_iter} iterations",
@@ -151,11 +173,26 @@ class Fit:
                 f"  parts     {counts.sum()} Gaussians in {self.parts.latent_dim} axes, "
                 f"{counts.min()} to {counts.max()} for each cluster"
             )
+        for k, child in self.children.items():
+            own = np.bincount(child.labels, minlength=child.n_clusters)
+            lines.append(f"  cluster {k} splits into {', '.join(map(str, own))}")
         if self.f_step == "sparse":
             kept = [str(name) for name in self.kept_features]
             names = ", ".join(kept[:12] + ["…"] * (len(kept) > 12))
             lines.append(f"  kept      {len(kept)} columns at sparsity {self.sparsity:g}: {names}")
         return "\n".join(lines + paragraphs(self.notes))
+
+    def _repr_html_(self) -> str:
+        sizes = np.bincount(self.labels, minlength=self.n_clusters)
+        splits = {k: child.n_clusters for k, child in self.children.items()}
+        rows = [
+            (k, f"{size:,}", f"{size / sizes.sum():.1%}", *[splits.get(k, "")] * bool(splits))
+            for k, size in enumerate(sizes)
+        ]
+        header = "Cluster", "Rows", "Share", *["Sub-clusters"] * bool(splits)
+        shape = f"{sizes.sum():,} rows and {len(self.center) + len(self.categories):,} columns"
+        title = f"{self.n_clusters} clusters in {shape}: {self.model}, d = {self.latent_dim}"
+        return notebook.summary(title, header, rows, self.notes)
 
 
 class Parts(Fit):
@@ -176,6 +213,14 @@ class Parts(Fit):
         from scipy.sparse import csr_array
 
         vars(self)["responsibilities"] = csr_array(tau)
+
+
+def joined_paths(labels: NDArray[np.int64], below: Mapping[int, Any]) -> NDArray[np.str_]:
+    """Return labels as text, followed by the paths `below` of some clusters' rows."""
+    paths = labels.astype(str).astype(object)
+    for k, own in below.items():
+        paths[labels == k] = np.char.add(f"{k}.", own)
+    return paths.astype(str)
 
 
 def members(part_clusters: Any) -> Floats:
@@ -210,20 +255,35 @@ class Selection:
         if not self.by_k:
             vars(self)["by_k"] = {self.best.n_clusters: self.best}
 
-    def __repr__(self) -> str:
+    def _leaders(self) -> list[tuple[Any, str]]:
+        """Return the best few candidates, one for each K, with their criteria as text."""
         sound = self.table[self.table.status != "collapsed"]
         ranked = sound[np.lexsort((-sound[self.criterion], ~sound.chosen))]
         if len(np.unique(sound.n_clusters)) > 1:
             ranked = ranked[np.sort(np.unique(ranked.n_clusters, return_index=True)[1])]
         digits = {"score": 3, "gain": 3, "distinct": 0}.get(self.criterion, 2)
+        return [(row, f"{row[self.criterion]:.{digits}f}") for row in ranked[:5]]
+
+    def _repr_html_(self) -> str:
+        name = criterion_name(self.criterion)
+        rows = [
+            (r.n_clusters, r.model, value, "chosen" if r.chosen else "")
+            for r, value in self._leaders()
+        ]
+        title = f"Best of {len(self.table)} candidates by {name}"
+        return (
+            notebook.summary(title, ("K", "Submodel", name, ""), rows, self.notes)
+            + self.best._repr_html_()
+        )
+
+    def __repr__(self) -> str:
         lines = [f"Best of {len(self.table)} candidates by {criterion_name(self.criterion)}:"]
-        for row in ranked[:5]:
+        for row, value in self._leaders():
             penalty = f"  sparsity {row.sparsity:g}" if self.best.f_step == "sparse" else ""
             mark = "  <- chosen" if row.chosen else ""
-            value = f"{row[self.criterion]:.{digits}f}"
             lines.append(f"  K = {row.n_clusters:<3}{row.model:<6}{value}{penalty}{mark}")
-        if len(sound) < len(self.table):
-            lines.append(f"  {len(self.table) - len(sound)} collapsed and were set aside")
+        if collapsed := np.count_nonzero(self.table.status == "collapsed"):
+            lines.append(f"  {collapsed} collapsed and were set aside")
         return "\n".join([*lines, *paragraphs(self.notes), repr(self.best)])
 
 

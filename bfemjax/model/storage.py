@@ -1,4 +1,7 @@
-"""Saving and loading a `Fit`: one versioned `.npz` without pickles. docs/api.md has the format."""
+"""Saving and loading a `Fit`: one versioned `.npz` without pickles.
+
+docs/reference/model-file.md has the format.
+"""
 
 import json
 import zipfile
@@ -11,12 +14,14 @@ from typing import Any
 import numpy as np
 
 from bfemjax.basics.files import replacing
+from bfemjax.model.categories import Category
 from bfemjax.model.familiar import Familiar
 from bfemjax.model.results import Fit, Parts
 from bfemjax.preparing.codes import Codes
 from bfemjax.preparing.design import Covariate
 from bfemjax.preparing.effects import Effects
 from bfemjax.preparing.gaps import Gaps
+from bfemjax.preparing.normalizing import Normalization
 from bfemjax.preparing.spikes import Spikes
 
 _FORMAT = "bfemjax-fit"
@@ -44,19 +49,23 @@ _SHAPES = {
 }
 # Since version 2.
 _ROW_SHAPES = {"outliers": "n"}
+# The fields of records that are not arrays, and so are stored in the metadata.
+_DESCRIBED = ("covariates", "kind")
 # The records that a fit may lack. Each array is stored as record_field.
 _RECORDS: dict[str, tuple[Any, tuple[str | None, ...]]] = {
     "gaps": (Gaps, ("p", "pQ", "p", "p")),
     "codes": (Codes, ("C", "Cp")),
     "spikes": (Spikes, ("p", "p", "pS", "p", "p", "")),
+    "normalization": (Normalization, (None, "p", "p")),
     "effects": (Effects, (None, "Mp", "Ep", "E", "pD")),
-    "familiar": (Familiar, ("p", "Fp", "pA", "AA", "FL")),
+    "familiar": (Familiar, ("J", "FJ", "JA", "AA", "FL")),
 }
 
 
 # What a fit's parts have in common with it, and is stored once.
 _SHARED = (
     *("center", "scale", "constant", "feature_names", "outliers", "log_total", "cofactors"),
+    *("bad_cells", "categories", "children"),
     *_RECORDS,
 )
 _SPARSE = ("data", "indices", "indptr")
@@ -85,7 +94,19 @@ def _split(fields: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
         record = values.pop(kind)
         values[f"has_{kind}"] = record is not None
         for name, value in ({} if record is None else record._asdict()).items():
-            (values if name == "covariates" else arrays)[f"{kind}_{name}"] = value
+            (values if name in _DESCRIBED else arrays)[f"{kind}_{name}"] = value
+    if (bad_cells := values.pop("bad_cells")).any():
+        arrays["bad_cells"] = bad_cells
+    values["has_bad_cells"] = "bad_cells" in arrays
+    categories, children = values["categories"], values["children"]
+    values["categories"], values["children"] = {}, {}
+    for j, (name, category) in enumerate(categories.items()):
+        values["categories"][name] = category.levels
+        arrays[f"category_{j}_probabilities"] = category.probabilities
+        arrays[f"category_{j}_strengths"] = category.strengths
+    for k, child in children.items():
+        values["children"][k], theirs = _split(vars(child))
+        arrays |= {f"child_{k}_{name}": array for name, array in theirs.items()}
     if parts is not None:
         own = {name: value for name, value in vars(parts).items() if name not in _SHARED}
         tau = own.pop("responsibilities")
@@ -107,7 +128,7 @@ def load(path: str | PathLike[str]) -> Fit:
                 ours = "format" in archive and str(archive["format"]) == _FORMAT
                 version = int(archive["version"]) if ours else 0
                 if 1 <= version <= _VERSION:
-                    return _read(archive, version)
+                    return _read(archive, json.loads(str(archive["metadata"])), version)
         except (
             zipfile.BadZipFile,
             zlib.error,
@@ -126,8 +147,8 @@ def load(path: str | PathLike[str]) -> Fit:
     raise ValueError(f"{path} is not a bfemjax model: bfemjax.save did not write it.")
 
 
-def _read(archive: Any, version: int) -> Fit:
-    values = dict(json.loads(str(archive["metadata"])))
+def _read(archive: Any, metadata: Any, version: int) -> Fit:
+    values = dict(metadata)
     sizes: dict[str, int] = {}
     if values["feature_names"] is not None:
         values["feature_names"] = tuple(values["feature_names"])
@@ -137,25 +158,50 @@ def _read(archive: Any, version: int) -> Fit:
     # What an earlier version lacks keeps its default.
     shapes = _SHAPES | (_ROW_SHAPES if version > 1 else {})
     shapes |= {"cofactors": "p"} if values.pop("has_cofactors", False) else {}
+    shapes |= {"bad_cells": "n"} if values.pop("has_bad_cells", False) else {}
     values |= {name: array(name, axes) for name, axes in shapes.items()}
     values["notes"] = tuple(values.get("notes", ()))
     for kind, (record, layout) in _RECORDS.items():
         if values.pop(f"has_{kind}", False):
             names = [f"{kind}_{name}" for name in record._fields]
             entries = (
-                _covariates(values.pop(name)) if axes is None else array(name, axes)
+                _described(name, values.pop(name)) if axes is None else array(name, axes)
                 for name, axes in zip(names, layout, strict=True)
             )
             values[kind] = record(*entries)
+    values["categories"] = {
+        name: _read_category(archive, f"category_{j}", levels, sizes["k"])
+        for j, (name, levels) in enumerate(values.get("categories", {}).items())
+    }
+    values["children"] = {
+        int(k): _read_child(archive, int(k), own, values["labels"])
+        for k, own in values.get("children", {}).items()
+    }
     if "parts" in values:
         values |= _read_parts(archive, values, {axis: sizes[axis] for axis in "np"})
     return Fit(**values)
+
+
+def _read_category(archive: Any, prefix: str, levels: list[str], n_clusters: int) -> Category:
+    array = partial(_array, archive, {"k": n_clusters, "l": len(levels)})
+    probabilities = array(f"{prefix}_probabilities", "kl")
+    return Category(tuple(levels), probabilities, array(f"{prefix}_strengths", "k"))
+
+
+def _read_child(archive: Any, k: int, metadata: Any, labels: Any) -> Fit:
+    prefix = f"child_{k}_"
+    own = {name.removeprefix(prefix): archive[name] for name in archive if name.startswith(prefix)}
+    child = _read(own, metadata, _VERSION)
+    if len(child.labels) != np.count_nonzero(labels == k):
+        raise ValueError(f"the sub-clusters of cluster {k} do not match its rows")
+    return child
 
 
 def _read_parts(archive: Any, whole: dict[str, Any], sizes: dict[str, int]) -> dict[str, Any]:
     from scipy.sparse import csr_array
 
     own = whole["parts"] | {name: whole[name] for name in _SHARED if name in whole}
+    own["children"] = {}
     for name in _SHAPES.keys() - {"responsibilities", *_SHARED}:
         own[name] = _array(archive, sizes, f"parts_{name}", _SHAPES[name])
     clusters = _array(archive, sizes, "part_clusters", "k")
@@ -177,7 +223,10 @@ def _array(archive: Any, sizes: dict[str, int], name: str, axes: str) -> Any:
     return found.view(np.recarray) if found.dtype.names else found
 
 
-def _covariates(stored: list[Any]) -> tuple[Covariate, ...]:
+def _described(name: str, stored: Any) -> Any:
+    """Return a record's field from the metadata."""
+    if name != "effects_covariates":
+        return stored
     return tuple(
         Covariate(name, tuple(levels), tuple(center), deviation)
         for name, levels, center, deviation in stored

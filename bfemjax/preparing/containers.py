@@ -1,5 +1,6 @@
 """From data frames, AnnData and sparse matrices to rows of numbers with names."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
@@ -8,18 +9,25 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.basics.messages import Names
+from bfemjax.basics.messages import Names, listing
+from bfemjax.preparing.kinds import items_of
 from bfemjax.preparing.views import ByRows
 
 # Up to this many entries, a sparse matrix is made dense: 32 MB at most.
 _DENSE_ENTRIES = 2**22
+# The first cells of a column, which tell whether it holds vectors.
+_LOOKED_AT = 20
 
 
 class Named(NamedTuple):
-    """A matrix with column names: the least that stands for a data frame."""
+    """A matrix with column names: the least that stands for a data frame.
+
+    `beside` are further columns by name, which count only if they are asked for as categories.
+    """
 
     values: Any
-    columns: tuple[str, ...]
+    columns: tuple[Any, ...]
+    beside: Mapping[str, Any] = {}
 
 
 @dataclass(frozen=True)
@@ -65,9 +73,61 @@ def column_names(Y: Any) -> Names:
         columns = list(Y.columns)
     else:
         columns = list(getattr(Y, "column_names", None) or getattr(Y, "columns", ()))
+    if isinstance(Y, Named) and not columns:
+        return ()
     if all(isinstance(name, Integral) and name == j for j, name in enumerate(columns)):
         return None
     return tuple(map(_name, columns))
+
+
+def columns_beside(Y: Any) -> Mapping[str, Any]:
+    """Return the columns that a container holds apart from its matrix, such as AnnData's obs."""
+    if hasattr(Y, "var_names"):
+        return {str(name): column for name, column in Y.obs.items()}
+    return Y.beside if isinstance(Y, Named) else {}
+
+
+def of_vectors(Y: Any) -> Any:
+    """If a data frame has a column of vectors, return those as the table, with the rest beside."""
+    if (frame := as_frame(Y)) is None:
+        single = hasattr(Y, "null_count") or len(getattr(Y, "shape", ())) == 1
+        column = single and hasattr(Y, "__len__") and _holds_vectors(Y)
+        return stacked(Y, "Y") if column else Y
+    names = [name for name, kind in frame.schema.items() if not kind.is_numeric()]
+    if not (found := [name for name in names if _holds_vectors(frame.get_column(name))]):
+        return Y
+    if len(found) > 1:
+        raise ValueError(f"Y has several columns of vectors: {listing(found)}. Pass only one.")
+    matrix = stacked(frame.get_column(found[0]).to_native(), f"Column {found[0]!r}")
+    rest = {_name(name): frame.get_column(name).to_native() for name in frame.columns}
+    del rest[_name(found[0])]
+    return Named(matrix, tuple(range(matrix.shape[1])), rest)
+
+
+def _holds_vectors(column: Any) -> bool:
+    cells = (cell for cell in items_of(column[:_LOOKED_AT]) if np.ndim(cell) == 1 and len(cell))
+    return np.asarray(next(cells, "")).dtype.kind in "iuf"
+
+
+def stacked(column: Any, what: str) -> NDArray[Any]:
+    """Return a column of vectors as a matrix. A row with no vector is all gaps."""
+    cells = np.asarray(column.to_numpy(zero_copy_only=False) if hasattr(column, "type") else column)
+    if cells.ndim == 2:
+        return cells
+    present = np.flatnonzero([np.ndim(cell) == 1 for cell in cells])
+    lengths = np.array([len(cells[row]) for row in present])
+    if (odd := lengths != lengths[0]).any():
+        raise ValueError(
+            f"{what} has vectors of {lengths[0]} numbers, but one of {lengths[odd][0]} in row "
+            f"{present[odd][0]} (counting from 0). Give them all one length."
+        )
+    vectors = np.array(cells[present].tolist())
+    vectors = vectors.astype(float if vectors.dtype.itemsize > 4 else np.float32, copy=False)
+    if len(present) == len(cells):
+        return vectors
+    matrix = np.full((len(cells), lengths[0]), np.nan, vectors.dtype)
+    matrix[present] = vectors
+    return matrix
 
 
 def _without_index(Y: Any) -> Any:
@@ -167,6 +227,6 @@ def parse_cells(cells: Any, column: str) -> list[float]:
         except (TypeError, ValueError):
             raise ValueError(
                 f"Y has text or another non-number, {cell!r}, in row {row}, column {column}. "
-                "Drop that column or convert it to numbers."
+                "Drop that column, convert it to numbers, or name it in categories=."
             ) from None
     return numbers

@@ -22,6 +22,7 @@ _CHANCE = 1e-4
 # A covariate is nearly the same as some clusters if it tells this share of their entropy.
 ALIKE = 0.7
 _BINS = 10
+_PURE = 0.95
 
 
 class Adjustment(NamedTuple):
@@ -29,12 +30,14 @@ class Adjustment(NamedTuple):
 
     Attributes:
         groups: Each row's level, or for a number its tenth.
+        levels: The names of those groups, or none for a number.
         explained: The share of the table's variance.
         erased: Whether its groups were the only clusters that the table had.
     """
 
     effects: Effects
     groups: list[NDArray[np.int64]]
+    levels: list[list[str]]
     explained: Floats
     erased: list[bool]
 
@@ -62,7 +65,11 @@ def estimate_effects(rows: Rows, cells: Cells, scale: bool, seed: int) -> Adjust
     explained = np.bincount(design.owners, (standard * (scatter @ standard)).sum(1))
     axes = table.axes @ best.whitening
     effects = Effects(design.covariates, slopes, centers, best.proportions, axes)
-    return Adjustment(effects, groups, (explained / table.variance).clip(0, 1), erased)
+    levels: list[list[str]] = [
+        np.unique(as_levels(column)).tolist() if covariate.levels else []
+        for covariate, column in zip(design.covariates, columns, strict=True)
+    ]
+    return Adjustment(effects, groups, levels, (explained / table.variance).clip(0, 1), erased)
 
 
 def _groups(covariate: Covariate, cells: NDArray[Any]) -> NDArray[np.int64]:
@@ -114,6 +121,15 @@ def _entropy(shares: Floats) -> float:
 def link(tau: Floats, groups: NDArray[np.int64], weights: Floats) -> float:
     """Return the share of the clusters' entropy that a covariate's groups account for."""
     return _information(tau, groups, weights) / max(_entropy(weights @ tau / weights.sum()), 0.01)
+
+
+def unmixed(labels: NDArray[Any], groups: NDArray[np.int64], weights: Floats) -> NDArray[np.int64]:
+    """Return the groups whose rows are nearly all in one cluster, unlike the other groups' rows."""
+    counts = np.stack([np.bincount(groups, weights * (labels == k)) for k in np.unique(labels)], 1)
+    main, sizes = counts.argmax(1), counts.sum(1)
+    elsewhere = (counts.sum(0)[main] - counts.max(1)) / np.maximum(sizes.sum() - sizes, 1e-300)
+    pure = (counts.max(1) >= _PURE * sizes) & (elsewhere < ALIKE)
+    return np.flatnonzero(pure & (sizes >= _ROWS_PER_CLUSTER))
 
 
 def _beyond_chance(mixture: Mixture, sums: Sums, design: Design) -> NDArray[np.bool_]:

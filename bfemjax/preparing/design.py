@@ -10,13 +10,11 @@ from bfemjax.basics.blocks import Floats
 from bfemjax.basics.messages import listing
 from bfemjax.preparing.containers import as_frame, column_names
 from bfemjax.preparing.inputs import match_names
-from bfemjax.preparing.kinds import as_levels, is_text, typed
+from bfemjax.preparing.kinds import MAX_LEVELS, TRUTHS, as_levels, is_text, typed
 
 # Whole numbers are categories if they have this few values, or count up from 0 or 1.
 _FEW_VALUES = 10
 _ROWS_PER_LEVEL = 2
-_MAX_LEVELS = 1000
-_TRUTHS = {"0": 0, "1": 1, "false": 0, "true": 1}
 
 # Each covariate's name, or position, and its cells: numbers, or text for categories.
 Cells = dict[str, NDArray[Any]]
@@ -85,7 +83,7 @@ def _checked(name: str, column: Any) -> NDArray[Any]:
 def describe(name: str, cells: NDArray[Any]) -> Covariate:
     """Tell whether a covariate is a number or a category, from the rows that are fitted."""
     values = np.unique(cells)
-    roomy = _ROWS_PER_LEVEL * len(values) <= len(cells) and len(values) <= _MAX_LEVELS
+    roomy = _ROWS_PER_LEVEL * len(values) <= len(cells) and len(values) <= MAX_LEVELS
     if not is_text(cells):
         counting = values[0] in (0, 1) and (np.diff(values) == 1).all()
         if (values % 1).any() or not (roomy and (counting or len(values) <= _FEW_VALUES)):
@@ -113,11 +111,11 @@ def matched(covariates: Sequence[Covariate], cells: Cells) -> list[NDArray[Any]]
 
 def _respelled(covariate: Covariate, cells: NDArray[Any]) -> NDArray[Any]:
     """Write booleans as the fit did. A text file or an earlier release may have True for 1."""
-    own = {_TRUTHS.get(level.lower()): level for level in covariate.levels}
+    own = {TRUTHS.get(level.lower()): level for level in covariate.levels}
     if not own or None in own or len(own) < len(covariate.levels):
         return cells
     levels, inverse = np.unique(as_levels(cells), return_inverse=True)
-    return np.array([own.get(_TRUTHS.get(level.lower()), level) for level in levels])[inverse]
+    return np.array([own.get(TRUTHS.get(level.lower()), level) for level in levels])[inverse]
 
 
 class Design:

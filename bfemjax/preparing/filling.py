@@ -30,7 +30,11 @@ def fill(table: Table, engine: Engine, scale: bool, seed: int) -> Table:
         sums += own @ ~missing, own @ np.where(missing, 0, values)
         n_gaps += int(np.count_nonzero(missing))
     counts, totals = engine.total(sums)
-    if np.count_nonzero(counts) < 2:
+    if rows.levels is not None:
+        # The categories that a row has count among its values.
+        n_numbers, n_categories = len(counts), len(rows.levels.columns)
+        seen = (seen * n_numbers + rows.levels.indicators.sum(1)) / (n_numbers + n_categories)
+    elif np.count_nonzero(counts) < 2:
         raise ValueError("Y has values in fewer than two columns. There is nothing to cluster.")
     rows = replace(rows, weights=rows.weights * (seen > 0))
     sample = engine.draw(replace(rows, known=None), _SAMPLE_ROWS, seed)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from bfemjax.basics.blocks import row_blocks
 from bfemjax.basics.messages import Names, column_label, listing, warn
-from bfemjax.preparing.containers import column_names, parse_cells, unwrap
+from bfemjax.preparing.containers import column_names, of_vectors, parse_cells, unwrap
 from bfemjax.preparing.views import with_empty_columns
 
 
@@ -18,6 +18,7 @@ def as_matrix(Y: Any, wanted: Names = None, gaps: bool = False) -> tuple[Any, Na
 
     With `wanted`, named columns are picked and ordered to match. With `gaps`, some may be absent.
     """
+    Y = of_vectors(Y)
     names, columns = column_names(Y), None
     if names and len(set(names)) < len(names):
         repeated = [repr(name) for name, count in Counter(names).items() if count > 1]
@@ -44,6 +45,9 @@ def as_matrix(Y: Any, wanted: Names = None, gaps: bool = False) -> tuple[Any, Na
     if values.dtype.kind == "O":
         parsed = [parse_cells(cells, column_label(names, j)) for j, cells in enumerate(values.T)]
         values = np.array(parsed, float).reshape(values.shape[::-1]).T
+    if values.dtype.kind not in "biuf" and np.can_cast(values.dtype, np.float32):
+        # bfloat16 and the 8-bit floats.
+        values = values.astype(np.float32)
     if values.dtype.kind not in "biuf":
         raise ValueError(f"Y holds {values.dtype} values. Only real numbers can be clustered.")
     return values, names

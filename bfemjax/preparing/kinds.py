@@ -13,6 +13,8 @@ _DATES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.ti
 _NUMBERS = (Real, Decimal, np.bool_)
 # Past this, a float cannot hold every whole number.
 _EXACT = 2**53
+MAX_LEVELS = 1000
+TRUTHS = {"0": 0, "1": 1, "false": 0, "true": 1}
 
 
 class Column(NamedTuple):
@@ -29,7 +31,7 @@ def typed(column: Any) -> Column:
     if isinstance(column, np.ndarray) and column.dtype.kind == "f":
         cells = np.ma.filled(column.astype(float), np.nan)
         return Column("number", cells, ~np.isfinite(cells))
-    items = _items(column)
+    items = items_of(column)
     gaps = np.array([_is_gap(item) for item in items], bool)
     present = [item for item, gap in zip(items, gaps, strict=True) if not gap]
     dated = declared.startswith(("date", "time", "duration"))
@@ -51,7 +53,8 @@ def typed(column: Any) -> Column:
     return Column("number", cells, gaps)
 
 
-def _items(column: Any) -> list[Any]:
+def items_of(column: Any) -> list[Any]:
+    """Return a column's cells as Python's own objects."""
     for method in ("to_pylist", "to_list", "tolist"):
         if hasattr(column, method):
             return list(getattr(column, method)())

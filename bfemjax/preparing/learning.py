@@ -10,17 +10,17 @@ from bfemjax.basics.messages import column_label, listing, warn
 from bfemjax.engine.placement import blank_like
 from bfemjax.engine.sampling import Rows
 from bfemjax.engine.schedule import Engine
-from bfemjax.preparing import transforms
+from bfemjax.preparing import advice, transforms
 from bfemjax.preparing.codes import Codes, find_codes
 from bfemjax.preparing.covariates import Adjustment, estimate_effects
 from bfemjax.preparing.design import read_covariates
+from bfemjax.preparing.normalizing import learn_normalization
 from bfemjax.preparing.spikes import Spikes, find_spikes
 from bfemjax.preparing.steps import Steps, replay
 from bfemjax.preparing.views import Changed
 
 # The sample that bad cells are sought in. With fewer rows, nothing can be called far.
 _MOST_ROWS, _LEAST_ROWS, _ENTRIES = 4096, 20, 2**20
-_ADVICE_ROWS = 512
 _NAMED_CELLS = 8
 
 
@@ -30,7 +30,7 @@ class Preparer:
     def __init__(self, rows: Rows, engine: Engine, seed: int) -> None:
         self.rows, self.steps, self.notes = rows, Steps(), list[str]()
         self._original, self._engine, self._seed = rows.values, engine, seed
-        self._sample = self._draw()
+        self._sample, self.bad_cells = self._draw(), np.zeros(len(rows.weights), int)
 
     def _draw(self) -> Floats:
         size = min(max(_ENTRIES // self.rows.values.shape[1], 2 * _LEAST_ROWS), _MOST_ROWS)
@@ -65,6 +65,7 @@ class Preparer:
         for rows in row_blocks(*self.rows.values.shape):
             cells = np.argwhere(bad.marks(self.rows.values[rows])) + (rows.start, 0)
             count += len(cells)
+            np.add.at(self.bad_cells, cells[:, 0], 1)
             for row, column in cells[: _NAMED_CELLS - len(named)].tolist():
                 value = self._original[row : row + 1][0, column]
                 label = column_label(self.rows.names, column)
@@ -77,7 +78,7 @@ class Preparer:
         )
 
     def transform(self, name: str | None) -> None:
-        """Take the logarithm or asinh, or warn if the table seems to need one."""
+        """Take the logarithm or asinh."""
         if name == "log":
             self._take_log()
         elif name == "asinh":
@@ -86,10 +87,6 @@ class Preparer:
                 f"Took asinh(x / c), with each column's cofactor c between {cofactors.min():.3g} "
                 f"and {cofactors.max():.3g}."
             )
-        elif len(self._sample) >= _LEAST_ROWS and (
-            advice := transforms.advice(self._sample[:: len(self._sample) // _ADVICE_ROWS + 1])
-        ):
-            warn(advice)
 
     def _take_log(self) -> None:
         total, said = 0.0, "Took log(1 + x). The values are not counts, so no row was rescaled."
@@ -99,6 +96,18 @@ class Preparer:
             said = f"Scaled each row to the median total, {total:,.6g}, and took log(1 + x)."
         self._add(log_total=total)
         self.notes.append(said)
+
+    def normalize(self, kind: str | None) -> None:
+        """Scale each row."""
+        if kind is not None:
+            self._add(normalization=(found := learn_normalization(kind, self._sample)))
+            self.notes.append(found.note)
+
+    def advise(self, scale: bool) -> None:
+        """Warn if the table seems to need a step that it has not had."""
+        said = advice.on_rows(self._sample, self.steps, scale)
+        for sentence in filter(None, (said, advice.on_clocks(self._sample, self.rows.names))):
+            warn(sentence)
 
     def adjust(self, covariates: Any, weights: Floats, scale: bool) -> Adjustment:
         """Take out the covariates' effects, as rows with these weights show them."""

@@ -9,6 +9,7 @@ from bfemjax.basics.messages import listing
 from bfemjax.preparing.codes import Codes
 from bfemjax.preparing.design import matched, read_covariates
 from bfemjax.preparing.effects import Effects, Shifts
+from bfemjax.preparing.normalizing import Normalization
 from bfemjax.preparing.spikes import Spikes
 from bfemjax.preparing.transforms import take_asinh, take_log
 from bfemjax.preparing.views import mapped
@@ -21,6 +22,7 @@ class Steps(NamedTuple):
     log_total: float | None = None
     cofactors: Floats | None = None
     spikes: Spikes | None = None
+    normalization: Normalization | None = None
     effects: Effects | None = None
 
     @classmethod
@@ -39,6 +41,8 @@ def replay(steps: Steps, values: Any, covariates: Any = None) -> Any:
         values = take_asinh(values, steps.cofactors)
     if steps.spikes is not None:
         values = _without(values, steps.spikes)
+    if steps.normalization is not None:
+        values = steps.normalization.apply(values)
     shifts = shifts_of(steps.effects, values, covariates)
     return values if shifts is None else shifts.remove(values)
 

@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+from numpy.typing import NDArray
+
 from bfemjax.engine.sampling import Rows
 from bfemjax.preparing.covariates import Adjustment
 from bfemjax.preparing.gaps import Gaps
@@ -23,5 +26,6 @@ class Table:
     steps: Steps
     notes: tuple[str, ...]
     adjustment: Adjustment | None
+    bad_cells: NDArray[np.int64]
     gaps: Gaps | None = None
     gapped: Rows | None = None

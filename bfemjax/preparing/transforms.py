@@ -96,8 +96,18 @@ def advice(rows: NDArray[Any]) -> str | None:
         return None
     name = "log" if np.nanmin(rows) >= 0 and np.nanmedian(rows) >= _LARGE else "asinh"
     return (
-        "Most columns are strongly skewed, so their long tails will decide the clusters. "
+        "Many columns are strongly skewed, so their long tails will decide the clusters. "
         f'Pass transform="{name}", or --{name}.'
+    )
+
+
+def advice_after_log(rows: NDArray[Any]) -> str | None:
+    """Say so if rows are still skewed after log(1 + x), as small values such as shares are."""
+    if not _are_skewed(rows):
+        return None
+    return (
+        "Many columns are still strongly skewed, since log(1 + x) hardly changes small values. "
+        'Pass transform="asinh", or --asinh, in its place.'
     )
 
 
@@ -110,10 +120,14 @@ def _are_raw_counts(rows: NDArray[Any]) -> bool:
 
 
 def _are_skewed(rows: NDArray[Any]) -> bool:
-    """Tell whether most columns thin out steadily upwards. A far group makes only one long step."""
+    """Tell whether a third of the columns thin out steadily upwards.
+
+    A far group makes only one long step. A cytometer's scatter channels are never skewed, and can
+    outnumber its markers.
+    """
     with np.errstate(over="ignore"):
         steps = np.diff(column_quantiles(rows, [0.01, 0.05, 0.15, 0.5, 0.85, 0.95, 0.99]), axis=0)
     lower, upper = steps[:3], steps[:2:-1]
     long = (upper[:2] / _LONG > lower[:2]).all(0) & (upper.sum(0) / 3 > lower.sum(0))
     # A column that is mostly at its floor says nothing of its shape.
-    return bool(2 * np.count_nonzero(long & (lower[2] > 0)) >= rows.shape[1])
+    return bool(3 * np.count_nonzero(long & (lower[2] > 0)) >= rows.shape[1])

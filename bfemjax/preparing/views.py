@@ -74,3 +74,38 @@ def with_empty_columns(values: Any, present: NDArray[np.bool_]) -> Any:
         return wide
 
     return settled(Changed(values, widen, (len(values), len(present))))
+
+
+@dataclass(frozen=True)
+class _Some(ByRows):
+    """Some rows of a table, read where they lie."""
+
+    source: Any
+    rows: NDArray[np.int64]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.rows), self.source.shape[1]
+
+    @property
+    def dtype(self) -> Any:
+        return self.source.dtype
+
+    @property
+    def sparse(self) -> bool:
+        return bool(getattr(self.source, "sparse", False))
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, rows: Any) -> NDArray[Any]:
+        return np.asarray(self.source[self.rows[rows]])
+
+    def columns(self, part: slice) -> NDArray[Any]:
+        return np.asarray(self.source.columns(part)[self.rows])
+
+
+def some_rows(values: Any, rows: NDArray[np.int64]) -> Any:
+    """Return some of a table's rows: as an array if they are few, and otherwise as a view."""
+    view = _Some(values, rows)
+    return view[:] if len(rows) * values.shape[1] <= _SMALL_ENTRIES else view

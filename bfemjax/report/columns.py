@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bfemjax.basics.blocks import Floats
+from bfemjax.model.categories import Category
 from bfemjax.tables.numbers import is_missing
 
 _MIN_CURVE = 8
@@ -89,3 +90,12 @@ def _numbers(counts: Counter[str]) -> dict[str, float] | None:
     except ValueError:
         return None
     return numbers if np.isfinite(list(numbers.values())).any() else None
+
+
+def commonest(category: Category, proportions: Floats) -> dict[str, Any]:
+    """Return a category's levels and each one's probabilities, with the rarest together."""
+    kept = np.sort(np.argsort(-proportions @ category.probabilities, kind="stable")[:_LEVELS])
+    levels, shares = [short(category.levels[j]) for j in kept], category.probabilities[:, kept].T
+    if others := len(category.levels) - len(kept):
+        levels, shares = [*levels, f"({others:,} others)"], np.vstack([shares, 1 - shares.sum(0)])
+    return {"levels": levels, "shares": shares.round(3).tolist()}

@@ -11,6 +11,7 @@ const sum = (values) => values.reduce((total, value) => total + value, 0);
 const SYMBOLS = ["circle", "diamond", "square", "triangle-up", "cross"];
 const GLYPHS = ["●", "◆", "■", "▲", "✚"];
 const RAMP = ["#440154", "#3b528b", "#21918c", "#5ec962", "#d8c000", "#999999"];
+const EFFECTS = [[0, "#0b5394"], [0.5, "#ffffff"], [1, "#c2410c"]];
 const colour = (index) => data.colours[index % data.colours.length];
 const round = (index) => Math.floor(index / 7) % SYMBOLS.length;
 
@@ -62,11 +63,16 @@ function fillSelect(id, options, wanted) {
 const currentView = () => data.views.find((view) => view.k == byId("k").value);
 const closeUp = (view) => view.near[byId("focus").value];
 const visible = (view) => closeUp(view)?.clusters ?? range(view.k);
+const inOverview = (view) => Boolean(data.overview) && byId("picture").value === "overview" && !closeUp(view);
 const assessed = (view) => (view.k === data.chosen ? data.assessment : null);
 
 // The rows to draw, and each one's place across and up: of all clusters, or of a few neighbours.
 function placesOf(view) {
   const near = closeUp(view);
+  if (inOverview(view)) {
+    const [across, up] = unpack(data.overview);
+    return { everyone: range(across.length), across, up, titles: ["", ""] };
+  }
   if (!near) {
     const x = unpack(view.x);
     const axes = [byId("across").value, byId("up").value];
@@ -139,13 +145,19 @@ function drawPoints(view) {
     const box = { showarrow: false, bgcolor: "rgba(255,255,255,0.8)", bordercolor: view.styles[k][0] };
     return rows.length ? [{ x: across[nearest], y: up[nearest], text: `<b>${k}</b>`, ...box }] : [];
   });
+  const overview = inOverview(view);
+  const crowded = overview && view.k > 30;
+  for (const number of crowded ? numbers : []) {
+    Object.assign(number, { font: { size: 9 }, borderpad: 0, borderwidth: 0, bgcolor: "rgba(255,255,255,0.5)" });
+  }
   draw("points", traces, {
-    height: 520,
+    height: crowded ? 680 : 520,
     showlegend: Boolean(column),
     legend: { itemsizing: "constant" },
-    annotations: uncrowded(numbers, Object.values(across), Object.values(up)),
-    xaxis: { title: { text: titles[0] } },
-    yaxis: { title: { text: titles[1] } },
+    annotations: overview ? numbers : uncrowded(numbers, Object.values(across), Object.values(up)),
+    xaxis: { title: { text: titles[0] }, visible: !overview },
+    yaxis: { title: { text: titles[1] }, visible: !overview },
+    ...(overview && { margin: { t: 25, r: 0, b: 0, l: 0 } }),
   });
 }
 
@@ -211,6 +223,7 @@ function treePlaces() {
 function drawTree(current) {
   const places = treePlaces();
   const width = byId("tree").parentNode.clientWidth;
+  const treeStep = Math.min(38, 560 / data.views.length);
   const strengths = [[0.1, 1, "#ccc"], [0.35, 2, "#999"], [0.7, 3, "#555"]];
   const lines = strengths.map(([, width, color]) => (
     { mode: "lines", x: [], y: [], line: { width, color }, hoverinfo: "skip" }
@@ -234,14 +247,14 @@ function drawTree(current) {
     hoverinfo: "text",
     marker: {
       opacity: 1,
-      size: view.sizes.map((size) => Math.min(16 + 20 * Math.sqrt(size / data.rows), (width - 75) / view.k)),
+      size: view.sizes.map((size) => Math.min(16 + 20 * Math.sqrt(size / data.rows), (width - 75) / view.k, treeStep - 1)),
       color: range(view.k).map((k) => (view === current ? view.styles[k][0] : "#78838c")),
     },
   }));
   const ticktext = data.views.map((view) => (view === current ? `<b>K = ${view.k}</b>` : `K = ${view.k}`));
   draw("tree", [...lines, ...nodes], {
     width,
-    height: 70 + Math.min(38 * data.views.length, 700),
+    height: 20 + treeStep * data.views.length,
     showlegend: false,
     margin: { t: 10, r: 15, b: 10, l: 60 },
     xaxis: { range: [0, 1], visible: false, fixedrange: true },
@@ -249,14 +262,14 @@ function drawTree(current) {
   });
 }
 
-function drawCurves(view) {
+function drawCurves(view, id = "curves", clusters = visible(view), prefix = "") {
   const dashes = ["solid", "dash", "dot", "dashdot", "longdash"];
   const curves = unpack(view.curves);
-  const traces = visible(view).map((k) => {
+  const traces = clusters.map((k) => {
     const line = { color: view.styles[k][0], dash: dashes[view.styles[k][1]], width: 1.5 };
-    return { mode: "lines", name: `Cluster ${k}`, x: data.places, y: curves[k], line };
+    return { mode: "lines", name: `Cluster ${prefix}${k}`, x: data.places, y: curves[k], line };
   });
-  draw("curves", traces, {
+  draw(id, traces, {
     height: 420,
     xaxis: { title: { text: plain(data.place_title) } },
     yaxis: { title: { text: "Mean value" } },
@@ -286,13 +299,12 @@ function drawMarkers(view) {
   const text = effects.map((row, index) =>
     row.map((effect, j) => `${plain(markers[j])}<br>cluster ${clusters[index]}: ${effect}`),
   );
-  const colorscale = [[0, "#0b5394"], [0.5, "#ffffff"], [1, "#c2410c"]];
   const heat = { type: "heatmap", z: effects, text, hoverinfo: "text", zmin: -limit, zmax: limit };
   const crowded = clusters.length > 25;
   const ticks = (names) => (
     { tickvals: range(names.length), ticktext: names, tickfont: { size: crowded ? 11 : 13 }, showgrid: false }
   );
-  draw("markers", [{ ...heat, colorscale, xgap: 1, ygap: 1, colorbar: { thickness: 12 } }], {
+  draw("markers", [{ ...heat, colorscale: EFFECTS, xgap: 1, ygap: 1, colorbar: { thickness: 12 } }], {
     width: Math.max(byId("markers").parentNode.clientWidth, 150 + 14 * markers.length),
     height: 200 + (crowded ? 14 : 28) * clusters.length,
     xaxis: { ...ticks(markers.map(plain)), tickangle: -90, ticklabeloverflow: "allow" },
@@ -327,7 +339,10 @@ function showColours() {
 
 function showFocus() {
   const view = currentView();
-  byId("axes").hidden = view.axes.length < 3 || Boolean(closeUp(view));
+  byId("axes").hidden = view.axes.length < 3 || Boolean(closeUp(view)) || inOverview(view);
+  byId("picturing").hidden = !data.overview || Boolean(closeUp(view));
+  byId("mapping").hidden = !inOverview(view);
+  byId("placing").hidden = inOverview(view);
   drawClusters(view);
   showColours();
   if (view.map) drawMap(view);
@@ -361,7 +376,7 @@ byId("shown").textContent = [
   data.wild ? "Wild rows are not drawn." : "",
 ].join(" ");
 byId("k").addEventListener("change", showK);
-byId("focus").addEventListener("change", showFocus);
+for (const id of ["focus", "picture"]) byId(id).addEventListener("change", showFocus);
 for (const id of ["colour", "across", "up"]) byId(id).addEventListener("change", showColours);
 showK();
 if (data.views.length > 1) {

@@ -10,8 +10,10 @@ import numpy as np
 
 from bfemjax.assessment.clustered import Clustered
 from bfemjax.assessment.result import LEVEL, SHAKY, Assessment, verdict
+from bfemjax.basics.files import replacing
 from bfemjax.basics.progress import progress_bar
 from bfemjax.engine.threads import serial_blas
+from bfemjax.exporting.summaries import Counts
 from bfemjax.model.cuts import Cuts
 from bfemjax.model.results import Selection, criterion_name
 from bfemjax.report.payload import payload
@@ -31,13 +33,14 @@ class Run:
     notes: list[str]
 
 
-def write_report(
+def write_page(
     path: Path,
     run: Run,
     selection: Selection,
     assessment: Assessment | None,
     dataset: Dataset,
     clustered: Clustered,
+    counts: Counts | None = None,
 ) -> None:
     """Write the page. Every name and cell in it is escaped."""
     fit, table, here = selection.best, selection.table, files("bfemjax.report")
@@ -45,15 +48,18 @@ def write_report(
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     order = np.lexsort((-table[selection.criterion], table.status == "collapsed", ~table.chosen))
     said = ["This fit was not assessed."] if assessment is None else verdict(assessment)
+    sentences = [*said, *selection.notes, *fit.notes, *run.findings]
+    opening = _opening(sentences, assessment)
     headline, doubtful = _headline(selection, assessment)
     with serial_blas, progress_bar(None, "Drawing") as bar:
-        data = payload(selection, assessment, dataset, clustered, bar)
+        data = payload(selection, assessment, dataset, clustered, counts, bar)
     page = environment.from_string(here.joinpath("page.html").read_text("utf-8")).render(
         run=run,
         version=version("bfemjax"),
         headline=headline,
         doubtful=doubtful,
-        sentences=[*said, *selection.notes, *fit.notes, *run.findings],
+        opening=opening,
+        further=[sentence for sentence in sentences if sentence not in opening],
         fit=fit,
         nested=isinstance(selection.by_k, Cuts),
         mapped=dataset.grid is not None,
@@ -63,10 +69,17 @@ def write_report(
         n_candidates=len(table),
         data=data,
         library=files("plotly").joinpath("package_data/plotly.min.js").read_text("utf-8"),
-        script=here.joinpath("page.js").read_text("utf-8"),
+        scripts=[here.joinpath(name).read_text("utf-8") for name in ("page.js", "page.extras.js")],
     )
     # A file's name may hold bytes that are not text.
-    path.write_text(page, "utf-8", "replace")
+    with replacing(path) as file:
+        file.write(page.encode(errors="replace"))
+
+
+def _opening(sentences: list[str], assessment: Assessment | None) -> list[str]:
+    """Return what a reader must not miss: every warning, and then how the clusters hold."""
+    held = sentences[:1] if assessment is None else verdict(assessment)[-2:]
+    return [text for text in sentences if text.startswith(("Warning", "ARI ")) or text in held]
 
 
 def _headline(selection: Selection, assessment: Assessment | None) -> tuple[str, bool]:

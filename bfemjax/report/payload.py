@@ -1,6 +1,5 @@
 """The data in the page. Points are a sample; counts, means and markers are of all the rows."""
 
-import base64
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,13 +8,17 @@ from numpy.typing import NDArray
 
 from bfemjax.assessment import markers, placing
 from bfemjax.assessment.clustered import Clustered
+from bfemjax.assessment.joint import likeness
 from bfemjax.assessment.result import SHAKY, Assessment
 from bfemjax.basics.blocks import Floats, some_of_each
 from bfemjax.engine.threads import in_parallel
+from bfemjax.exporting.summaries import Counts
 from bfemjax.model import palette
+from bfemjax.model.categories import Category
 from bfemjax.model.packed import PackedFits
 from bfemjax.model.results import Fit, Parts, Selection, criterion_name, drawn_criterion
-from bfemjax.report import columns
+from bfemjax.report import columns, overview
+from bfemjax.report.encoding import as_bytes, packed
 from bfemjax.search.evidence import contingency
 from bfemjax.tables.dataset import Dataset
 
@@ -26,6 +29,9 @@ _CARRIED = 100
 _CLOSE_POINTS, _CLOSE_COLUMNS = 150, 20
 # Past this K, only the chosen fit has such pictures.
 _CLOSE_CLUSTERS = 15
+# From this K, two axes seldom show all the clusters apart, so the page has an overview too.
+_OVERVIEW = 5
+_CHILD_POINTS, _CATEGORIES, _SAMPLES = 1500, 200, 1000
 # Points, pixels and curve values over all K, which bound the size of the page.
 _POINTS, _ALL_POINTS = 6000, 180_000
 _PIXELS, _ALL_PIXELS = 250_000, 1_500_000
@@ -40,6 +46,7 @@ class _Common:
     """
 
     dataset: Dataset
+    names: list[str]
     sample: placing.LeftOut
     shown: NDArray[np.int64]
     groupings: dict[str, columns.Grouping]
@@ -56,22 +63,26 @@ class _Common:
         view = {"k": k, "model": fit.model, "sizes": np.bincount(fit.labels, minlength=k).tolist()}
         labels = fit.labels[self.sample.index]
         x, points = self.of_parts or _placed(fit, self.sample, shown)
-        view |= points | _markers(profile.effects, dataset.names)
-        view["labels"] = _bytes(labels[shown], "<u2")
+        view |= points | _markers(profile.effects, self.names)
+        view["labels"] = as_bytes(labels[shown], "<u2")
         view["styles"] = palette.styles(fit)
         view["near"] = {}
         if 2 < k <= _CLOSE_CLUSTERS or 2 < k == self.chosen:
-            view["near"] = _close_ups(x[shown], labels[shown], profile, dataset.names)
+            view["near"] = _close_ups(x[shown], labels[shown], profile, self.names)
         view["tables"] = [
             _counts(g.codes, fit.labels, len(g.levels), k) for g in self.groupings.values()
         ]
         view["parents"] = before and _counts(before.labels, fit.labels, before.n_clusters, k)
-        view["curves"] = None
-        if self.places is not None:
-            view["curves"] = _packed(_binned(profile.means, self.places, self.curve_points))
+        view["curves"] = self.curves(profile)
         view["map"] = dataset.grid and _map(dataset.as_image(fit.labels), self.n_views)
         view["bound"] = fit.elbo_history[:500].tolist()
         return view
+
+    def curves(self, profile: markers.Profile) -> dict[str, Any] | None:
+        """Return the clusters' mean curves, if the columns lie along a line."""
+        if self.places is None:
+            return None
+        return packed(_binned(profile.means, self.places, self.curve_points))
 
 
 def payload(
@@ -79,19 +90,26 @@ def payload(
     assessment: Assessment | None,
     dataset: Dataset,
     table: Clustered,
+    counts: Counts | None,
     bar: Any,
 ) -> dict[str, Any]:
     """Return everything that the script draws, and move the progress bar meanwhile."""
     bar.total = len(selection.by_k) + 2
     by_k = selection.by_k
     fits = [by_k.labelled(k) if isinstance(by_k, PackedFits) else by_k[k] for k in by_k]
-    best, sample = selection.best, table.sample
+    best, pictured = selection.best, table.pictured
+    if pictured is not table:
+        usable = [np.where(table.weights > 0, fit.labels, -1) for fit in fits]
+        fits = [likeness(fit, pictured.values, own) for fit, own in zip(fits, usable, strict=True)]
+    sample, names = pictured.sample, list(pictured.fit.feature_names or dataset.names)
     bar.update()
     room = min(_POINTS, _ALL_POINTS // len(fits))
     shown = some_of_each(best.labels[sample.index], room, table.seed)
     rows = sample.index[shown]
-    places, title = _places(dataset, sample.values[:500].astype(float))
-    profiles = markers.profiles(fits, [fit.labels for fit in fits], table.values, table.weights)
+    places, title = None, ""
+    if pictured is table:
+        places, title = _places(dataset, sample.values[:500].astype(float))
+    profiles = markers.profiles(fits, [fit.labels for fit in fits], pictured.values, table.weights)
     groupings = {
         name: columns.grouping(dataset.cells(name)) for name in list(dataset.carried)[:_CARRIED]
     }
@@ -101,6 +119,7 @@ def payload(
     of_parts = None if best.parts is None else _placed(best.parts, sample, shown)
     common = _Common(
         dataset,
+        names,
         sample,
         shown,
         groupings,
@@ -124,7 +143,7 @@ def payload(
                 "name": columns.short(name),
                 "levels": g.levels,
                 "ordered": g.ordered,
-                "codes": _bytes(g.codes[rows], "u1"),
+                "codes": as_bytes(g.codes[rows], "u1"),
             }
             for name, g in groupings.items()
         ],
@@ -136,6 +155,63 @@ def payload(
         "colours": palette.COLOURS,
         "assessment": assessment and _assessed(assessment, best, rows),
         "criteria": _criteria(selection),
+        "overview": _overview(pictured, of_parts, shown),
+        "children": [_child(table, k, common) for k in best.children],
+        "categories": _categories(best),
+        "counts": counts and _samples(counts),
+    }
+
+
+def _overview(table: Clustered, of_parts: Any, shown: NDArray[np.int64]) -> dict[str, Any] | None:
+    """Return the map of the rows that are shown, if there are many clusters."""
+    fit, sample = table.fit, table.sample
+    if fit.n_clusters < _OVERVIEW or (fit.parts or fit).latent_dim < 2:
+        return None
+    groups, labels = (own.labels[sample.index] for own in (fit.parts or fit, fit))
+    x = sample.place(fit, labels) if of_parts is None else of_parts[0]
+    return packed(overview.lay_out(x[shown], groups[shown], labels[shown], table.seed).T)
+
+
+def _child(table: Clustered, k: int, common: _Common) -> dict[str, Any]:
+    """Return the picture of one cluster's sub-clusters, in their own subspace."""
+    child = table.child(k).pictured
+    fit, sample = child.fit, child.sample
+    shown = some_of_each(fit.labels[sample.index], _CHILD_POINTS, table.seed)
+    (profile,) = markers.profiles([fit], [fit.labels], child.values, child.weights)
+    return {
+        "parent": k,
+        "sizes": np.bincount(fit.labels, minlength=fit.n_clusters).tolist(),
+        "labels": as_bytes(fit.labels[sample.index[shown]], "<u2"),
+        "styles": palette.styles(fit),
+        "curves": common.curves(profile),
+        **_placed(fit.parts or fit, sample, shown)[1],
+        **_markers(profile.effects, common.names),
+    }
+
+
+def _categories(fit: Fit) -> list[dict[str, Any]]:
+    """Return each cluster's levels, first for the columns that tell the clusters apart most."""
+
+    def information(own: Category) -> float:
+        ratios = own.probabilities / (fit.proportions @ own.probabilities)
+        return float(fit.proportions @ (own.probabilities * np.log(ratios)).sum(1))
+
+    ranked = sorted(fit.categories.items(), key=lambda item: -information(item[1]))
+    return [
+        {"name": columns.short(name)} | columns.commonest(own, fit.proportions)
+        for name, own in ranked[:_CATEGORIES]
+    ]
+
+
+def _samples(counts: Counts) -> dict[str, Any] | None:
+    """Return the clusters' counts in each sample, if there are several."""
+    if len(counts.samples) < 2:
+        return None
+    whole = ["." not in path for path in counts.clusters]
+    return {
+        "name": columns.short(counts.column),
+        "samples": [columns.short(name) for name in counts.samples[:_SAMPLES]],
+        "counts": counts.counts[whole, :_SAMPLES].tolist(),
     }
 
 
@@ -150,18 +226,7 @@ def _map(image: Any, n_views: int) -> dict[str, Any]:
     """Return every so many pixels of an image of clusters, with 0 for none and the rest from 1."""
     step = int(np.ceil((image.size / min(_PIXELS, _ALL_PIXELS // n_views)) ** 0.5))
     shown = image[::step, ::step] + 1
-    return {"width": shown.shape[1], "step": step, "codes": _bytes(shown, "<u2")}
-
-
-def _bytes(array: Any, dtype: str) -> str:
-    return base64.b64encode(np.ascontiguousarray(array, dtype).tobytes()).decode()
-
-
-def _packed(rows: Floats) -> dict[str, Any]:
-    """Round a matrix to 16 bits, which is finer than any screen."""
-    low, step = float(rows.min()), float(np.ptp(rows)) / 65535 or 1.0
-    codes = _bytes(np.rint((rows - low) / step), "<u2")
-    return {"rows": len(rows), "low": low, "step": step, "codes": codes}
+    return {"width": shown.shape[1], "step": step, "codes": as_bytes(shown, "<u2")}
 
 
 def _counts(first: Any, second: Any, height: int, width: int) -> Any:
@@ -208,7 +273,7 @@ def _points(
             if not names
             else ["Largest other variation"]
         )
-    return {"axes": names, "x": _packed(x[shown].T)}
+    return {"axes": names, "x": packed(x[shown].T)}
 
 
 def _close_ups(x: Floats, labels: Any, profile: markers.Profile, names: list[str]) -> Any:
@@ -226,8 +291,8 @@ def _close_ups(x: Floats, labels: Any, profile: markers.Profile, names: list[str
         chosen = np.argsort(-contrast, kind="stable")[:_CLOSE_COLUMNS]
         found[k] = {
             "clusters": clusters,
-            "rows": _bytes(rows, "<u2"),
-            "x": _packed(places.T),
+            "rows": as_bytes(rows, "<u2"),
+            "x": packed(places.T),
             "markers": [columns.short(names[j]) for j in chosen],
             "effects": effects[:, chosen].round(2).tolist(),
         }
@@ -252,7 +317,7 @@ def _assessed(assessment: Assessment, fit: Fit, rows: Any) -> dict[str, Any]:
         "stability": assessment.stability.round(2).tolist(),
         "shaky": (assessment.stability < SHAKY).tolist(),
         "mean": means.ravel().round(2).tolist(),
-        "confidence": _bytes(np.rint(100 * assessment.confidence[rows]), "u1"),
+        "confidence": as_bytes(np.rint(100 * assessment.confidence[rows]), "u1"),
     }
 
 

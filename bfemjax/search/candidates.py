@@ -7,7 +7,7 @@ from bfemjax.core import Status
 from bfemjax.engine.kmeans import Labels
 from bfemjax.engine.lanes import Outcome
 from bfemjax.engine.placement import REDUCED_AXES
-from bfemjax.search.chains import leader, refine
+from bfemjax.search.chains import TRIAL_ITERATIONS, leader, refine
 from bfemjax.search.choice import choose, has_drifted, reserves
 from bfemjax.search.problem import NO_START, Problem, widen
 from bfemjax.search.records import Candidate, Chain, Choice
@@ -15,9 +15,6 @@ from bfemjax.search.sketch import Sketch
 from bfemjax.search.standing import judge_all, with_agreement
 from bfemjax.search.starts import BROAD, propose
 from bfemjax.search.survey import Survey, carry_over
-
-# Candidates start where the sketch's chain ended, so a few iterations tell them apart.
-_TRIAL_ITERATIONS = 10
 
 
 def search_by_chains(problem: Problem, survey: Survey, n_groups: int) -> Choice:
@@ -89,7 +86,7 @@ def _run_to_the_end(
         return run_for(full)
     last = min(full, problem.affordable(candidate.cell.n_clusters))
     shorter: list[Candidate] = []
-    for limit in sorted({min(last, 1), min(last, _TRIAL_ITERATIONS), last}):
+    for limit in sorted({min(last, 1), min(last, TRIAL_ITERATIONS), last}):
         best = run_for(limit)
         if has_drifted(best.standing, [chain.standing for chain in shorter]):
             return shorter[-1]._replace(held=True)
@@ -121,7 +118,7 @@ def _trial(problem: Problem, k: int) -> int:
     """Return a candidate's iterations."""
     if not problem.scored:
         return int(problem.config.max_iter)
-    return min(1 if problem.holds(k) else _TRIAL_ITERATIONS, int(problem.config.max_iter))
+    return min(1 if problem.holds(k) else TRIAL_ITERATIONS, int(problem.config.max_iter))
 
 
 def _continued(

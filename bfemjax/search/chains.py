@@ -18,11 +18,21 @@ from bfemjax.search.standing import judge_all
 from bfemjax.search.starts import LINES, Start
 
 _ITERATIONS = 20
+# A chain that starts where the sketch's ended needs only a few to show its worth.
+TRIAL_ITERATIONS = 10
 
 
 def refine(problem: Problem, sketch: Sketch, starts: list[Start]) -> dict[int, list[Chain]]:
-    """Run a short chain from each start, and return each K's chains with their standings."""
-    outcomes = problem.engine.run(_lanes(problem, _tables(problem, sketch), starts))
+    """Run a short chain from each start, and return each K's chains with their standings.
+
+    Categories are numbers to that chain, so a shorter one goes on from it with their own model.
+    """
+    outcomes = problem.engine.run(_lanes(problem.joint, _tables(problem.joint, sketch), starts))
+    if sketch.mixed is not None:
+        table = problem.engine.place_reduced("mixed", sketch.mixed, problem.summary)
+        starts = [s._replace(labels=o.labels) for s, o in zip(starts, outcomes, strict=True)]
+        tables = dict.fromkeys(problem.counts, table)
+        outcomes = problem.engine.run(_lanes(problem, tables, starts, TRIAL_ITERATIONS))
     standings = judge_all(sketch, outcomes, [outcome.labels for outcome in outcomes])
     chains: dict[int, list[Chain]] = {start.n_clusters: [] for start in starts}
     for start, outcome, standing in zip(starts, outcomes, standings, strict=True):
@@ -58,7 +68,9 @@ def _tables(problem: Problem, sketch: Sketch) -> dict[int, Placed]:
     return {k: placed[count] for k, count in widths.items()}
 
 
-def _lanes(problem: Problem, tables: dict[int, Placed], starts: list[Start]) -> list[Lane]:
+def _lanes(
+    problem: Problem, tables: dict[int, Placed], starts: list[Start], iterations: int = _ITERATIONS
+) -> list[Lane]:
     """Return a lane for each start. Equal starts share one, and so run once."""
     # The search only has to find partitions, so it is the same whatever is then fitted.
     config = Config(
@@ -68,6 +80,6 @@ def _lanes(problem: Problem, tables: dict[int, Placed], starts: list[Start]) -> 
     searching = replace(problem, config=config)
     lanes: dict[tuple[int, bytes], Lane] = {}
     for _, k, labels in starts:
-        limit = min(problem.config.max_iter, 1 if problem.holds(k) else _ITERATIONS)
+        limit = min(problem.config.max_iter, 1 if problem.holds(k) else iterations)
         lanes[k, labels.tobytes()] = searching.lane(tables[k], Cell(k), labels, max_iter=limit)
     return [lanes[k, labels.tobytes()] for _, k, labels in starts]

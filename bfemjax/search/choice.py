@@ -44,7 +44,9 @@ def _best(problem: Problem, candidates: list[Candidate]) -> Choice:
         criterion = "icl" if problem.criterion == "auto" else problem.criterion
         return _by_criterion(candidates, criterion)
     by_score = _by_score(candidates)
-    if _noise_is_isotropic(problem.summary, candidates):
+    if problem.rows.levels is not None:
+        by_score = _no_finer_than_bic(by_score)
+    elif _noise_is_isotropic(problem.summary, candidates):
         by_icl, found = _by_criterion(candidates, "icl"), by_score.best
         # ICL's price for an axis, p log n / 2, can still outweigh a small, plain cluster.
         if not found.standing.plain or by_icl.best.cell.n_clusters == found.cell.n_clusters:
@@ -55,6 +57,14 @@ def _best(problem: Problem, candidates: list[Candidate]) -> Choice:
     if not standing.sound:
         return by_score._replace(criterion="score", best=candidates[by_k[min(by_k)]])
     return by_score
+
+
+def _no_finer_than_bic(choice: Choice) -> Choice:
+    """Choose again, up to BIC's K. Categories that depend on each other only make that too high."""
+    candidates = choice.candidates
+    most = _by_criterion(candidates, "bic").best.cell.n_clusters
+    fewer = [candidate for candidate in candidates if candidate.cell.n_clusters <= most]
+    return choice._replace(best=_by_score(fewer).best)
 
 
 def prefer(standings: Sequence[Standing]) -> int:

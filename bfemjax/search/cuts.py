@@ -102,6 +102,7 @@ def as_gaussians(problem: Problem, clusters: Groups, model: str) -> Outcome:
         sizes=counts,
         collapsed=np.zeros(k, bool),
         fisher_ratios=(means * sums).sum(0) / squares.sum(0).diagonal(),
+        concentrations=np.zeros((k, 0)),
     )
 
 

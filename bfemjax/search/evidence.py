@@ -6,7 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bfemjax.basics.blocks import Floats
+from bfemjax.core.categories import PRIOR
 from bfemjax.engine.kmeans import Labels
+from bfemjax.engine.placement import Reduced
 from bfemjax.search.leftout import Regression, whiten
 
 # Clusters this many deviations apart overlap by about one row in a hundred.
@@ -62,6 +64,29 @@ def weigh(regression: Regression, labels: Labels, total: float) -> Evidence:
         gap=_least_gap(means, own),
         dim=dim,
     )
+
+
+def gain_with_categories(rows: Reduced, labels: Labels) -> float:
+    """Return the gain of two or more clusters over one Gaussian and independent categories.
+
+    Each level's probability leaves out the row itself. So clusters that only repeat one column
+    gain nothing, where as numbers its indicators would gain without limit.
+    """
+    x, weights, levels, n = rows.coordinates, rows.weights, rows.levels, rows.weights.sum()
+    assert levels is not None
+    members = np.eye(labels.max() + 1)[labels].T * weights
+    counts = np.vstack([members @ levels.indicators, weights @ levels.indicators])
+    others = levels.column_totals(counts + PRIOR) - 1
+    *clusters, whole = (
+        counts * np.log(np.maximum(counts + PRIOR - 1, PRIOR) / others.clip(PRIOR))
+    ).sum(1)
+    x = x - weights @ x / n
+    if x.any():
+        numbers = weigh(Regression.whitening(x, weights, n), labels, n).gain
+    else:
+        shares = members.sum(1)[members.any(1)] / n
+        numbers = shares @ np.log(shares)
+    return float((sum(clusters) - whole) / n + numbers)
 
 
 def _least_gap(means: Floats, covariances: Floats) -> float:

@@ -40,7 +40,7 @@ def search_from_named_starts(problem: Problem) -> Choice:
 
 def _candidates(problem: Problem) -> list[Candidate]:
     """Run every candidate from every start."""
-    starter, plan = _Starter(problem), []
+    starter, plan = _Starter(problem.joint), []
     starts = {k: starter(k) for k in problem.counts}
     for cell in problem.cells:
         # Equal starts are one array, and so one lane.

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from bfemjax.basics.blocks import Floats
 from bfemjax.core import Config
 from bfemjax.core.loop import exceeds_fisher
 from bfemjax.engine.batches import iteration_flops
@@ -17,6 +18,7 @@ from bfemjax.engine.sampling import Rows
 from bfemjax.engine.schedule import Engine
 from bfemjax.engine.summary import Summary
 from bfemjax.engine.turning import Turn
+from bfemjax.preparing.views import Changed, settled
 
 # Where the range of K ends, unless the user or the table asks for more.
 USUAL_CLUSTERS = 15
@@ -106,9 +108,26 @@ class Problem:
 
     def affordable(self, k: int) -> int:
         """Return how many iterations on all the rows there is time for, or else one."""
-        n_rows, n_columns = self.rows.values.shape
+        n_rows, n_columns = self.joint.rows.values.shape
         flops = iteration_flops(int(self.engine.total(n_rows)), n_columns, k, self.latent_dim(k))
         return max(int(_FINISH_FLOPS // flops), 1)
+
+    @cached_property
+    def joint(self) -> "Problem":
+        """The problem as starts and graphs see it, with any categories as further numbers."""
+        if (levels := self.rows.levels) is None:
+            return self
+        summary, shares = self.summary, levels.shares(self.rows.weights)
+        unit = np.sqrt(summary.variances.sum() / max(summary.n_features, 1)) or 1
+
+        def jointly(block: NDArray[Any], rows: Any) -> Floats:
+            numbers = summary.standardize(block) / unit
+            return np.hstack([numbers, levels.take(rows).as_numbers(shares)])
+
+        shape = len(self.rows.weights), len(summary.center) + len(shares)
+        values = settled(Changed(self.rows.values, jointly, shape))
+        rows = replace(self.rows, values=values, names=None, levels=None)
+        return replace(self, rows=rows, summary=self.engine.summarize(rows, False), turn=None)
 
     @cached_property
     def table(self) -> Placed:

@@ -1,7 +1,7 @@
 """A sketch: distinct rows in their leading principal axes, where the search runs."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -37,6 +37,7 @@ class Sketch:
     """Distinct rows, in an order that depends neither on the table's nor on repeats.
 
     `order` says which of the rows that were given each one is. `spread` is the table's variance.
+    If the table has categories, `mixed` holds the same rows as their numbers and their levels.
     """
 
     rows: Reduced
@@ -44,6 +45,7 @@ class Sketch:
     variances: Floats
     spread: float
     seed: int
+    mixed: Reduced | None = None
 
     @classmethod
     def of(cls, rows: Reduced, summary: Summary, seed: int) -> "Sketch":
@@ -57,6 +59,13 @@ class Sketch:
         rows = rows._replace(basis=basis).take(order)
         rows.coordinates[:] *= signs
         return cls(rows, order, variances, summary.variances.sum(), seed)
+
+    def thinned(self, index: NDArray[np.int64], summary: Summary, seed: int) -> "Sketch":
+        """Return the sketch of some of these rows, in their own axes."""
+        sketch = Sketch.of(in_own_axes(self.rows.take(index)), summary, seed)
+        if self.mixed is None:
+            return sketch
+        return replace(sketch, mixed=self.mixed.take(index[sketch.order]))
 
     @cached_property
     def regression(self) -> Regression:
@@ -86,7 +95,7 @@ class Sketch:
 
         The last stands for all the later axes: it is what the flat line draws from them.
         """
-        x, *_, basis = self.rows
+        x, basis = self.rows.coordinates, self.rows.basis
         turn = np.eye(x.shape[1], min(count, x.shape[1]))
         if count < x.shape[1]:
             tail = self.regression.coefficients(self.lines["flat"])[count - 1 :, 0]

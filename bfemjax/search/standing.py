@@ -7,7 +7,14 @@ import numpy as np
 from bfemjax.engine.kmeans import Labels, renumber
 from bfemjax.engine.lanes import Outcome
 from bfemjax.graph.tree import AXES
-from bfemjax.search.evidence import PLAIN_GAP, Evidence, agreement, is_gaussian, weigh
+from bfemjax.search.evidence import (
+    PLAIN_GAP,
+    Evidence,
+    agreement,
+    gain_with_categories,
+    is_gaussian,
+    weigh,
+)
 from bfemjax.search.records import Standing
 from bfemjax.search.sketch import Sketch
 
@@ -45,7 +52,13 @@ def _judge(sketch: Sketch, labels: Labels, k: int, sound: bool) -> Standing:
     weights = sketch.rows.weights
     if labels.min() == labels.max():
         return Standing(sound and k == 1)
-    n, found = weights.sum(), weigh(sketch.regression, labels, weights.sum())
+    n = weights.sum()
+    if sketch.mixed is None:
+        found = weigh(sketch.regression, labels, n)
+    else:
+        # No gap is measured: categories are never plain, since they are not Gaussian.
+        gain = gain_with_categories(sketch.mixed, labels)
+        found = Evidence(gain, own_gain=-np.inf, gap=0, dim=k - 1)
     cohesion = float(np.mean([graph.cohesion(labels) for graph in sketch.graphs.values()]))
     score = float(cohesion + _GAIN * min(found.gain / found.dim, 1))
     price = (k - 1) * np.log(n) / n

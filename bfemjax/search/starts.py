@@ -69,7 +69,7 @@ def _along(line: str, sketch: Sketch, order: Order) -> Labels:
 
 def _tree(sketch: Sketch, order: Order) -> Labels:
     """Cut the tree of groups. Its clusters are numbered as any known rows have them."""
-    labels, (x, _, weights, known, _) = renumber(sketch.tree.cut(order.k)), sketch.rows
+    labels, (x, _, weights, known, *_) = renumber(sketch.tree.cut(order.k)), sketch.rows
     return labels if known is None else match_known(labels, Points(x, weights, known), order.k)
 
 

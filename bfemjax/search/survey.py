@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bfemjax.basics.blocks import Floats, distinct_rows, row_blocks, some_of_each
+from bfemjax.basics.levels import some
 from bfemjax.engine.kmeans import Labels
 from bfemjax.engine.lanes import Outcome
-from bfemjax.engine.placement import REDUCED_AXES, Reduced, project_rows
+from bfemjax.engine.placement import REDUCED_AXES, Reduced, project_rows, reduce
 from bfemjax.engine.sampling import Sample
 from bfemjax.engine.summary import Summary
 from bfemjax.engine.threads import in_parallel
@@ -53,7 +54,7 @@ class Survey(NamedTuple):
         if size >= len(groups):
             return self
         index = some_of_each(groups, size, self.sketch.seed)
-        sketch = Sketch.of(in_own_axes(self.sketch.rows.take(index)), summary, self.sketch.seed)
+        sketch = self.sketch.thinned(index, summary, self.sketch.seed)
         index = index[sketch.order]
         return Survey(sketch, self.given.take(index), self.sample, self.sources[index], None)
 
@@ -72,6 +73,8 @@ class _Projected:
 
 def take_survey(problem: Problem, size: int, favoured: Any = None) -> Survey:
     """Sample `size` rows and any that are `favoured`, and sketch the distinct ones."""
+    if problem.rows.levels is not None:
+        return _with_categories(problem, take_survey(problem.joint, size, favoured))
     summary, coded = problem.summary, len(problem.coded) > 0
     basis = summary.leading(max(REDUCED_AXES, 2 * problem.counts[-1]))
     bases = [basis, without_codes(basis, summary, problem.coded)] if coded else [basis]
@@ -97,6 +100,14 @@ def take_survey(problem: Problem, size: int, favoured: Any = None) -> Survey:
     return Survey(sketch, given.take(sketch.order), sample, first[index][sketch.order], places)
 
 
+def _with_categories(problem: Problem, joint: Survey) -> Survey:
+    """Return a survey of the joint view, whose `given` rows are the numbers and the levels."""
+    rows = problem.rows.take(joint.sample.index[joint.sources])
+    rows = replace(rows, weights=joint.given.weights)
+    given = reduce(rows, problem.summary, REDUCED_AXES)
+    return joint._replace(sketch=replace(joint.sketch, mixed=given), given=given)
+
+
 def with_coordinates(rows: Reduced, x: Floats, basis: Floats) -> Reduced:
     """Return rows with other coordinates. What those leave out stays in the norms, as noise."""
     before = rows.coordinates
@@ -118,6 +129,11 @@ def _points(x: Floats, weights: Floats) -> Labels:
     return points
 
 
+def density_of_chain(outcome: Outcome, summary: Summary) -> Density:
+    """Return the density that a chain ended with."""
+    return Density(outcome, summary.n_features, concentrations=outcome.concentrations)
+
+
 def carry_over(problem: Problem, survey: Survey, outcomes: list[Outcome]) -> list[Labels]:
     """Return the partition of all the rows that each chain on the survey stands for."""
     rows, summary, sample = problem.rows, problem.summary, survey.sample
@@ -126,12 +142,14 @@ def carry_over(problem: Problem, survey: Survey, outcomes: list[Outcome]) -> lis
         labels[:, sample.index] = [o.labels[survey.inverse[sample.mine]] for o in outcomes]
         return list(labels)
     usable = [index for index, outcome in enumerate(outcomes) if outcome.usable]
-    densities = [Density(outcomes[index], summary.n_features) for index in usable]
+    densities = [density_of_chain(outcomes[index], summary) for index in usable]
 
     def visit(block: slice) -> None:
-        taus = memberships(densities, summary.standardize(rows.values[block]))
+        taus = memberships(
+            densities, summary.standardize(rows.values[block]), some(rows.levels, block)
+        )
         for index, tau in zip(usable, taus, strict=True):
             labels[index, block] = tau.argmax(1)
 
-    list(in_parallel(visit, row_blocks(*rows.values.shape)))
+    list(in_parallel(visit, row_blocks(*problem.joint.rows.values.shape)))
     return list(labels)

@@ -6,8 +6,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import types
 
+from bfemjax.preparing.containers import stacked
 from bfemjax.tables.flags import ReadOptions
-from bfemjax.tables.sheets import ROW_NAMES, Sheet, as_text, unique_names
+from bfemjax.tables.sheets import ROW_NAMES, Sheet, as_text, of_matrix, pick, unique_names
 from bfemjax.tables.sources import Source, reading
 
 
@@ -46,9 +47,33 @@ def read_arrow(source: Source, options: ReadOptions) -> Sheet:
         elif old in categories or types.is_dictionary(stored[name].type):
             aside[name] = "a category; --use keeps it"
             stored[name] = stored[name].dictionary_encode()
+    ignored = ",".join(options.ignore).split(",")
+    vectors = {n: stored[n] for n in names if _is_vectors(stored[n].type) and n not in ignored}
+    if vectors:
+        return _of_vectors(vectors, stored, source, options)
     columns = dict(zip(names, map(_column, table.columns), strict=True))
     sheet = Sheet(columns, True, aside=aside, stored=stored)
-    sheet.spelling = lambda name: list(_text(stored[name]).to_pylist())
+    sheet.spelling = lambda name: _text(stored[name]).to_pylist() if name in stored else None
+    return sheet
+
+
+def _is_vectors(kind: Any) -> bool:
+    listed = types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind)
+    return listed and (types.is_floating(kind.value_type) or types.is_integer(kind.value_type))
+
+
+def _of_vectors(
+    vectors: dict[str, Any], stored: dict[str, Any], source: Source, options: ReadOptions
+) -> Sheet:
+    """Return a column of vectors as the table, with the other columns as annotations."""
+    notes = list[str]()
+    widths = {name: pc.max(pc.list_value_length(own)).as_py() for name, own in vectors.items()}
+    shapes = {name: (len(vectors[name]), width or 0) for name, width in widths.items()}
+    name = pick(shapes, options.sheet, str(source), notes)
+    scalars = {key: column for key, column in stored.items() if key not in vectors}
+    texts = {key: _text(column) for key, column in scalars.items()}
+    sheet = of_matrix(stacked(vectors[name], f"Column {name!r}"), None, texts, str(source))
+    sheet.stored, sheet.notes = scalars, notes
     return sheet
 
 

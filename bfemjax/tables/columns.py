@@ -2,17 +2,21 @@
 
 import difflib
 import re
+from collections.abc import Container
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from bfemjax.basics.messages import listing
+from bfemjax.preparing.advice import only_rise
 from bfemjax.preparing.containers import unwrap
 from bfemjax.preparing.inputs import match_names
-from bfemjax.tables.numbers import Survey, survey
-from bfemjax.tables.sheets import ROW_NAMES, Sheet, as_text
+from bfemjax.tables.numbers import Survey, is_number, survey
+from bfemjax.tables.sheets import RESULT, ROW_NAMES, Sheet, as_text
 from bfemjax.tables.summaries import first_summary_row
 
 _IDENTIFIER = re.compile(
@@ -22,6 +26,15 @@ _IDENTIFIER = re.compile(
 # What pandas calls an index that has been written and read again.
 _INDEX = re.compile(r"Unnamed: \d+(\.\d+)?|level_\d+|__index_level_\d+__")
 _DATE = re.compile(r"(^|[ _.])(date|datetime|timestamp)$", re.IGNORECASE)
+CLOCK = re.compile(
+    r"(hdr-(t|ce|se|v)|time)([\W_].*)?|(event|cell)[ _]?(#|count(er)?|n(o|r|umber)\.?|id|index)?",
+    re.I,
+)
+_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_RANGE = re.compile(rf"\s*({_NUMBER})?\s*:\s*({_NUMBER})?\s*")
+# A wavelength may have letters about it, as in X4000 or 4000 nm.
+_WAVELENGTH = re.compile(rf"[^\d]*?({_NUMBER})\D*")
+TEXT = "text"
 _SUMMARISED_COLUMNS = 30
 
 
@@ -38,6 +51,7 @@ class Columns:
         self.end: int | None = None
         self._parsed: dict[str, NDArray[np.float64]] = {}
         if sheet.lines is not None:
+            self._refuse_second_header()
             self._drop_summaries(sheet.lines)
 
     def _drop_summaries(self, lines: NDArray[np.int64]) -> None:
@@ -61,6 +75,24 @@ class Columns:
             found.parse(self.decimal or max(".,", key=found.votes)) if found else self.numbers(name)
         )
 
+    @property
+    def n_rows(self) -> int:
+        """The number of rows."""
+        if self.sheet.matrix is not None:
+            return int(self.sheet.matrix.shape[0])
+        return self.end or len(next(iter(self.sheet.columns.values())))
+
+    def _refuse_second_header(self) -> None:
+        """Find where two files were joined end to end: at a row that names the same columns."""
+
+        names = pa.array([name for name in self.sheet.columns if not is_number(name)], pa.string())
+        named = sum(np.asarray(pc.is_in(found.cells, names)) for found in self.surveys.values())
+        if np.any(repeats := np.asarray(named) >= max(len(names), 2)):
+            raise ValueError(
+                f"The table has a second header, at {self.sheet.row(int(repeats.argmax()))}. If it "
+                "was joined from several files, name them all, and they are stacked by name."
+            )
+
     def find(self, name: str) -> str:
         """Return a column's name as the sheet has it."""
         names = list(self.sheet.columns)
@@ -71,9 +103,28 @@ class Columns:
         raise ValueError(f"The table has no column {name!r}. {hint}")
 
     def listed(self, lists: tuple[str, ...]) -> list[str]:
-        """Return the names in flags, each of which may be a list with commas."""
-        parts = ([text] if text in self.sheet.columns else text.split(",") for text in lists)
-        return [name.strip() for names in parts for name in names]
+        """Return the names in flags, each of which may be a list with commas, or a range."""
+        items = split_lists(lists, {*self.sheet.columns, *self.sheet.dropped})
+        return [name for item in items for name in self._within(item)]
+
+    def _within(self, item: str) -> list[str]:
+        """Return the columns in a range of wavelengths, with its ends. A name stands for itself."""
+        if item in self.sheet.columns or not (ends := _RANGE.fullmatch(item)):
+            return [item]
+        low, high = sorted((float(ends[1] or "-inf"), float(ends[2] or "inf")))
+        found = (
+            (name, _WAVELENGTH.fullmatch(name.replace(",", "."))) for name in self.sheet.columns
+        )
+        places = {name: float(match[1]) for name, match in found if match}
+        places = self.sheet.grid.positions if self.sheet.grid else places
+        if inside := [name for name, place in places.items() if low <= place <= high]:
+            return inside
+        span = (
+            f"run from {min(places.values()):g} to {max(places.values()):g}"
+            if places
+            else "are none"
+        )
+        raise ValueError(f"No column lies in the range {item}. The columns' wavelengths {span}.")
 
     def text(self, name: str) -> list[str]:
         """Return a column's cells as the file has them."""
@@ -95,6 +146,8 @@ class Columns:
 
     def _reason(self, name: str) -> str | None:
         found, matrix = self.surveys.get(name), self.sheet.matrix
+        if name in (RESULT, f"{RESULT}_subcluster"):
+            return "an earlier result; --use keeps it"
         if isinstance(self.sheet.columns[name], int) and (
             hasattr(matrix, "tocsr") or self.sheet.named or self.sheet.grid
         ):
@@ -108,9 +161,11 @@ class Columns:
         if name in self.sheet.aside or _INDEX.fullmatch(name):
             return self.sheet.aside.get(name, "row names")
         if found and (not found.numeric or name in self.sheet.stored):
-            return "text; --use reads it as numbers" if found.numeric else "text"
+            return "text; --use reads it as numbers" if found.numeric else TEXT
         if _DATE.search(name):
             return "a date; --use keeps it"
+        if CLOCK.fullmatch(name) and only_rise(self.numbers(name)[:, None]).all():
+            return "a clock, which only rises; --use keeps it"
         return (
             "a row counter or identifier; --use keeps it"
             if _is_counter(name, self.numbers(name))
@@ -120,6 +175,8 @@ class Columns:
     def matrix(self, names: list[str]) -> Any:
         """Return columns side by side. A sheet's own matrix stays sparse, or if whole on disk."""
         places, matrix = [self.sheet.columns[name] for name in names], self.sheet.matrix
+        if not names:
+            return np.zeros((self.n_rows, 0))
         if not all(isinstance(place, int) for place in places):
             return np.array([self.numbers(name) for name in names]).T.copy()
         if self.sheet.grid:
@@ -180,6 +237,13 @@ class Columns:
                 "--decimal . or --decimal ,"
             )
         return "."
+
+
+def split_lists(lists: tuple[str, ...], names: Container[str]) -> list[str]:
+    """Split flags at their commas, unless a flag is one of the names as it stands."""
+    return [
+        item.strip() for text in lists for item in ([text] if text in names else text.split(","))
+    ]
 
 
 def _is_counter(name: str, values: NDArray[Any]) -> bool:

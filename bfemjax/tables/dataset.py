@@ -1,44 +1,24 @@
-"""From a file to the numbers to cluster, with an account of what was left out."""
+"""From files to the table to cluster, with an account of what was left out."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.basics.messages import listing
 from bfemjax.model.results import Fit
-from bfemjax.preparing.containers import SparseRows
-from bfemjax.preparing.inputs import match_names
+from bfemjax.preparing.containers import Named
 from bfemjax.preparing.kinds import typed
 from bfemjax.preparing.views import with_empty_columns
-from bfemjax.tables import arrays, arrow, envi, fcs, fits, hdf5, rfiles, tenx, text, tiff, workbooks
+from bfemjax.tables import choosing
 from bfemjax.tables.columns import Columns
+from bfemjax.tables.files import read_files
 from bfemjax.tables.flags import ReadOptions
 from bfemjax.tables.missing import treat_missing
 from bfemjax.tables.numbers import is_number
-from bfemjax.tables.sheets import ROW_NAMES, Grid, Sheet, of_matrix
-from bfemjax.tables.sources import Source, open_source, reading
-
-_READERS: dict[str, Callable[[Source, ReadOptions], Sheet]] = {
-    "text": text.read_text,
-    "workbook": workbooks.read_workbook,
-    "parquet": arrow.read_arrow,
-    "feather": arrow.read_arrow,
-    "npy": arrays.read_npy,
-    "npz": arrays.read_npz,
-    "mat": arrays.read_mat,
-    "r": rfiles.read_r,
-    "fits": fits.read_fits,
-    "hdf5": hdf5.read_hdf5,
-    "envi": envi.read_envi,
-    "tiff": tiff.read_tiff,
-    "fcs": fcs.read_fcs,
-    "mtx": tenx.read_mtx,
-    "folder": tenx.read_folder,
-}
+from bfemjax.tables.sheets import FILE, ROW_NAMES, Grid, Origin, as_text, place_of
 
 
 @dataclass
@@ -47,7 +27,7 @@ class Dataset:
 
     `values` has only the rows marked in `complete`. `carried` are the other columns, as text,
     for every row of the file. `roles` maps a flag's name, such as "label_column", to its column.
-    `lines` are the rows' lines in a typed file, and `grid` is the image if they are pixels.
+    `origins` are its files, and `grid` is the image if its rows are pixels.
     """
 
     values: Any
@@ -58,10 +38,16 @@ class Dataset:
     roles: dict[str, str]
     weights: NDArray[np.float64] | None
     notes: list[str]
-    lines: NDArray[np.int64] | None = None
+    origins: list[Origin] = field(default_factory=list)
     covariates: dict[str, Any] | None = None
+    categories: dict[str, Any] = field(default_factory=dict)
     grid: Grid | None = None
     has_gaps: bool = False
+
+    @property
+    def table(self) -> Named:
+        """The numbers and the categories, as `select` takes them."""
+        return Named(self.values, tuple(self.names), self.categories)
 
     def cells(self, name: str) -> list[str]:
         """Return the complete rows' cells in a carried column."""
@@ -88,129 +74,65 @@ class Dataset:
         rows = np.flatnonzero(self.complete)[rows]
         if self.grid:
             return [f"pixel {divmod(row, self.grid.shape[1])}" for row in rows.tolist()]
-        places = [
-            f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}" for row in rows
-        ]
+        places = [place_of(self.origins, row) if self.origins else f"row {row}" for row in rows]
         telling = [
             n
             for n, column in self.carried.items()
             if 2 * len(set(column[:999])) > len(column[:999])
         ]
-        if not telling:
+        if not telling or (self.origins and self.origins[0].kind == "spectrum"):
             return places
         column = self.carried[ROW_NAMES if ROW_NAMES in telling else telling[0]]
         return [f"{column[row]} ({place})" for row, place in zip(rows, places, strict=True)]
 
 
-def read_dataset(path: Path, options: ReadOptions, model: Fit | None = None) -> Dataset:
-    """Read a table. For a model, read exactly its columns."""
+def read_dataset(paths: Sequence[Path], options: ReadOptions, model: Fit | None = None) -> Dataset:
+    """Read a table from one file or several. For a model, read exactly its columns."""
     expected = list(model.feature_names or ()) if model else []
-    hints = [*dict(options.roles).values(), *options.ignore, *options.adjust_for, *expected]
+    named_columns = [*dict(options.roles).values(), *options.adjust_for]
+    hints = [*named_columns, *options.ignore, *options.only, *options.categories, *expected]
     options = replace(options, expected=tuple(name for name in hints if name.isidentifier()))
-    source = open_source(path)
-    columns = Columns(_read_sheet(source, options), options.decimal)
-    ignored = columns.listed(options.ignore)
-    if options.transpose and not columns.sheet.turned:
-        columns, ignored = _transposed(columns, ignored)
-    sheet = columns.sheet
-    roles = {flag: columns.find(name) for flag, name in options.roles}
-    nuisances = [columns.find(name) for name in columns.listed(options.adjust_for)]
-    reasons = dict.fromkeys(map(columns.find, ignored), "ignored")
-    reasons |= {name: flag.replace("_", " ") for flag, name in roles.items()}
-    reasons |= dict.fromkeys(nuisances, "a covariate")
+    columns, origins = read_files(paths, options, model.feature_names if model else None)
+    if FILE in ",".join(named_columns).split(",") and FILE not in columns.sheet.columns:
+        columns.sheet.columns[FILE] = as_text([origins[0].name] * columns.n_rows)
+        columns = Columns(columns.sheet, options.decimal)
+    source = "The table" if len(origins) > 1 or str(paths[0]) == "-" else str(paths[0])
 
-    if model and expected and (sheet.named or set(expected) <= set(sheet.columns)):
-        found = _model_columns(sheet, model, reasons, source)
-    else:
-        forced = [columns.find(name) for name in columns.listed(options.use)]
-        keep_empty = bool(model and model.gaps and sheet.matrix is not None)
-        found = [*columns.choose(reasons, forced, keep_empty)]
-        if expected:
-            sheet.notes.append("The table has no names, so its columns were matched by position.")
-    names = [name for name in found if name is not None]
-    notes = [*sheet.notes, f"Using {len(names):,} columns: {listing(names, 30)}"]
-    if reasons:
-        notes.append(f"Left out: {listing([f'{n} ({why})' for n, why in reasons.items()], 100)}")
-    if len(names) < 2 or (model and len(found) != len(model.center)):
+    sheet, chosen = columns.sheet, choosing.choose(columns, options, model, source)
+    names = [name for name in chosen.numbers if name is not None]
+    notes = [*sheet.notes, *chosen.account()]
+    if (len(names) < 2 and not chosen.categories) or (
+        model and len(chosen.numbers) != len(model.center)
+    ):
         need = f"the model needs {len(model.center)}" if model else "at least two are needed"
         raise ValueError(
             f"{source} has {len(names)} columns of numbers to use, but {need}. {' '.join(notes)}"
         )
-
     values, complete, has_gaps = treat_missing(
         columns.matrix(names), names, sheet, options.missing, model, notes
     )
-    if None in found:
-        values = with_empty_columns(values, np.array([name is not None for name in found]))
-    # A cube's bands are numbered, so those that are used can be named even if the file does not.
-    named = sheet.named or bool(sheet.grid and len(names) < sheet.matrix.shape[1])
-    kept = [name for name in sheet.columns if reasons.get(name, "empty") != "empty"]
-    weights = roles.get("weight_column")
+    if absent := None in chosen.numbers:
+        values = with_empty_columns(values, np.array([name is not None for name in chosen.numbers]))
+    weights = chosen.roles.get("weight_column")
     return Dataset(
         values=values,
-        names=expected if None in found else names,
-        named=named,
+        names=expected if absent else names,
+        # A cube's bands are numbered, so those that are used have names even if the file has none.
+        named=sheet.named or bool(sheet.grid and len(names) < sheet.matrix.shape[1]),
         complete=complete,
-        carried={
-            n: columns.text(n) for n in kept if not (sheet.grid and n in sheet.grid.positions)
-        },
-        roles=roles,
+        carried={name: columns.text(name) for name in chosen.carried},
+        roles=chosen.roles,
         weights=None if weights is None else _weights(columns, weights, complete),
         notes=notes,
-        lines=sheet.lines,
-        covariates={name: _covariate(columns, name, complete) for name in nuisances} or None,
+        origins=origins,
+        covariates={name: _covariate(columns, name, complete) for name in chosen.covariates}
+        or None,
+        categories={
+            name: choosing.level_cells(columns, name)[complete] for name in chosen.categories
+        },
         grid=sheet.grid,
         has_gaps=has_gaps,
     )
-
-
-def _read_sheet(source: Source, options: ReadOptions) -> Sheet:
-    try:
-        sheet = _READERS[source.kind](source, options)
-    except (ValueError, MemoryError):
-        raise
-    except Exception:
-        # The readers explain what they foresee. Anything else in a file still gets a sentence.
-        with reading(source, "a file"):
-            raise
-    if sheet.grid and options.transpose:
-        raise ValueError(f"{source} is a cube, so pass --spectral-axis and not --transpose.")
-    if not sheet.grid and options.spectral_axis is not None:
-        raise ValueError(f"{source} is not a cube, so --spectral-axis does not apply.")
-    return sheet
-
-
-def _model_columns(
-    sheet: Sheet, model: Fit, reasons: dict[str, str], source: Source
-) -> list[str | None]:
-    """Return the sheet's name for each of a model's columns, or None for one that is a gap."""
-    expected, free = model.feature_names or (), [n for n in sheet.columns if n not in reasons]
-    found = [free[j] if j >= 0 else None for j in match_names(expected, free)]
-    if absent := [repr(name) for name, own in zip(expected, found, strict=True) if own is None]:
-        if model.gaps is None or 2 * len(absent) > len(expected):
-            raise ValueError(f"{source} lacks columns that the model needs: {listing(absent)}.")
-        sheet.notes.append(f"Absent columns count as gaps: {listing(absent)}.")
-    reasons |= dict.fromkeys(sorted(set(free) - set(found), key=free.index), "not in the model")
-    return found
-
-
-def _transposed(columns: Columns, ignored: list[str]) -> tuple[Columns, list[str]]:
-    """Turn a table that has samples in columns. Return it, and the names still to be ignored."""
-    sheet = columns.sheet
-    reasons = {name: "ignored" for name in ignored if name in sheet.columns}
-    samples = columns.choose(reasons, [])
-    labels = [
-        columns.text(name) for name, why in reasons.items() if why not in ("ignored", "empty")
-    ]
-    names = max(labels, key=lambda cells: len(set(cells))) if labels else None
-    values = columns.matrix(samples) if samples else np.zeros((0, 0))
-    values = values.matrix if isinstance(values, SparseRows) else values
-    if sheet.blank is not None and sheet.blank.any():
-        kept = np.flatnonzero(~sheet.blank[: len(values)])
-        values, names = values[kept], names and [names[row] for row in kept]
-    turned = of_matrix(values.T, names, {ROW_NAMES: samples} if sheet.named else {}, "The table")
-    turned.notes = [*sheet.notes, f"Transposed, to {len(samples):,} rows."]
-    return Columns(turned, None), [name for name in ignored if name not in sheet.columns]
 
 
 def _covariate(columns: Columns, name: str, complete: NDArray[np.bool_]) -> NDArray[Any]:
@@ -223,7 +145,7 @@ def _covariate(columns: Columns, name: str, complete: NDArray[np.bool_]) -> NDAr
             )
     else:
         cells = np.char.strip(np.array(columns.text(name)))
-        empty = np.isin(cells, ("", "NA", "NaN", "nan"))
+        empty = np.isin(cells, choosing.GAPS)
         if all(map(is_number, np.unique(cells[complete & ~empty]))):
             cells = columns.numbers(name)
     if (empty & complete).any():

@@ -1,6 +1,5 @@
 """Flow and mass cytometry files."""
 
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -10,14 +9,11 @@ import numpy as np
 from bfemjax.basics.blocks import Floats
 from bfemjax.basics.messages import listing
 from bfemjax.tables import fcs_segments
+from bfemjax.tables.columns import CLOCK
 from bfemjax.tables.flags import ReadOptions
 from bfemjax.tables.sheets import Sheet, pick, unique_names
 from bfemjax.tables.sources import Source, reading
 
-_COUNTER = re.compile(
-    r"(hdr-(t|ce|se|v)|time)([\W_].*)?|(event|cell)[ _]?(#|count(er)?|n(o|r|umber)\.?|id|index)?",
-    re.I,
-)
 # What version 3.2 calls the channels that are not measurements.
 _UNMEASURED = ("time", "index", "classification")
 # A measured channel falls somewhere among this many events.
@@ -50,7 +46,7 @@ def read_fcs(source: Source, options: ReadOptions) -> Sheet:
     )
     aside = {}
     for name, key, column in zip(names, keys, events.T, strict=True):
-        named = any(_COUNTER.fullmatch(text.get(key + ending, "")) for ending in "ns")
+        named = any(CLOCK.fullmatch(text.get(key + ending, "")) for ending in "ns")
         rising = (
             len(column) >= _LEAST_EVENTS
             and column[0] < column[-1]
@@ -62,7 +58,8 @@ def read_fcs(source: Source, options: ReadOptions) -> Sheet:
         notes.append("No compensation was applied, as --no-compensate asks.")
     else:
         notes.append(_compensate(events, text, channels, names, source))
-    return Sheet(dict(zip(names, events.T, strict=True)), True, aside=aside, notes=notes)
+    columns = dict(zip(names, events.T, strict=True))
+    return Sheet(columns, True, aside=aside, notes=notes, part=int(chosen) - 1)
 
 
 @contextmanager

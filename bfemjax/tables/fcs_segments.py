@@ -21,13 +21,8 @@ def data_sets(content: bytes) -> list[tuple[Keywords, memoryview]]:
     """Return each data set's keywords, in lower case and without $, and the bytes of its events."""
     found, rest = [], memoryview(content)
     while True:
-        first, last, start, end = (
-            int(bytes(rest[j : j + 8]).strip() or 0) for j in (10, 18, 26, 34)
-        )
-        text = _keywords(bytes(rest[first : last + 1]))
-        more = rest[int(text.get("beginstext") or 0) : int(text.get("endstext") or 0) + 1]
-        if more[:1] == rest[first : first + 1]:
-            text = _keywords(bytes(more)) | text
+        start, end = (_offset(rest, place) for place in (26, 34))
+        text = _keywords(as_spelled(rest)[0])
         # The header has no room for an offset past 99,999,999, and then holds zeros.
         start, end = start or int(text["begindata"]), max(end, int(text.get("enddata") or 0))
         if int(text.get("begindata") or 0) not in (0, start):
@@ -38,23 +33,43 @@ def data_sets(content: bytes) -> list[tuple[Keywords, memoryview]]:
         rest = rest[step:]
 
 
-def _keywords(segment: bytes) -> Keywords:
-    """A doubled delimiter stands for itself within a value, and for an empty one after a key."""
+def _offset(data_set: Any, place: int) -> int:
+    return int(bytes(data_set[place : place + 8]).strip() or 0)
+
+
+def as_spelled(data_set: Any) -> tuple[Keywords, str]:
+    """Return a data set's keywords and supplement, a letter for each byte, and the delimiter."""
+    primary = bytes(data_set[_offset(data_set, 10) : _offset(data_set, 18) + 1]).decode("latin-1")
+    text = _keywords(spelled := _pairs(primary))
+    first, last = (int(text.get(key) or 0) for key in ("beginstext", "endstext"))
+    more = bytes(data_set[first : last + 1]).decode("latin-1")
+    return (_pairs(more) | spelled if more[:1] == primary[0] else spelled), primary[0]
+
+
+def _keywords(spelled: Keywords) -> Keywords:
+    return {_decoded(key).strip("$ ").lower(): _decoded(v).strip() for key, v in spelled.items()}
+
+
+def _decoded(word: str) -> str:
     try:
-        text = segment.decode()
+        return word.encode("latin-1").decode()
     except UnicodeDecodeError:
-        text = segment.decode("latin-1")
+        return word
+
+
+def _pairs(text: str) -> Keywords:
+    """A doubled delimiter stands for itself within a value, and for an empty one after a key."""
     mark, end = text[0], re.escape(text[0])
     pairs = re.findall(rf"([^{end}]+){end}((?:[^{end}]|{end}{end})*)(?:{end}|$)", text)
-    return {key.strip("$ ").lower(): value.replace(2 * mark, mark).strip() for key, value in pairs}
+    return {key: value.replace(2 * mark, mark) for key, value in pairs}
 
 
 def shape(text: Keywords, data: memoryview) -> tuple[int, int]:
     """Return the numbers of events and channels. Version 2.0 need not count its events."""
-    return int(text.get("tot") or len(data) // sum(_widths(text))), int(text["par"])
+    return int(text.get("tot") or len(data) // sum(widths(text))), int(text["par"])
 
 
-def _widths(text: Keywords) -> list[int]:
+def widths(text: Keywords) -> list[int]:
     """Return each channel's bytes."""
     if text.get("mode", "L").upper() != "L":
         raise UnreadError(f"$MODE is {text['mode']}, for histograms and not events")
@@ -68,15 +83,15 @@ def _widths(text: Keywords) -> list[int]:
 
 def events(text: Keywords, data: memoryview) -> Floats:
     """Return the events on a linear scale, a column for each channel."""
-    widths, (count, _) = _widths(text), shape(text, data)
-    if len(data) < count * sum(widths):
-        raise ValueError(f"it holds {len(data) // sum(widths):,} of its {count:,} events")
+    sizes, (count, _) = widths(text), shape(text, data)
+    if len(data) < count * sum(sizes):
+        raise ValueError(f"it holds {len(data) // sum(sizes):,} of its {count:,} events")
     order = [int(place) for place in text["byteord"].split(",")]
     if order not in (sorted(order), sorted(order, reverse=True)):
         raise UnreadError(f"$BYTEORD is {text['byteord']}")
-    rows = np.frombuffer(data, np.uint8, count * sum(widths)).reshape(count, sum(widths))
-    values = np.empty((len(widths), count))
-    for j, own in enumerate(np.split(rows, np.cumsum(widths)[:-1], axis=1)):
+    rows = np.frombuffer(data, np.uint8, count * sum(sizes)).reshape(count, sum(sizes))
+    values = np.empty((len(sizes), count))
+    for j, own in enumerate(np.split(rows, np.cumsum(sizes)[:-1], axis=1)):
         values[j] = _channel(text, f"p{j + 1}", own if order == sorted(order) else own[:, ::-1])
     return values.T
 

@@ -20,6 +20,7 @@ def read_fits(source: Source, options: ReadOptions) -> Sheet:
     fits, notes = library("astropy.io.fits", "FITS files"), list[str]()
     images: dict[str, Any] = {}
     catalogues: dict[str, Catalogue] = {}
+    positions: dict[str, int] = {}
     with reading(source, "a FITS file"), warnings.catch_warnings():
         warnings.filterwarnings("error", ".*(truncated|Error validating header)")
         # Scaling would read a cube into memory, so that is left for its blocks.
@@ -31,10 +32,11 @@ def read_fits(source: Source, options: ReadOptions) -> Sheet:
                 name = (
                     unit.name if unit.name and unit.name not in images | catalogues else str(index)
                 )
+                positions[name] = index
                 if unit.is_image and unit.shape:
                     images[name] = unit
                 elif not unit.is_image and unit.data is not None and len(unit.data):
-                    catalogues[name] = {c.name: _column(unit, c) for c in unit.columns}
+                    catalogues[name] = catalogue_of(unit)
         name, column = _choose(images, catalogues, source, options.sheet, notes)
         if name in images:
             scalars = [_scalars(table) for table in catalogues.values()]
@@ -43,8 +45,13 @@ def read_fits(source: Source, options: ReadOptions) -> Sheet:
             sheet = _of_vectors(catalogues[name], column)
         else:
             sheet = _of_table(catalogues[name])
-    sheet.notes[:0] = notes
+    sheet.notes[:0], sheet.part = notes, positions[name]
     return sheet
+
+
+def catalogue_of(unit: Any) -> Catalogue:
+    """Return a table's columns."""
+    return {column.name: _column(unit, column) for column in unit.columns}
 
 
 def _column(unit: Any, column: Any) -> Any:
@@ -82,8 +89,8 @@ def _choose(
         if wanted is None and not vectors and _is_one_spectrum(table):
             raise ValueError(
                 f"{source} holds one spectrum, with a row for each wavelength, and not a table of "
-                "samples. Stack many spectra into a table with a row for each. To cluster its "
-                f"wavelengths all the same, pass --sheet {name}."
+                "samples. Name a folder of such files, or several. To cluster its wavelengths all "
+                f"the same, pass --sheet {name}."
             )
         places |= {key: (name, column) for key, column in vectors.items()}
         own = {key: _shape(table[column]) for key, column in vectors.items()}

@@ -71,6 +71,16 @@ def of_image(
     return sheet
 
 
+def spectrum_of(unit: Any, units: Any) -> tuple[Any, Any, str]:
+    """Return the wavelengths, if it has any, the values and their unit, of an image of one axis."""
+    _respell_units(header := unit.header)
+    return (
+        _wavelengths(header, units, 1, header["NAXIS1"], []),
+        _scaled(unit),
+        header.get("CUNIT1", ""),
+    )
+
+
 def _blank(header: Any) -> int | None:
     return header.get("BLANK") if header["BITPIX"] > 0 else None
 

@@ -10,8 +10,9 @@ class ReadOptions:
     Attributes:
         sheet: Which of a file's several tables: a sheet, variable, array, layer or extension.
         missing: "error", "drop", "mean" or "model". By default an error, but for a cube.
-        ignore, use, adjust_for: Column names, each of which may be a list with commas.
-        roles: For "label_column", "weight_column" or "known_column", the column that plays it.
+        only, ignore, use, adjust_for, categories: Column names, each of which may be a list with
+            commas or a range of wavelengths.
+        roles: For "label_column", "weight_column", "known_column" or "count_by", its column.
         expected: Names that the caller expects to find, which help to tell a header.
     """
 
@@ -23,6 +24,8 @@ class ReadOptions:
     no_compensate: bool = False
     spectral_axis: int | None = None
     missing: str | None = None
+    only: tuple[str, ...] = ()
+    categories: tuple[str, ...] = ()
     ignore: tuple[str, ...] = ()
     use: tuple[str, ...] = ()
     adjust_for: tuple[str, ...] = ()

@@ -21,10 +21,11 @@ def treat_missing(
 ) -> tuple[Any, NDArray[np.bool_], bool]:
     """Return the rows to cluster, which of the file's rows they are, and whether gaps remain."""
     counts, keep = _count_gaps(values, names, sheet), np.ones(len(values), bool)
+    measured = sheet.grid or (sheet.origins and sheet.origins[0].kind == "spectrum")
     if policy is None:
-        # No one can fill in a cube's gaps, and most cubes have some.
-        policy = "error" if not sheet.grid else "drop" if model and not model.gaps else "model"
-    if sheet.blank is not None and (sheet.grid or policy != "model"):
+        # No one can fill in an instrument's gaps, and most cubes and spectra have some.
+        policy = "error" if not measured else "drop" if model and not model.gaps else "model"
+    if sheet.blank is not None and (measured or policy != "model"):
         keep = ~sheet.blank[: len(values)]
         counts *= keep
         if not keep.all():

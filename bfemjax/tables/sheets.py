@@ -4,6 +4,7 @@ import importlib
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,9 @@ from numpy.typing import NDArray
 from bfemjax.basics.messages import listing
 from bfemjax.basics.tiffs import Tag
 
-ROW_NAMES = "row_name"
+ROW_NAMES, FILE = "row_name", "file"
+# The column that --annotate adds.
+RESULT = "bfemjax"
 
 # Of several tables in a file, one with such a name, or this many times the next's size, is meant.
 _USUAL_NAMES = ("x", "data", "sci", "flux", "counts", "spectra", "fea")
@@ -34,6 +37,36 @@ class Grid(NamedTuple):
     tags: tuple[Tag, ...]
 
 
+class Origin(NamedTuple):
+    """One of a table's files.
+
+    Attributes:
+        name: What the column `file` calls it.
+        kind: Its format as `sources` tells it, or "spectrum" if it is one row.
+        lines: Its rows' lines, if it is a typed table.
+        part: Which of its tables was read, if it has several.
+    """
+
+    path: Path
+    name: str
+    kind: str
+    n_rows: int
+    lines: NDArray[np.int64] | None = None
+    part: int = 0
+
+
+def place_of(origins: list[Origin], row: int) -> str:
+    """Name a row in a message: by its line or number, and among several files by its file."""
+    for origin in origins:
+        if row < origin.n_rows:
+            break
+        row -= origin.n_rows
+    if origin.kind == "spectrum":
+        return origin.name
+    where = f"row {row + 1}" if origin.lines is None else f"line {origin.lines[row]}"
+    return f"{where} of {origin.name}" if len(origins) > 1 else where
+
+
 @dataclass
 class Sheet:
     """A file's columns. Each is Arrow text, NumPy numbers, or its position in `matrix`.
@@ -49,6 +82,9 @@ class Sheet:
         blank: Which rows have no cell at all.
         decimal: The decimal mark of text that has already been parsed.
         turned: Whether the reader has already transposed it.
+        part: The position of the table that was read, among its file's.
+        dropped: Names that --ignore may have, although the sheet no longer does.
+        origins: The files, if several were stacked.
     """
 
     columns: dict[str, Any]
@@ -63,15 +99,23 @@ class Sheet:
     blank: NDArray[np.bool_] | None = None
     decimal: str | None = None
     turned: bool = False
+    part: int = 0
+    dropped: set[str] = field(default_factory=set)
+    origins: list[Origin] = field(default_factory=list)
     delimiter: str = ""
     notes: list[str] = field(default_factory=list)
 
+    def row(self, row: int) -> str:
+        """Name a row in a message."""
+        if self.origins:
+            return place_of(self.origins, row)
+        return f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"
+
     def place(self, row: int, name: str) -> str:
         """Name a cell in a message."""
-        where = f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"
         if self.grid:
             return f"pixel {divmod(int(row), self.grid.shape[1])}, band {name!r}"
-        return f"{where}, column {name!r}"
+        return f"{self.row(row)}, column {name!r}"
 
 
 def of_matrix(matrix: Any, names: Any, annotations: Mapping[str, Any], what: str) -> Sheet:

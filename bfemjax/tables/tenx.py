@@ -58,7 +58,8 @@ def read_folder(source: Source, options: ReadOptions) -> Sheet:
     }
     if not found:
         raise ValueError(
-            f"{source} is a folder without a matrix.mtx, so not a 10x folder. Name a file."
+            f"{source} is a folder without a matrix.mtx, so not a 10x folder, and has no FITS "
+            "files. Name a file, or several."
         )
     if options.sheet in found:
         return _read_counts(open_source(found[options.sheet]), None)

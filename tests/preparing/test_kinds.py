@@ -29,7 +29,7 @@ def described(column):
 
 
 def described_in(path, name="donor"):
-    return described(read_dataset(path, ReadOptions(adjust_for=(name,))).covariates[name])
+    return described(read_dataset([path], ReadOptions(adjust_for=(name,))).covariates[name])
 
 
 @pytest.mark.parametrize("ending", ["parquet", "feather", "h5ad"])
@@ -50,8 +50,8 @@ def test_an_r_factor_is_a_category():
 
 def test_a_typed_files_codes_are_not_clustered(tmp_path):
     FRAME.assign(zip=["0417", "8820"] * 60).to_parquet(path := tmp_path / "a.parquet")
-    assert read_dataset(path, ReadOptions()).names == list("abcdef")
-    assert read_dataset(path, ReadOptions(use=("zip",))).names[-1] == "zip"
+    assert read_dataset([path], ReadOptions()).names == list("abcdef")
+    assert read_dataset([path], ReadOptions(use=("zip",))).names[-1] == "zip"
 
 
 @pytest.mark.parametrize("container", [list, pa.array, pd.Series, pl.Series])

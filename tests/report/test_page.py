@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import tifffile
+from numpy.testing import assert_allclose
 from selenium.webdriver import ActionChains
 from selenium.webdriver.support.ui import Select, WebDriverWait
 
@@ -12,9 +13,9 @@ import bfemjax
 from bfemjax.assessment.clustered import Clustered
 from bfemjax.cli import main
 from bfemjax.report.columns import grouping
-from bfemjax.report.page import Run, write_report
+from bfemjax.report.page import Run, write_page
 from bfemjax.tables.dataset import Dataset
-from tests.support import correlated, round_blobs, scattered
+from tests.support import correlated, round_blobs, scattered, survey
 
 MARKUP = '</script><img src="x" onerror="window.ran=1"><b>&amp;'
 Y, LABELS = round_blobs()
@@ -162,7 +163,7 @@ def test_the_page_of_300_000_rows_is_under_15_megabytes(tmp_path):
     dataset = Dataset(values, list("abcdef"), True, rows >= 0, carried, {}, None, [])
     selection = dataclasses.replace(small, best=by_k[3], by_k=by_k)
     clustered = Clustered(by_k[3], values, by_k[3].labels, np.ones(len(rows)), 0)
-    write_report(
+    write_page(
         tmp_path / "report.html", Run("", "", 0, [], []), selection, None, dataset, clustered
     )
     assert (tmp_path / "report.html").stat().st_size < 15e6
@@ -185,3 +186,48 @@ def test_a_cubes_map_lies_beside_its_spectra_on_the_files_wavelengths(browser, t
 def test_ranges_of_dates_have_distinct_labels():
     levels = grouping([str(20200101 + 7 * day) for day in range(100)]).levels
     assert (len(set(levels)), levels[0][:11]) == (5, "20200101 to")
+
+
+def test_the_overview_keeps_thirty_clusters_apart_and_the_page_short(browser, tmp_path):
+    values = scattered([30] * 30, 20)[0]
+    bfemjax.write_report(
+        tmp_path / "page.html", bfemjax.select(values, criterion="distinct"), values, assess=False
+    )
+    page = Page(browser, tmp_path / "page.html")
+    places = [np.array(trace) for trace in page.drawn("points", "data.map(({x, y}) => [x, y])")]
+    centres = np.array([own.mean(1) for own in places])
+    for k, own in enumerate(places):
+        assert (np.linalg.norm(own.T[:, None] - centres, axis=2).argmin(1) == k).mean() > 0.9
+    assert len(page.drawn("points", "layout.annotations")) == 30
+    assert "mean nothing" in page["mapping"].text
+    assert len(page["answer"].text.splitlines()) <= 5
+    assert page["tree"].rect["width"] <= page["answer"].rect["width"]
+    Select(page["picture"]).select_by_value("axes")
+    assert page.drawn("points", "layout.xaxis.title.text").startswith("Canonical axis 1")
+    assert page.faults() == []
+
+
+def test_levels_counts_and_sub_clusters_are_drawn_with_their_names_as_text(browser, tmp_path):
+    frame = survey()[0].replace("east", MARKUP).rename(columns={"q0": MARKUP})
+    frame["site"] = np.tile([MARKUP, "there"], 100)
+    flags = "--categories", "all", "--count-by", "site", "--subdivide", "--no-assess"
+    page = Page(browser, report(frame, tmp_path, "-k", "2", *flags))
+    assert_allclose(np.sum(page.drawn("counts", "data.map((trace) => trace.y)"), 0), [1, 1])
+    assert MARKUP in page["counts"].text
+    assert MARKUP in page["levels"].text
+    shares = page.drawn("levels", "children[0].data.map((trace) => trace.x)")
+    assert_allclose(np.sum(shares, 0), [1, 1], atol=0.01)
+    assert page.drawn("child", "data.map((trace) => trace.name)")[1].startswith("Cluster 0.1 (")
+    assert page.faults() == []
+
+
+def test_a_fit_is_reported_from_python_with_the_frames_other_columns(browser, tmp_path):
+    frame = pd.DataFrame(Y, columns=list("abcdef"))
+    fit = bfemjax.fit(frame, 3)
+    bfemjax.write_report(tmp_path / "page.html", fit, frame.assign(batch=LABELS))
+    page = Page(browser, tmp_path / "page.html")
+    Select(page["colour"]).select_by_visible_text("batch")
+    assert "3 clusters, all stable" in page["answer"].text
+    assert page.faults() == []
+    with pytest.raises(ValueError, match="rows that were fitted"):
+        bfemjax.write_report(tmp_path / "page.html", fit, frame[:50])

@@ -42,7 +42,7 @@ def test_a_sample_has_its_size_and_enough_of_a_rare_group():
 def test_a_cloud_is_one_group_although_it_has_many_communities(p):
     tree = tree_of(correlated(3000, p)[0])
     assert len(tree.cuts) > 10
-    assert not levels.has_groups(tree)
+    assert levels.n_distinct(tree) == 1
 
 
 @pytest.mark.parametrize("tails", [None, 5], ids=["gaussian", "heavy tails"])

@@ -16,6 +16,6 @@ def read(tmp_path):
         elif content is not None:
             path.write_bytes(content.encode() if isinstance(content, str) else content)
         arguments = parser().parse_args(["fit", str(path), *flags])
-        return read_dataset(arguments.table, read_options(arguments))
+        return read_dataset(arguments.tables, read_options(arguments))
 
     return read

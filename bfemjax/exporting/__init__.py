@@ -1,0 +1,1 @@
+"""Results in the forms that people publish, and back in their own files."""

@@ -1,0 +1,85 @@
+"""Tables with category columns, beside k-means on dummies and StepMix."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from sklearn.metrics import adjusted_rand_score
+
+import bfemjax
+from experiments import common, peers
+
+_COUNTS = range(2, 11)
+
+
+def survey(n_rows: int, n_columns: int, k: int, seed: int) -> tuple[pd.DataFrame, np.ndarray]:
+    """Draw answers with four levels, whose probabilities differ among k classes."""
+    rng = np.random.default_rng(seed)
+    labels, chances = rng.integers(k, size=n_rows), rng.dirichlet([1] * 4, (k, n_columns))
+    codes = (rng.random((n_rows, n_columns, 1)) > chances[labels].cumsum(2)[..., :-1]).sum(2)
+    return pd.DataFrame(np.array([*"abcd"])[codes]).add_prefix("q"), labels
+
+
+def mixed_tables(folder: Path | None) -> Iterator[tuple[str, pd.DataFrame, np.ndarray]]:
+    """Yield the tables of the folder's mixed/, or else a simulated one."""
+    if folder is None:
+        yield "simulated", *survey(200, 15, 3, 0)
+        return
+    for name in pd.read_csv(folder / "mixed" / "index.csv").name:
+        frame = pd.read_csv(folder / "mixed" / f"{name}.csv")
+        yield name, frame.iloc[:, :-1], pd.factorize(frame.iloc[:, -1])[0]
+
+
+def on_dummies(frame: pd.DataFrame, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """k-means on scaled numbers and 0/1 dummies, with K given and by the silhouette."""
+    numbers = np.nan_to_num(common.standardise(frame.select_dtypes("number").to_numpy(float)))
+    dummies = pd.get_dummies(frame.select_dtypes(exclude="number")).to_numpy(float)
+    return peers.kmeans(np.hstack([numbers, dummies]), k, _COUNTS)
+
+
+def stepmix(frame: pd.DataFrame, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """Latent classes with diagonal Gaussians and five starts, with K given and by BIC."""
+    from stepmix import StepMix
+
+    numbers, text = frame.select_dtypes("number"), frame.select_dtypes(exclude="number")
+    codes = np.column_stack([pd.factorize(text[name])[0] for name in text])
+    x = np.hstack([np.where(codes < 0, np.nan, codes), common.standardise(numbers.to_numpy(float))])
+    kinds = {"categorical_nan": text.shape[1], "gaussian_diag_nan": numbers.shape[1]}
+    parts = {kind: {"model": kind, "n_columns": n} for kind, n in kinds.items() if n}
+    fits = {
+        count: StepMix(count, measurement=parts, n_init=5, random_state=0, progress_bar=0).fit(x)
+        for count in _COUNTS
+    }
+    return fits[k].predict(x), min(fits.values(), key=lambda fit: fit.bic(x)).predict(x)
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    """Print each table's ARI, and the means."""
+    parser = common.parser(__doc__, common.DATA)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--no-peers", action="store_true", help="run only bfemjax")
+    flags, rows = parser.parse_args(argv), {}
+    warnings.simplefilter("ignore")
+    rivals = {"k-means": on_dummies} | ({"StepMix": stepmix} if find_spec("stepmix") else {})
+    options = {"categories": "all", "scale": True, "missing": "model", "seed": flags.seed}
+    for name, frame, labels in mixed_tables(flags.data):
+        k = labels.max() + 1
+        chosen = bfemjax.select(frame, range(1, 5) if flags.quick else None, **options).best
+        found = {"bfemjax": (bfemjax.fit(frame, k, **options).labels, chosen.labels)}
+        if not (flags.no_peers or flags.quick):
+            found |= {peer: cluster(frame, k) for peer, cluster in rivals.items()}
+        rows[name] = {"classes": k, "K": chosen.n_clusters} | {
+            f"{method}, {way}": adjusted_rand_score(labels, partition)
+            for method, partitions in found.items()
+            for way, partition in zip(("true K", "K chosen"), partitions, strict=True)
+        }
+    frame = pd.DataFrame(rows).T
+    frame.loc["mean"] = frame.mean()
+    common.report(frame, "ARI with categories", flags.out, "categories")
+
+
+if __name__ == "__main__":
+    main()
