@@ -21,6 +21,7 @@ from sklearn.mixture import GaussianMixture
 import bfemjax
 from bfemjax import core, datasets
 from experiments import common, missing, scale
+from experiments.categories import survey
 from experiments.processes import in_new_process, python
 
 
@@ -202,6 +203,20 @@ def leiden(flags: Namespace, folder: Path) -> None:
     common.report(frame, "select on large tables", flags.out, "leiden", 2)
 
 
+def categories(flags: Namespace, folder: Path) -> None:
+    """`select` on 100,000 × 40 categories beside as many numbers: first, and compiled."""
+    n_rows, rows = min(flags.rows, 100_000), {}
+    survey(n_rows, 40, 8, 0)[0].to_parquet(folder / "categories.parquet")
+    Y = common.gaussians([n_rows // 8] * 8, 40, 0.8, 0)[0]
+    pd.DataFrame(Y).add_prefix("x").to_parquet(folder / "numbers.parquet")
+    for name in ("numbers", "categories"):
+        shutil.rmtree(folder / "cache", ignore_errors=True)
+        rows[name] = in_new_process("frame", folder / f"{name}.parquet")
+    frame = pd.DataFrame(rows).T[["first", "fit", "K"]].astype(float)
+    frame.loc["ratio"] = frame.loc["categories"] / frame.loc["numbers"]
+    common.report(frame, "Seconds for the first select, and a compiled one", flags.out, "mixed", 2)
+
+
 def images(flags: Namespace, folder: Path) -> None:
     """Denoising a grey image of 1.2 megapixels, and one of 4.8."""
     from skimage import data
@@ -219,7 +234,17 @@ def images(flags: Namespace, folder: Path) -> None:
 
 SECTIONS = {
     section.__name__: section
-    for section in (speed, leiden, first, tables, gradients, implicit, images, *scale.SECTIONS)
+    for section in (
+        speed,
+        leiden,
+        categories,
+        first,
+        tables,
+        gradients,
+        implicit,
+        images,
+        *scale.SECTIONS,
+    )
 }
 
 

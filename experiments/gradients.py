@@ -15,6 +15,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import bfemjax
 from bfemjax import core
+from bfemjax.assessment.placing import canonical
 from bfemjax.engine.programs import jit
 from experiments import common
 
@@ -128,12 +129,14 @@ def _outcome(
     for stage, Y in (("before", before), ("after", after)):
         fit = bfemjax.fit(Y, 3)
         result[stage] = adjusted_rand_score(labels[n_labelled:], fit.labels[n_labelled:])
-        result[f"{stage} view"] = bfemjax.transform(fit, Y)
+        # The fit's own axes can be so correlated that the rows make one streak.
+        x = bfemjax.transform(fit, Y)
+        result[f"{stage} view"] = (x - x.mean(0)) @ canonical(x, fit.labels)[0]
     return result
 
 
 def _draw(result: dict[str, Any], out: Path, name: str) -> None:
-    figure, (left, middle, right) = common.panels(3, (10, 3.2))
+    figure, (left, middle, right) = common.panels(3, (11, 3.6))
     for ax, stage in ((left, "before"), (right, "after")):
         for k, marker in enumerate("os^"):
             ax.scatter(
@@ -143,11 +146,10 @@ def _draw(result: dict[str, Any], out: Path, name: str) -> None:
                 color=common.COLOURS[1 + 2 * k],
                 label=f"Class {k}",
             )
-        ax.set(
-            title=f"{stage.capitalize()}: ARI {result[stage]:.2f}", xlabel="Axis 1", ylabel="Axis 2"
-        )
+        title = f"{stage.capitalize()}: ARI {result[stage]:z.2f}"
+        ax.set(title=title, xlabel="Canonical axis 1", ylabel="Canonical axis 2")
     right.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-    middle.plot(result["losses"], color="black")
+    middle.semilogy(result["losses"], color="black")
     middle.set(title="Training", xlabel="Step", ylabel="Loss")
     common.save(figure, out, name)
 

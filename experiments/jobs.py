@@ -62,6 +62,19 @@ def _select(Y: np.ndarray) -> dict[str, Any]:
     return {"fit": time.perf_counter() - start, "labels": best.labels.tolist()}
 
 
+def _frame(path: str) -> dict[str, Any]:
+    """Time `select` twice on a data frame, whose text columns are categories."""
+    import pandas as pd
+
+    frame, times = pd.read_parquet(path), []
+    categories = "all" if len(frame.select_dtypes(exclude="number").columns) else None
+    for _ in range(2):
+        start = time.perf_counter()
+        best = bfemjax.select(frame, categories=categories, progress=False).best
+        times.append(time.perf_counter() - start)
+    return {"first": times[0], "fit": times[1], "K": best.n_clusters}
+
+
 def _kmeans(Y: np.ndarray, k: str) -> dict[str, Any]:
     from sklearn.cluster import KMeans
     from sklearn.decomposition import PCA
@@ -167,6 +180,7 @@ def _denoise(clean: np.ndarray) -> dict[str, Any]:
 
 JOBS = {
     "tables": _tables,
+    "frame": _frame,
     "gmmx": lambda path: _gmmx(np.load(path)),
     "iteration": lambda path: _iteration(np.load(path)),
     "fit": lambda path, k: _fit(np.load(path), k),

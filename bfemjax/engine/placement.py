@@ -30,7 +30,7 @@ from bfemjax.engine.threads import in_parallel
 # The axes that stand for a large table which cannot be read in place, such as a sparse one.
 REDUCED_AXES = 256
 _REDUCED_WIDTH = 2048
-_LEAST_LEVELS = 64
+_LEAST_LEVELS, _LEAST_MIXED = 64, 16
 # The sizes to which K is padded. Each takes seconds to compile, so there are few.
 _SIZES = (4, 8, 16, 24, 32, 48, 64, 96, 128, 192, 256)
 
@@ -84,6 +84,8 @@ class Placed:
         """Return the number of clusters to allocate."""
         if self.sizes:
             return self.sizes[n_clusters]
+        # A search with categories needs each program twice, so it has fewer sizes.
+        n_clusters = max(n_clusters, _LEAST_MIXED) if self.n_levels else n_clusters
         return next((size for size in _SIZES if n_clusters <= size), -(-n_clusters // 32) * 32)
 
 

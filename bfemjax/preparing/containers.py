@@ -89,6 +89,8 @@ def columns_beside(Y: Any) -> Mapping[str, Any]:
 
 def of_vectors(Y: Any) -> Any:
     """If a data frame has a column of vectors, return those as the table, with the rest beside."""
+    if len(set(given := column_names(Y) or ())) < len(given):
+        return Y
     if (frame := as_frame(Y)) is None:
         single = hasattr(Y, "null_count") or len(getattr(Y, "shape", ())) == 1
         column = single and hasattr(Y, "__len__") and _holds_vectors(Y)

@@ -148,7 +148,7 @@ function drawPoints(view) {
   const overview = inOverview(view);
   const crowded = overview && view.k > 30;
   for (const number of crowded ? numbers : []) {
-    Object.assign(number, { font: { size: 9 }, borderpad: 0, borderwidth: 0, bgcolor: "rgba(255,255,255,0.5)" });
+    Object.assign(number, { font: { size: 9 }, yshift: 10, borderpad: 0, borderwidth: 0, bgcolor: "rgba(255,255,255,0.5)" });
   }
   draw("points", traces, {
     height: crowded ? 680 : 520,
@@ -369,6 +369,8 @@ function showK() {
 
 const choices = data.views.map(({ k }) => [k, k === data.chosen ? `K = ${k} (chosen)` : `K = ${k}`]);
 fillSelect("k", choices, data.chosen);
+// An overview would part the slices of one cloud too.
+byId("picture").value = data.assessment?.doubtful ? "axes" : "overview";
 byId("spectra").hidden = !data.places;
 byId("splitting").hidden = byId("criteria").hidden = data.views.length < 2;
 byId("shown").textContent = [

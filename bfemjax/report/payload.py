@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from bfemjax.assessment import markers, placing
 from bfemjax.assessment.clustered import Clustered
 from bfemjax.assessment.joint import likeness
-from bfemjax.assessment.result import SHAKY, Assessment
+from bfemjax.assessment.result import LEVEL, SHAKY, Assessment
 from bfemjax.basics.blocks import Floats, some_of_each
 from bfemjax.engine.threads import in_parallel
 from bfemjax.exporting.summaries import Counts
@@ -316,6 +316,7 @@ def _assessed(assessment: Assessment, fit: Fit, rows: Any) -> dict[str, Any]:
     return {
         "stability": assessment.stability.round(2).tolist(),
         "shaky": (assessment.stability < SHAKY).tolist(),
+        "doubtful": bool(assessment.p_value >= LEVEL or not assessment.has_gap),
         "mean": means.ravel().round(2).tolist(),
         "confidence": as_bytes(np.rint(100 * assessment.confidence[rows]), "u1"),
     }

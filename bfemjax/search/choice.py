@@ -20,6 +20,9 @@ _RESERVES = 3
 
 def choose(problem: Problem, candidates: list[Candidate], n_distinct: int = 0) -> Choice:
     """Pick each K's best candidate, and the best of all."""
+    if problem.rows.levels is not None and problem.judged:
+        # Rows with equal answers make islands in any graph, whether or not they are a group.
+        n_distinct = min(n_distinct, _k_by_bic(candidates))
     if problem.criterion == "distinct":
         choice = _most_distinct(candidates, n_distinct)
     else:
@@ -45,7 +48,9 @@ def _best(problem: Problem, candidates: list[Candidate]) -> Choice:
         return _by_criterion(candidates, criterion)
     by_score = _by_score(candidates)
     if problem.rows.levels is not None:
-        by_score = _no_finer_than_bic(by_score)
+        most = _k_by_bic(candidates)
+        fewer = [candidate for candidate in candidates if candidate.cell.n_clusters <= most]
+        by_score = by_score._replace(best=_by_score(fewer).best)
     elif _noise_is_isotropic(problem.summary, candidates):
         by_icl, found = _by_criterion(candidates, "icl"), by_score.best
         # ICL's price for an axis, p log n / 2, can still outweigh a small, plain cluster.
@@ -59,12 +64,9 @@ def _best(problem: Problem, candidates: list[Candidate]) -> Choice:
     return by_score
 
 
-def _no_finer_than_bic(choice: Choice) -> Choice:
-    """Choose again, up to BIC's K. Categories that depend on each other only make that too high."""
-    candidates = choice.candidates
-    most = _by_criterion(candidates, "bic").best.cell.n_clusters
-    fewer = [candidate for candidate in candidates if candidate.cell.n_clusters <= most]
-    return choice._replace(best=_by_score(fewer).best)
+def _k_by_bic(candidates: list[Candidate]) -> int:
+    """Return the most clusters that categories allow. Those that depend on each other add some."""
+    return _by_criterion(candidates, "bic").best.cell.n_clusters
 
 
 def prefer(standings: Sequence[Standing]) -> int:

@@ -27,6 +27,7 @@ from bfemjax.search.survey import Survey, carry_over, take_survey
 # Half of the F-step's scatter is isotropic noise, or fine parts would draw it to minor axes.
 CONFIG = Config(shrinkage=0.5, latent_dim=AXES, max_iter=1)
 # Past the usual range, each level that is kept has about this many times the last one's clusters.
+# A level needs no chain, so they lie closer than the values of K in a search by chains.
 _STEP = 1.2
 # They end at this many times the distinct groups.
 _FINEST = 3

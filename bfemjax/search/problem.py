@@ -138,6 +138,9 @@ class Problem:
         """Return a lane that fits a cell. `changes` replace options of the core."""
         if self.init == "auto":
             changes["covariance_prior"] = self.latent_dim(cell.n_clusters) + 2
+        if not self.summary.n_features:
+            # With no numbers, every axis would be padding.
+            changes["latent_dim"] = 1
         config = replace(self.config, model=cell.model, sparsity=cell.sparsity, **changes)
         return Lane(table, config, cell.n_clusters, partition)
 

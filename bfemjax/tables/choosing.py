@@ -46,7 +46,12 @@ class Chosen(NamedTuple):
             said.append(
                 f"Using {len(self.categories):,} categories: {listing(self.categories, 30)}"
             )
-        if others := [f"{n} ({why})" for n, why in self.reasons.items() if why != _CATEGORY]:
+        others = [
+            f"{n} ({why})" for n, why in self.reasons.items() if why not in (_CATEGORY, _UNWANTED)
+        ]
+        if unwanted := list(self.reasons.values()).count(_UNWANTED):
+            others.insert(0, f"the {unwanted:,} that --only does not name")
+        if others:
             said.append(f"Left out: {listing(others, 30)}")
         if self.unasked:
             said.append(f"To cluster on {listing(self.unasked)} too, name them in --categories.")

@@ -244,7 +244,7 @@ def test_a_result_that_cannot_be_replaced_loses_neither_old_nor_new(
     assert [path.read_text() for path in tmp_path.glob("*.csv")] == ["old", "old"]
     (kept,) = tmp_path.glob("new-results-*")
     assert str(kept) in capsys.readouterr().err
-    assert [len(pd.read_csv(path)) for path in kept.iterdir()] == [120, 120]
+    assert [len(pd.read_csv(path)) for path in sorted(kept.iterdir())] == [3, 120, 120]
 
 
 def test_no_cache_keeps_no_program(table, tmp_path, monkeypatch):
