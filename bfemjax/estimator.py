@@ -35,16 +35,26 @@ class BayesianFisherEM(
     tries the range of `bfemjax.select`. `criterion="distinct"` finds K itself, so with it a single
     `n_clusters` is not used, while a list is still obeyed.
 
+    It also has scikit-learn's `fit_predict`, `get_feature_names_out` and `set_output`. With
+    `n_clusters=2` it passes that library's estimator checks, two of which expect that many classes.
+
     Attributes:
         result_: The `Fit`, which `bfemjax.save` and `bfemjax.plot` take.
         selection_: The `Selection`, with a record for each candidate.
         labels_: (n,) Each training row's cluster.
-        n_clusters_, model_: The chosen K and submodel.
+        n_clusters_: The chosen K.
+        model_: The chosen submodel.
         components_: (d, p) The subspace's axes.
         weights_: (K,) The mixing proportions.
         means_: (K, p) The model's cluster means, in X's units after any transformation.
         lower_bound_: The variational bound, summed over the rows.
-        n_iter_, converged_: How the chosen chain ended.
+        n_iter_: The chosen chain's iterations.
+        converged_: Whether it converged.
+
+    Examples:
+        >>> Y, classes = bfemjax.datasets.make_subspace(n_samples=120, n_features=6)
+        >>> bfemjax.BayesianFisherEM(n_clusters=3).fit_transform(Y).shape
+        (120, 2)
     """
 
     def __init__(

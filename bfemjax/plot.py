@@ -69,6 +69,10 @@ def subspace(
     the numbers and the levels together.
 
     Args:
+        fit: A `Fit`.
+        Y: The rows to draw.
+        ax: One matplotlib axes, or a square array of them. By default, new ones.
+        n_axes: How many of the subspace's axes to pair.
         left_out: Whether each row is placed by a subspace that did not see it. By default it is,
             wherever the fitted coordinates would make the clusters look tighter than they are.
         canonical: Whether to turn to axes on which the rows are uncorrelated and the clusters have

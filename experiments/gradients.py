@@ -149,7 +149,7 @@ def _draw(result: dict[str, Any], out: Path, name: str) -> None:
         title = f"{stage.capitalize()}: ARI {result[stage]:z.2f}"
         ax.set(title=title, xlabel="Canonical axis 1", ylabel="Canonical axis 2")
     right.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-    middle.semilogy(result["losses"], color="black")
+    middle.plot(result["losses"], color="black")
     middle.set(title="Training", xlabel="Step", ylabel="Loss")
     common.save(figure, out, name)
 

@@ -9,6 +9,7 @@ import pytest
 from hypothesis import settings
 
 import bfemjax
+from tests.browser import browser  # noqa: F401
 from tests.support import blobs
 
 

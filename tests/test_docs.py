@@ -1,83 +1,86 @@
+import doctest
 import re
-import shlex
-import shutil
+from importlib import import_module
 
-import jax
+import numpy as np
 import pytest
-from matplotlib import pyplot
+from selenium.webdriver.support.ui import WebDriverWait
 from sklearn.datasets import load_wine
 
 import bfemjax
-from bfemjax.cli import main
-from tests.support import ROOT, ari, shared
+from bfemjax.cli.arguments import parser
+from experiments.pictures import DOCS, run_page
+from tests.support import ROOT, python
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [
+    page
+    for page in sorted(DOCS.rglob("*.md"))
+    if re.search("```(python|sh)", page.read_text("utf-8"))
+]
+MODULES = ("bfemjax", "bfemjax.plot", "bfemjax.datasets", "bfemjax.core")
+PUBLIC = [f"{module}.{name}" for module in MODULES for name in import_module(module).__all__]
 
 
-def blocks(page, language):
-    return re.findall(
-        rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL
-    )
-
-
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
-)
-def test_python_examples_run_and_their_assertions_hold(page, tmp_path, monkeypatch):
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_examples_run_and_draw_its_pictures(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    before, names = jax.config.jax_enable_x64, {}
-    try:
-        exec("\n".join(blocks(page, "python")), names)
-    finally:
-        jax.config.update("jax_enable_x64", before)
-        pyplot.close("all")
-    assert names["bfemjax"] is bfemjax
+    wine = load_wine(as_frame=True).frame.rename(columns={"target": "cultivar"})
+    wine.to_csv("wine.csv", index=False)
+    assert run_page(page) > 0
+    if page.parent.name == "examples":
+        shown = re.findall(r"\(\.\./images/(.*?)\)", page.read_text("utf-8"))
+        assert [path.name for path in tmp_path.glob("*.png")] == shown != []
 
 
-def test_the_tutorials_examples_on_real_files_run(tmp_path, monkeypatch):
+def test_the_readmes_example_runs_and_its_links_lead_somewhere():
+    text, names = (ROOT / "README.md").read_text("utf-8"), {}
+    exec(re.search(r"```python\n(.*?)```", text, re.S)[1], names)
+    assert len(names["fit"].labels) == 120
+    links = re.findall(r"\]\((?!http)([^)#]+)", text)
+    assert [link for link in links if not (ROOT / link).exists()] == []
+
+
+def test_the_examples_in_docstrings_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    page = ROOT / "docs" / "tutorial.md"
-    shutil.copy(shared("formats/fruit.rda"), "fruit.rda")
-    shutil.copytree(shared("formats/10x"), "10x")
-    exec(blocks(page, "python file=fruit.rda")[0], {"bfemjax": bfemjax, "adjusted_rand_score": ari})
-    assert main(shlex.split(blocks(page, "sh file=10x")[0])[1:]) == 0
-    assert (tmp_path / "cells" / "report.html").exists()
+    runner, given = doctest.DocTestRunner(), {"bfemjax": bfemjax, "np": np}
+    for name in (name for name in PUBLIC if name not in MODULES):
+        module, _, own = name.rpartition(".")
+        text = getattr(import_module(module), own).__doc__ or ""
+        runner.run(doctest.DocTestParser().get_doctest(text, dict(given), name, None, 0))
+    assert (runner.failures, runner.tries > 15) == (0, True)
 
 
 def test_the_architecture_page_names_every_module():
-    page, package = (ROOT / "docs" / "architecture.md").read_text("utf-8"), ROOT / "bfemjax"
+    page, package = (DOCS / "architecture.md").read_text("utf-8"), ROOT / "bfemjax"
     names = {path.stem for path in package.rglob("[a-z]*.py")}
     assert [name for name in sorted(names) if f"`{name}`" not in page] == []
 
 
-def test_command_line_examples_run(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    load_wine(as_frame=True).frame.rename(columns={"target": "cultivar"}).to_csv(
-        "wine.csv", index=False
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    pytest.importorskip("mkdocs", reason="needs the docs extra")
+    folder = tmp_path_factory.mktemp("site")
+    python("-m", "mkdocs", "build", "--strict", "--site-dir", folder)
+    return folder
+
+
+def test_the_reference_has_every_public_name_and_flag(site):
+    text = "".join(page.read_text("utf-8") for page in (site / "reference").glob("*.html"))
+    assert [name for name in PUBLIC if name not in MODULES and f'id="{name}"' not in text] == []
+    for command in ("fit", "predict", "denoise"):
+        usage = parser()._subparsers._group_actions[0].choices[command].format_usage()
+        assert [flag for flag in re.findall(r"--[a-z-]+", usage) if flag not in text] == []
+
+
+def test_the_site_searches_and_typesets_maths_from_disk(site, browser):
+    browser.get((site / "method.html").as_uri())
+    assert browser.find_element("css selector", "math[display=block]").rect["height"] > 10
+    assert "\\" not in browser.find_element("css selector", "article").text
+    browser.find_element("css selector", ".md-search__input").send_keys("subdivide")
+    WebDriverWait(browser, 20).until(
+        lambda _: browser.find_elements(
+            "css selector", ".md-search-result__link[href*=subclusters]"
+        )
     )
-    (block,) = blocks(ROOT / "docs" / "command-line.md", "sh")
-    assert [main(shlex.split(line)[1:]) for line in block.splitlines()] == [0, 0, 0]
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
-        path = page.parent / target if target else page
-        assert path.exists(), target
-        if anchor:
-            headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
-            assert anchor in {
-                re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings
-            }
-
-
-def test_every_public_name_and_option_is_documented():
-    api, core = ((ROOT / "docs" / name).read_text("utf-8") for name in ("api.md", "core.md"))
-    names = [
-        *bfemjax.__all__,
-        *bfemjax.fit.__kwdefaults__,
-        *bfemjax.plot.__all__,
-        *bfemjax.datasets.__all__,
-    ]
-    assert [name for name in names if not re.search(rf"\b{name}\b", api)] == []
-    assert [name for name in bfemjax.core.__all__ if f"`{name}" not in core] == []
+    asked = [entry["message"] for entry in browser.get_log("performance")]
+    assert [line for line in asked if "requestWillBeSent" in line and '"url":"http' in line] == []

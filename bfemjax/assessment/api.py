@@ -51,6 +51,11 @@ def assess(
         covariates: The covariates that it was fitted with.
         seed: Fixes the samples, the refits and the simulations.
         progress: Whether to show a bar. By default, on a terminal or in a notebook.
+
+    Examples:
+        >>> Y, classes = bfemjax.datasets.make_subspace(n_samples=120, n_features=6)
+        >>> bfemjax.assess(bfemjax.fit(Y, 3), Y).p_value
+        0.025
     """
     table = Clustered.of(fit, Y, covariates, sample_weight, whole("seed", seed, 0))
     return assess_table(table, progress)

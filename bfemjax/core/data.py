@@ -64,6 +64,8 @@ def _solve_jvp(primals: tuple, tangents: tuple) -> tuple:
 class Data(NamedTuple):
     """What `prepare` returns. The model describes (Y − `center`) / `scale`.
 
+    Its public fields are `center`, `scale`, `scatter.times` and `scatter.solve`.
+
     `total` is n, the sum of the weights; `lightest` is the least positive weight. `n_features`
     is p, which leaves out constant columns, and `max_dim` is the largest d that Y allows.
     """

@@ -26,6 +26,8 @@ _SEPARATION_SHRINKAGE = 0.01
 class Criteria(NamedTuple):
     """A chain's worth at its parameters, after one more update of τ.
 
+    Its public fields are `elbo`, `icl`, `bic`, `aic` and `n_parameters`. Higher is better.
+
     `sizes` weighs the clusters of the MAP partition, `fisher_ratios` is uᵀS_B u / uᵀS_T u for
     each axis. `separation` and `kurtosis` are described at the functions of those names.
     """

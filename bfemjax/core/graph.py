@@ -36,7 +36,10 @@ class Embedding(NamedTuple):
 
 @partial(jax.jit, static_argnames="n_clusters")
 def graph_start(data: Data, key: Array, n_clusters: int) -> Float[Array, "row cluster"]:
-    """Return the responsibilities of spectral clustering. Memory grows as n, and time as n²."""
+    """Return the responsibilities of spectral clustering on ten neighbours.
+
+    Memory grows as n, and time as n².
+    """
     labels = graph_labels(data, embed(data, n_clusters), key, jnp.ones(n_clusters, bool))
     return jax.nn.one_hot(labels, n_clusters, dtype=data.norms.dtype)
 

@@ -26,7 +26,8 @@ class Sweep(NamedTuple):
     """What `sweep` returns. Clusters and axes are padded to those of the largest K.
 
     Attributes:
-        states, criteria: The best chain of each cell, with leading axes K and model.
+        states: The best chain of each cell, with leading axes K and model.
+        criteria: Those chains' criteria.
         sound: Whether that chain is sound. It is not only if all the cell's starts collapsed.
         best: The sound chain of highest ICL, or the first cell's if none is sound.
         best_index: Its positions in `n_clusters` and in `models`.

@@ -33,8 +33,8 @@ BUILT_IN_STEPS = {
     "sparse": sparse_step,
     "likelihood": likelihood_step,
 }
-# Users may add to this one.
 F_STEPS = dict(BUILT_IN_STEPS)
+"""The F-steps by name. You may add your own."""
 
 # The paper's λ⁰, as a multiple of the data's total variance.
 _VAGUE_PRIOR = 1e3

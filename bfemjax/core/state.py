@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 
 class Status(IntEnum):
-    """Why a chain stopped."""
+    """Why a chain stopped: `RUNNING` (it has not), `CONVERGED`, `MAX_ITER` or `COLLAPSED`."""
 
     RUNNING = 0
     CONVERGED = 1
@@ -73,6 +73,11 @@ class Progress(NamedTuple):
 
 class State(NamedTuple):
     """One chain.
+
+    Its public fields are `elbo`, `responsibilities`, `subspace`, `between`, `n_iter`, `status`,
+    `mixture` (`proportions`, `covariances`, `noise_variances`), `posterior` (`means`,
+    `covariances`), `prior` (`mean`, `variance`) and, if the data has any, `categories`
+    (`concentrations`, with the levels of all columns side by side).
 
     `memberships` is τ with rows last, the faster layout. `between` is H, with S_B = HHᵀ, as the
     latest F-step saw it. `floored` marks clusters whose variance is held up by the floor.

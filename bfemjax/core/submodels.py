@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
 MODELS = ("DkBk", "DkB", "DBk", "DB", "AkjBk", "AkjB", "AjBk", "AjB", "AkBk", "AkB", "ABk", "AB")
+"""The submodels' names. `Config.model` can be traced as a position among them."""
 
 
 class Submodel(NamedTuple):

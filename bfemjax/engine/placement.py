@@ -30,7 +30,9 @@ from bfemjax.engine.threads import in_parallel
 # The axes that stand for a large table which cannot be read in place, such as a sparse one.
 REDUCED_AXES = 256
 _REDUCED_WIDTH = 2048
-_LEAST_LEVELS, _LEAST_MIXED = 64, 16
+_LEAST_LEVELS = 64
+# A search with categories has programs for two models, so it pads K to this many at least.
+LEAST_MIXED = 16
 # The sizes to which K is padded. Each takes seconds to compile, so there are few.
 _SIZES = (4, 8, 16, 24, 32, 48, 64, 96, 128, 192, 256)
 
@@ -84,8 +86,7 @@ class Placed:
         """Return the number of clusters to allocate."""
         if self.sizes:
             return self.sizes[n_clusters]
-        # A search with categories needs each program twice, so it has fewer sizes.
-        n_clusters = max(n_clusters, _LEAST_MIXED) if self.n_levels else n_clusters
+        n_clusters = max(n_clusters, LEAST_MIXED) if self.n_levels else n_clusters
         return next((size for size in _SIZES if n_clusters <= size), -(-n_clusters // 32) * 32)
 
 

@@ -45,6 +45,8 @@ def annotate(adata: Any, fit: Fit, key: str = RESULT, *, covariates: Any = None)
         adata.obs[name] = column
     adata.obsm[f"X_{key}"] = result.coordinates
     places = np.array(match_names(fit.feature_names or (), list(map(str, adata.var_names))), int)
+    if fit.feature_names is None and len(fit.center) == adata.n_vars:
+        places = np.arange(adata.n_vars)
     if (places >= 0).any():
         adata.varm[key] = loadings = np.zeros((adata.n_vars, fit.latent_dim))
         loadings[places[places >= 0]] = fit.subspace[places >= 0]

@@ -56,20 +56,26 @@ def fit(
     """Cluster the rows of Y with Bayesian Fisher-EM.
 
     Args:
-        Y: An n × p array, memory map, data frame, sparse matrix or AnnData. It is not changed.
+        Y: An n × p array, memory map, list of rows, data frame (pandas, polars or Arrow), sparse
+            matrix or AnnData object, of which `X` is used. If a data frame has a column of vectors,
+            those are the table. Y is not changed.
         n_clusters: K.
         model: One of the twelve submodels, by R's name.
         f_step: "svd", "odv", "trace_ratio", "sparse", "likelihood", or your own function.
         shrinkage: How far the F-step pulls S_T towards a multiple of the identity, from 0 to 1.
             By default p / (n + p).
         sparsity: The sparse step's penalty, from 0 up to 1, or several for ICL to choose from.
+            By default 0.05, 0.1, 0.2, 0.3 and 0.5.
         latent_dim: d. By default K − 1, or the data's rank if that is less. On a large table,
-            init="auto" keeps 32 at most for clusters made of parts, and 64 for plain ones.
+            init="auto" keeps 32 at most for clusters made of parts, and 64 for plain ones. In
+            `select`, a Fisher step caps it at each K − 1.
         bayesian: False runs the frequentist Fisher-EM.
-        prior_mean: A fixed ν: one number, or d. By default, empirical Bayes.
+        prior_mean: A fixed ν: one number, or d, which keeps the axes in the F-step's order. By
+            default, empirical Bayes.
         prior_variance: A fixed λ. By default, empirical Bayes.
         init: "auto", "kmeans", "random", "ward", or labels or responsibilities for one chain.
-        n_init: The number of starts: by default up to 6 for "auto", and otherwise 10.
+        n_init: The number of starts: by default up to 6 for "auto", and otherwise 10. Ward's
+            method and a given partition run one.
         max_iter: The limit on iterations.
         tol: The stopping tolerance. 0 runs exactly `max_iter` iterations.
         stop: "aitken" (on the bound, in nats a row) or "fisher" (relative change).
@@ -78,7 +84,9 @@ def fit(
         seed: Fixes the starts and any sample of rows.
         scale: Whether to divide each column by its standard deviation.
         dtype: "float64" or "float32", for the work on rows. Parameters are always float64.
-        sample_weight: How many times each row counts.
+        sample_weight: How many times each row counts: 2 is a repeated row, and 0 a removed one.
+            That is exact from a given start, and with the default starts up to 2,048 rows. Ward's
+            merges ignore the weights' sizes.
         known_labels: Each row's cluster, or −1 where unknown. Known rows keep their cluster.
         covariates: Nuisances whose effect is taken out: a column, array or data frame of numbers
             and categories, with a row for each of Y's. Prediction then needs them too.
@@ -97,6 +105,12 @@ def fit(
     Raises:
         ValueError: If Y or an option is unusable. The message names the cause.
         MemoryError: If the work cannot fit in memory, before any is allocated.
+
+    Examples:
+        >>> Y, classes = bfemjax.datasets.make_subspace(n_samples=120, n_features=6)
+        >>> fit = bfemjax.fit(Y, 3)
+        >>> fit.labels.shape, fit.subspace.shape
+        ((120,), (6, 2))
     """
     options = dict(locals())
     del options["Y"], options["model"]
@@ -120,8 +134,9 @@ def select(
 
     Args:
         Y: As for `fit`.
-        n_clusters: The values of K to try. By default 2 to 15, as far as the rows allow, and
-            more if the table has more distinct groups. For "icl", "bic" and "aic", 2 to 7.
+        n_clusters: The values of K to try. By default 2 to 15, as far as clusters average five
+            rows, and more if the table has more distinct groups. With categories it starts at 1.
+            For "icl", "bic" and "aic", 2 to 7.
         models: Submodel names. None is the six with a common β, and "all" is the twelve.
         criterion: "icl", "bic", "aic", or "auto": ICL where the noise is isotropic, as it
             assumes, and elsewhere a score of how well the clusters hold together.
@@ -129,6 +144,12 @@ def select(
             "distinct" gives every group that stands apart from its neighbours, and coarser cuts.
         checkpoint: A folder that keeps finished chains. The same call resumes from it.
         **options: Any option of `fit` but `model`.
+
+    Examples:
+        >>> Y, classes = bfemjax.datasets.make_subspace(n_samples=120, n_features=6)
+        >>> selection = bfemjax.select(Y, range(2, 5))
+        >>> selection.best.n_clusters, sorted(selection.by_k)
+        (3, [2, 3, 4])
     """
     return _solve(Y, selecting(n_clusters, models, criterion, checkpoint, **options))
 

@@ -33,10 +33,11 @@ class Fit:
     """A fitted model of (Y − `center`) / `scale`, once Y is prepared. Its arrays are read-only.
 
     Clusters are numbered by decreasing size, unless `known_labels` numbered them, and axes by
-    decreasing Fisher ratio. Criteria are on the paper's scale: higher is better.
+    decreasing Fisher ratio, with each one's largest loading positive. Criteria are on the paper's
+    scale: higher is better. A fit that has collapsed is still finite and usable.
 
     Attributes:
-        labels: (n,) Each row's most probable cluster.
+        labels: (n,) Each row's most probable cluster. It equals `predict`, but for known rows.
         responsibilities: (n, K) τ, each row's probability for each cluster.
         center: (p,) The column means.
         scale: (p,) The columns' standard deviations with `scale=True`, and otherwise ones.
@@ -53,12 +54,19 @@ class Fit:
         prior_variance: λ.
         elbo: The variational bound at exactly these fields.
         elbo_history: (n_iter,) The bound after each iteration.
-        icl, bic, aic, n_parameters: The criteria, and the count in their penalties.
-        model, f_step, sparsity, bayesian: What was fitted.
-        n_iter, status: How the chain ended: "converged", "max_iter" or "collapsed".
+        icl: The integrated classification likelihood.
+        bic: The bound, less half of log n for each parameter.
+        aic: The bound, less one for each parameter.
+        n_parameters: The count in those penalties.
+        model: The submodel.
+        f_step: The F-step's name.
+        sparsity: The sparse step's penalty, or 0.
+        bayesian: False for Fisher-EM.
+        n_iter: The number of iterations.
+        status: How the chain ended: "converged", "max_iter" or "collapsed".
         collapsed: (K,) Which clusters emptied or lost their variance.
         starts: A record for each start: its name, status, n_iter, elbo, icl, separation,
-            kurtosis, and whether it was chosen.
+            kurtosis, and whether it was chosen. With init="auto", the others ran on a sample.
         outliers: (n,) Which rows were wild. They have labels, but had no say in the model.
         notes: What a reader should know about this fit, in sentences.
         gaps: The Gaussian that gaps are filled from, with `missing="model"` or after bad cells.
@@ -66,15 +74,17 @@ class Fit:
             log(1 + x) is taken, before the model sees them.
         cofactors: (p,) With `transform="asinh"`, the model sees asinh(x / cofactor).
         parts: None, or the finer fit that this one's clusters are made of. It then gives every
-            label, probability and density, and the fields above only describe each cluster.
+            label, probability and density, and the fields above only describe each cluster. Its
+            responsibilities leave out those under 10⁻¹².
         part_clusters: (parts,) Each part's cluster.
         bad_cells: (n,) How many of each row's cells were codes or spikes, and so counted as gaps.
         categories: For each category column, by name, its `levels` and the (K, levels)
             `probabilities` of each cluster. The fields above describe only the columns of numbers.
         children: For each cluster that `subdivide` split, the fit of its rows.
-        codes, spikes, normalization, effects, familiar: What marks bad cells, how rows are
-            scaled, the covariates' effects, and what `unfamiliar` compares with. Each may be None.
-            Like `gaps`, their form is private.
+
+    The form of `gaps` is private. So are `codes`, `spikes`, `normalization`, `effects` and
+    `familiar`: what marks bad cells, how rows are scaled, the covariates' effects, and what
+    `unfamiliar` compares with.
     """
 
     labels: NDArray[np.int64]
@@ -232,6 +242,9 @@ def members(part_clusters: Any) -> Floats:
 class Selection:
     """The result of `select`.
 
+    If a note says that the candidates were compared on a sample, then the criteria in `table`, and
+    in each fit that was not run on all the rows, are the sample's. Labels always cover every row.
+
     Attributes:
         best: The chosen fit. It has not collapsed, unless every candidate did.
         table: A record for each K and submodel (and sparsity, for the sparse step), with
@@ -239,7 +252,8 @@ class Selection:
             chosen. `criterion="auto"` adds score and gain, and "distinct" also a column of its
             own name: K if all of that many groups stand apart, and otherwise 0.
         criterion: The column that decided: "icl", "bic", "aic", "score", "gain" or "distinct".
-        by_k: The best fit for each K that was tried. On a large table, nested cuts of one tree.
+        by_k: The best fit for each K that was tried. On a large table, nested cuts of one tree,
+            whose responsibilities are rebuilt when asked for, without those under 10⁻¹².
         notes: What decided and how narrowly, in sentences.
     """
 

@@ -1,6 +1,6 @@
 """Saving and loading a `Fit`: one versioned `.npz` without pickles.
 
-docs/reference/model-file.md has the format.
+docs/model-file.md has the format.
 """
 
 import json
@@ -72,7 +72,14 @@ _SPARSE = ("data", "indices", "indptr")
 
 
 def save(path: str | PathLike[str], fit: Fit) -> None:
-    """Write a fit to exactly `path`. An earlier file there stays until the new one is whole."""
+    """Write a fit to exactly `path`. An earlier file there stays until the new one is whole.
+
+    Examples:
+        >>> Y, classes = bfemjax.datasets.make_subspace(n_samples=120, n_features=6)
+        >>> bfemjax.save("model.npz", bfemjax.fit(Y, 3))
+        >>> bfemjax.load("model.npz").n_clusters
+        3
+    """
     if not isinstance(fit, Fit):
         raise TypeError(f"save(path, fit) takes a Fit second, not {type(fit).__name__}.")
     values, arrays = _split(vars(fit))

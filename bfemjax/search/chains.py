@@ -8,7 +8,7 @@ import numpy as np
 from bfemjax.core import Config
 from bfemjax.core.loop import exceeds_fisher
 from bfemjax.engine.lanes import Lane
-from bfemjax.engine.placement import Placed
+from bfemjax.engine.placement import LEAST_MIXED, Placed
 from bfemjax.graph.tree import AXES
 from bfemjax.search.choice import prefer
 from bfemjax.search.problem import Cell, Problem
@@ -65,6 +65,11 @@ def _tables(problem: Problem, sketch: Sketch) -> dict[int, Placed]:
         count: problem.engine.place_reduced("sketch", sketch.leading(count), problem.summary)
         for count in set(widths.values())
     }
+    if sketch.mixed is not None:
+        placed = {
+            count: replace(table, sizes={k: table.size(max(k, LEAST_MIXED)) for k in widths})
+            for count, table in placed.items()
+        }
     return {k: placed[count] for k, count in widths.items()}
 
 
