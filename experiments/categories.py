@@ -41,7 +41,7 @@ def on_dummies(frame: pd.DataFrame, k: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def stepmix(frame: pd.DataFrame, k: int) -> tuple[np.ndarray, np.ndarray]:
-    """Latent classes with diagonal Gaussians and five starts, with K given and by BIC."""
+    """Latent classes with diagonal Gaussians and three short starts, with K given and by BIC."""
     from stepmix import StepMix
 
     numbers, text = frame.select_dtypes("number"), frame.select_dtypes(exclude="number")
@@ -49,10 +49,8 @@ def stepmix(frame: pd.DataFrame, k: int) -> tuple[np.ndarray, np.ndarray]:
     x = np.hstack([np.where(codes < 0, np.nan, codes), common.standardise(numbers.to_numpy(float))])
     kinds = {"categorical_nan": text.shape[1], "gaussian_diag_nan": numbers.shape[1]}
     parts = {kind: {"model": kind, "n_columns": n} for kind, n in kinds.items() if n}
-    fits = {
-        count: StepMix(count, measurement=parts, n_init=5, random_state=0, progress_bar=0).fit(x)
-        for count in _COUNTS
-    }
+    options = {"measurement": parts, "n_init": 3, "max_iter": 60, "random_state": 0}
+    fits = {count: StepMix(count, progress_bar=0, **options).fit(x) for count in _COUNTS}
     return fits[k].predict(x), min(fits.values(), key=lambda fit: fit.bic(x)).predict(x)
 
 

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 
 import bfemjax
-from tests.support import ari, curved
+from tests.support import ari, curved, survey
 
 VERSION_1 = Path(__file__).parent / "data" / "model-v1.npz"
 
@@ -89,6 +89,13 @@ def test_version_4_opens_with_its_parts_and_predicts_as_it_did():
     assert (len(fit.part_clusters), ari(labels, fit.labels) > 0.95) == (fit.parts.n_clusters, True)
 
 
+def test_version_4_opens_with_its_categories_normalisation_and_children():
+    fit, frame = bfemjax.load(VERSION_1.with_name("model-v4-mixed.npz")), survey(60)[0]
+    assert (len(fit.categories), fit.normalization.kind, list(fit.children)) == (8, "length", [0])
+    assert_allclose(bfemjax.predict_proba(fit, frame), fit.responsibilities, atol=1e-12)
+    assert_array_equal(bfemjax.predict(fit, frame, paths=True), fit.paths)
+
+
 @pytest.mark.skipif(os.name == "nt", reason="needs POSIX permissions and links")
 def test_saving_keeps_a_files_permissions_and_a_link(fitted, tmp_path):
     private, link = tmp_path / "private.npz", tmp_path / "link.npz"
@@ -145,7 +152,7 @@ def test_other_archives_get_a_clear_error(change, message, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
-@pytest.mark.parametrize("release", ["0.1.0", "0.2.0", "0.3.0"])
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0", "0.3.0", "0.4.0"])
 def test_a_releases_pickled_estimator_selection_and_fit_open_whole(release, tmp_path):
     from sklearn.base import clone
     from sklearn.datasets import load_iris

@@ -93,7 +93,9 @@ def test_a_second_header_is_called_that(tmp_path, capsys):
 
 def test_means_and_paths_are_written_for_clusters_and_sub_clusters():
     values, kinds = nested()
-    frame = pd.DataFrame(values, columns=list("abcdef")).assign(copies=1 + np.arange(200) % 2)
+    frame = pd.DataFrame(values, columns=list("abcdef")).assign(
+        copies=1 + (kinds < 2) * (np.arange(200) % 2)
+    )
     frame.loc[::7, "e"] = np.nan
     frame.to_csv("table.csv", index=False)
     flags = "--weight-column", "copies", "--missing", "model", "--out", "out"
