@@ -94,7 +94,7 @@ def factors(flags: Namespace) -> pd.DataFrame:
 def main(argv: Sequence[str] | None = None) -> None:
     """Print each table's figures, and the means."""
     flags = common.parser(__doc__, common.DATA).parse_args(argv)
-    warnings.filterwarnings("ignore", "Covariate|Nearly all rows")
+    warnings.filterwarnings("ignore", "Covariate")
     for study in (batches, checks, factors):
         frame = study(flags)
         frame.loc["mean"] = frame.mean()

@@ -1,6 +1,8 @@
 import doctest
+import os
 import re
 from importlib import import_module
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -58,6 +60,8 @@ def test_the_architecture_page_names_every_module():
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
+    if built := os.environ.get("BFEMJAX_SITE"):
+        return Path(built)
     pytest.importorskip("mkdocs", reason="needs the docs extra")
     folder = tmp_path_factory.mktemp("site")
     python("-m", "mkdocs", "build", "--strict", "--site-dir", folder)

@@ -69,9 +69,9 @@ def on_covariates(fit: Fit, table: Table) -> tuple[str, ...]:
         ):
             named = listing([repr(levels[j]) for j in lone])
             said.append(
-                f"Nearly all rows with {covariate.name} = {named} are in one cluster. Such a "
-                "level's offset cannot be told from a type of its own, so it may have been moved "
-                "onto another type."
+                f"Covariate {covariate.name!r} has levels whose rows are nearly all in one "
+                f"cluster: {named}. Such a level's offset cannot be told from a type of its own, "
+                "so it may have been moved onto another type."
             )
     for sentence in said:
         warn(sentence)

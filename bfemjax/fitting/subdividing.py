@@ -38,7 +38,8 @@ def subdivide(fit: Fit, Y: Any, clusters: int | Iterable[int] | None = None, **o
         The same fit, with `children` for the clusters that split, and so with longer `paths`.
 
     Examples:
-        >>> Y, _ = bfemjax.datasets.make_subspace(n_samples=120, n_features=6)
+        >>> means = np.repeat([[30, 0, 0], [30, 0, 9], [0, 30, 0]], 50, axis=0)
+        >>> Y = means + np.random.default_rng(0).normal(size=means.shape)
         >>> fit = bfemjax.subdivide(bfemjax.fit(Y, 2), Y, n_clusters=range(1, 5))
         >>> sorted(set(fit.paths.tolist()))
         ['0.0', '0.1', '1']

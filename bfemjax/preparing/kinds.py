@@ -55,7 +55,7 @@ def typed(column: Any) -> Column:
 
 def items_of(column: Any) -> list[Any]:
     """Return a column's cells as Python's own objects."""
-    for method in ("to_pylist", "to_list", "tolist"):
+    for method in ("to_pylist", "tolist", "to_list"):
         if hasattr(column, method):
             return list(getattr(column, method)())
     return list(column)

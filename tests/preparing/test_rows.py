@@ -121,7 +121,7 @@ def test_a_batch_that_holds_a_type_of_its_own_is_named():
     kinds = np.where(batch == 3, 3, np.arange(240) % 3)
     Y = 9 * np.eye(4, 20)[kinds] + rng.normal(size=(4, 20))[batch] + rng.normal(size=(240, 20))
     with pytest.warns(
-        UserWarning, match="sample = 's3' are in one cluster.*cannot be told from a type"
+        UserWarning, match="'sample' has levels.*one cluster: 's3'.*cannot be told from a type"
     ):
         bfemjax.fit(Y, 3, covariates={"sample": [f"s{b}" for b in batch]})
 
