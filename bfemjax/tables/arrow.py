@@ -8,7 +8,15 @@ from pyarrow import types
 
 from bfemjax.preparing.containers import stacked
 from bfemjax.tables.flags import ReadOptions
-from bfemjax.tables.sheets import ROW_NAMES, Sheet, as_text, of_matrix, pick, unique_names
+from bfemjax.tables.sheets import (
+    CATEGORICAL,
+    ROW_NAMES,
+    Sheet,
+    as_text,
+    of_matrix,
+    pick,
+    unique_names,
+)
 from bfemjax.tables.sources import Source, reading
 
 
@@ -45,7 +53,7 @@ def read_arrow(source: Source, options: ReadOptions) -> Sheet:
         if old in index:
             aside[name] = "the index"
         elif old in categories or types.is_dictionary(stored[name].type):
-            aside[name] = "a category; --use keeps it"
+            aside[name] = CATEGORICAL
             stored[name] = stored[name].dictionary_encode()
     ignored = ",".join(options.ignore).split(",")
     vectors = {n: stored[n] for n in names if _is_vectors(stored[n].type) and n not in ignored}

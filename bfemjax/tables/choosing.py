@@ -9,9 +9,9 @@ from bfemjax.basics.messages import listing
 from bfemjax.model.results import Fit
 from bfemjax.preparing.categories import coded, is_identifier
 from bfemjax.preparing.inputs import match_names
-from bfemjax.tables.columns import TEXT, Columns, split_lists
+from bfemjax.tables.columns import Columns, split_lists
 from bfemjax.tables.flags import ReadOptions
-from bfemjax.tables.sheets import Sheet
+from bfemjax.tables.sheets import ANNOTATION, CATEGORICAL, QUOTED_NUMBERS, TEXT, Sheet
 
 # What stands for a gap among text. "none" and "-" can be answers.
 GAPS = ("", "NA", "NaN", "nan", "?")
@@ -120,8 +120,8 @@ def _excluded(columns: Columns, options: ReadOptions) -> dict[str, str]:
 
 def _holds_levels(columns: Columns, name: str, reason: str) -> bool:
     """Tell whether a column was left out only for being text, categorical or boolean."""
-    if reason != "an annotation":
-        return reason.startswith((TEXT, f"{_CATEGORY};"))
+    if reason != ANNOTATION:
+        return reason in (TEXT, QUOTED_NUMBERS, CATEGORICAL)
     declared = str(getattr(columns.sheet.stored.get(name), "dtype", ""))
     return declared == "category" or not columns.surveys[name].numeric
 

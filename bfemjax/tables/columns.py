@@ -16,7 +16,7 @@ from bfemjax.preparing.advice import only_rise
 from bfemjax.preparing.containers import unwrap
 from bfemjax.preparing.inputs import match_names
 from bfemjax.tables.numbers import Survey, is_number, survey
-from bfemjax.tables.sheets import RESULT, ROW_NAMES, Sheet, as_text
+from bfemjax.tables.sheets import QUOTED_NUMBERS, RESULT, ROW_NAMES, TEXT, Sheet, as_text
 from bfemjax.tables.summaries import first_summary_row
 
 _IDENTIFIER = re.compile(
@@ -34,7 +34,6 @@ _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _RANGE = re.compile(rf"\s*({_NUMBER})?\s*:\s*({_NUMBER})?\s*")
 # A wavelength may have letters about it, as in X4000 or 4000 nm.
 _WAVELENGTH = re.compile(rf"[^\d]*?({_NUMBER})\D*")
-TEXT = "text"
 _SUMMARISED_COLUMNS = 30
 
 
@@ -161,7 +160,7 @@ class Columns:
         if name in self.sheet.aside or _INDEX.fullmatch(name):
             return self.sheet.aside.get(name, "row names")
         if found and (not found.numeric or name in self.sheet.stored):
-            return "text; --use reads it as numbers" if found.numeric else TEXT
+            return QUOTED_NUMBERS if found.numeric else TEXT
         if _DATE.search(name):
             return "a date; --use keeps it"
         if CLOCK.fullmatch(name) and only_rise(self.numbers(name)[:, None]).all():

@@ -163,5 +163,6 @@ def _of_frame(frame: Frame) -> Sheet:
             sheet.columns[name] = _numbers(column)
         else:
             sheet.columns[name] = as_text(column)
-            sheet.aside[name] = "row names" if name == ROW_NAMES else "a factor, a date or text"
+    if frame.row_names is not None:
+        sheet.aside[ROW_NAMES] = "row names"
     return sheet

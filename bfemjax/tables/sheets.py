@@ -17,6 +17,9 @@ from bfemjax.basics.tiffs import Tag
 ROW_NAMES, FILE = "row_name", "file"
 # The column that --annotate adds.
 RESULT = "bfemjax"
+# Why a column is left out, if it is only for its type. Such a column can be a category.
+TEXT, QUOTED_NUMBERS = "text", "text; --use reads it as numbers"
+CATEGORICAL, ANNOTATION = "a category; --use keeps it", "an annotation"
 
 # Of several tables in a file, one with such a name, or this many times the next's size, is meant.
 _USUAL_NAMES = ("x", "data", "sci", "flux", "counts", "spectra", "fea")
@@ -136,7 +139,7 @@ def of_matrix(matrix: Any, names: Any, annotations: Mapping[str, Any], what: str
     # The matrix's names go first, so that it is an annotation that is renamed if they clash.
     unique = unique_names([*own, *annotations])
     carried = dict(zip(unique[len(own) :], map(as_text, annotations.values()), strict=True))
-    aside = {name: "row names" if name == ROW_NAMES else "an annotation" for name in carried}
+    aside = {name: "row names" if name == ROW_NAMES else ANNOTATION for name in carried}
     columns = carried | {name: j for j, name in enumerate(unique[: len(own)])}
     matrix = matrix.tocsr() if hasattr(matrix, "tocsr") else matrix
     stored = dict(zip(carried, annotations.values(), strict=True))

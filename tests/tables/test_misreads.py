@@ -211,7 +211,7 @@ def r_object(kind, cells, **attributes):
     content += (
         b"".join(cells)
         if kind in (16, 19)
-        else np.array(cells, {13: ">i4", 14: ">f8"}[kind]).tobytes()
+        else np.array(cells, ">f8" if kind == 14 else ">i4").tobytes()
     )
     for name, value in attributes.items():
         content += struct.pack(">ii", 0x402, 1) + r_cell(name.strip("_").replace("_", ".")) + value
