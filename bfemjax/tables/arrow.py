@@ -7,7 +7,7 @@ import pyarrow.compute as pc
 from pyarrow import types
 
 from bfemjax.preparing.containers import stacked
-from bfemjax.tables.flags import ReadOptions
+from bfemjax.tables.flags import ReadOptions, split_lists
 from bfemjax.tables.sheets import (
     CATEGORICAL,
     ROW_NAMES,
@@ -55,7 +55,7 @@ def read_arrow(source: Source, options: ReadOptions) -> Sheet:
         elif old in categories or types.is_dictionary(stored[name].type):
             aside[name] = CATEGORICAL
             stored[name] = stored[name].dictionary_encode()
-    ignored = ",".join(options.ignore).split(",")
+    ignored = split_lists(options.ignore, names)
     vectors = {n: stored[n] for n in names if _is_vectors(stored[n].type) and n not in ignored}
     if vectors:
         return _of_vectors(vectors, stored, source, options)

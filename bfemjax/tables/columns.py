@@ -2,7 +2,6 @@
 
 import difflib
 import re
-from collections.abc import Container
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +14,7 @@ from bfemjax.basics.messages import listing
 from bfemjax.preparing.advice import only_rise
 from bfemjax.preparing.containers import unwrap
 from bfemjax.preparing.inputs import match_names
+from bfemjax.tables.flags import split_lists
 from bfemjax.tables.numbers import Survey, is_number, survey
 from bfemjax.tables.sheets import QUOTED_NUMBERS, RESULT, ROW_NAMES, TEXT, Sheet, as_text
 from bfemjax.tables.summaries import first_summary_row
@@ -236,13 +236,6 @@ class Columns:
                 "--decimal . or --decimal ,"
             )
         return "."
-
-
-def split_lists(lists: tuple[str, ...], names: Container[str]) -> list[str]:
-    """Split flags at their commas, unless a flag is one of the names as it stands."""
-    return [
-        item.strip() for text in lists for item in ([text] if text in names else text.split(","))
-    ]
 
 
 def _is_counter(name: str, values: NDArray[Any]) -> bool:

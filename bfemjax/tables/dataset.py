@@ -15,7 +15,7 @@ from bfemjax.preparing.views import with_empty_columns
 from bfemjax.tables import choosing
 from bfemjax.tables.columns import Columns
 from bfemjax.tables.files import read_files
-from bfemjax.tables.flags import ReadOptions
+from bfemjax.tables.flags import ReadOptions, split_lists
 from bfemjax.tables.missing import treat_missing
 from bfemjax.tables.numbers import is_number
 from bfemjax.tables.sheets import FILE, ROW_NAMES, Grid, Origin, as_text, place_of
@@ -93,7 +93,8 @@ def read_dataset(paths: Sequence[Path], options: ReadOptions, model: Fit | None 
     hints = [*named_columns, *options.ignore, *options.only, *options.categories, *expected]
     options = replace(options, expected=tuple(name for name in hints if name.isidentifier()))
     columns, origins = read_files(paths, options, model.feature_names if model else None)
-    if FILE in ",".join(named_columns).split(",") and FILE not in columns.sheet.columns:
+    present = columns.sheet.columns
+    if FILE in split_lists(named_columns, present) and FILE not in present:
         columns.sheet.columns[FILE] = as_text([origins[0].name] * columns.n_rows)
         columns = Columns(columns.sheet, options.decimal)
     source = "The table" if len(origins) > 1 or str(paths[0]) == "-" else str(paths[0])

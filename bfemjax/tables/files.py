@@ -10,8 +10,8 @@ import numpy as np
 from bfemjax.basics.progress import progress_bar
 from bfemjax.preparing.containers import SparseRows
 from bfemjax.tables import arrays, arrow, envi, fcs, fits, hdf5, rfiles, tenx, text, tiff, workbooks
-from bfemjax.tables.columns import Columns, split_lists
-from bfemjax.tables.flags import ReadOptions
+from bfemjax.tables.columns import Columns
+from bfemjax.tables.flags import ReadOptions, split_lists
 from bfemjax.tables.sheets import ROW_NAMES, Origin, Sheet, of_matrix
 from bfemjax.tables.sources import Source, open_source, reading
 from bfemjax.tables.spectra import read_spectra, read_spectrum

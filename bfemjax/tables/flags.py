@@ -1,5 +1,6 @@
 """How to read a table."""
 
+from collections.abc import Container, Iterable
 from dataclasses import dataclass
 
 
@@ -31,3 +32,10 @@ class ReadOptions:
     adjust_for: tuple[str, ...] = ()
     roles: tuple[tuple[str, str], ...] = ()
     expected: tuple[str, ...] = ()
+
+
+def split_lists(lists: Iterable[str], names: Container[str]) -> list[str]:
+    """Split flags at their commas, unless a flag is one of the names as it stands."""
+    return [
+        item.strip() for text in lists for item in ([text] if text in names else text.split(","))
+    ]
