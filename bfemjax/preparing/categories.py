@@ -18,7 +18,7 @@ from bfemjax.preparing.containers import (
     unwrap,
 )
 from bfemjax.preparing.inputs import as_matrix, match_names
-from bfemjax.preparing.kinds import MAX_LEVELS, TRUTHS, as_levels, items_of, typed
+from bfemjax.preparing.kinds import MAX_LEVELS, as_levels, items_of, respelled, typed
 
 
 class Coded(NamedTuple):
@@ -101,7 +101,7 @@ def matching_levels(Y: Any, columns: Mapping[str, tuple[str, ...]]) -> Levels:
     found, unseen = {}, []
     for name, levels in columns.items():
         given = coded(name, _column(Y, names[places[name]]))
-        known = match_names(_respelled(given.levels, levels), levels)
+        known = match_names(respelled(given.levels, levels), levels)
         unseen += [
             f"{new!r} in {name!r}" for new, j in zip(given.levels, known, strict=True) if j < 0
         ]
@@ -162,16 +162,6 @@ def _holds_levels(column: Any) -> bool:
     if declared != "object":
         return declared.startswith(("bool", "categor", "enum", "dict", "str", "large_str", "<u"))
     return any(isinstance(item, str | bytes | bool | np.bool_) for item in items_of(column))
-
-
-def _respelled(given: tuple[str, ...], known: tuple[str, ...]) -> list[str]:
-    """Write booleans as the fit did, since one container has True where another has 1."""
-    own = {TRUTHS.get(level.lower()): level for level in known}
-    if None in own:
-        return list(given)
-    return [
-        level if level in known else own.get(TRUTHS.get(level.lower()), level) for level in given
-    ]
 
 
 def _side_by_side(columns: Mapping[str, Coded]) -> Levels:

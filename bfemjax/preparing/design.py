@@ -10,7 +10,7 @@ from bfemjax.basics.blocks import Floats
 from bfemjax.basics.messages import listing
 from bfemjax.preparing.containers import as_frame, column_names
 from bfemjax.preparing.inputs import match_names
-from bfemjax.preparing.kinds import MAX_LEVELS, TRUTHS, as_levels, is_text, typed
+from bfemjax.preparing.kinds import MAX_LEVELS, as_levels, is_text, respelled, typed
 
 # Whole numbers are categories if they have this few values, or count up from 0 or 1.
 _FEW_VALUES = 10
@@ -106,16 +106,15 @@ def matched(covariates: Sequence[Covariate], cells: Cells) -> list[NDArray[Any]]
     places = range(len(given)) if by_position else match_names(wanted, given)
     if absent := [repr(name) for name, j in zip(wanted, places, strict=True) if j < 0]:
         raise ValueError(f"covariates lacks {listing(absent)}, which the fit was adjusted for.")
-    return [_respelled(c, columns[j]) for c, j in zip(covariates, places, strict=True)]
+    return [_as_fitted(c, columns[j]) for c, j in zip(covariates, places, strict=True)]
 
 
-def _respelled(covariate: Covariate, cells: NDArray[Any]) -> NDArray[Any]:
-    """Write booleans as the fit did. A text file or an earlier release may have True for 1."""
-    own = {TRUTHS.get(level.lower()): level for level in covariate.levels}
-    if not own or None in own or len(own) < len(covariate.levels):
+def _as_fitted(covariate: Covariate, cells: NDArray[Any]) -> NDArray[Any]:
+    """Return a category's cells in the fit's spelling, and a number's as they are."""
+    if not covariate.levels:
         return cells
     levels, inverse = np.unique(as_levels(cells), return_inverse=True)
-    return np.array([own.get(TRUTHS.get(level.lower()), level) for level in levels])[inverse]
+    return np.array(respelled(levels, covariate.levels))[inverse]
 
 
 class Design:

@@ -1,7 +1,7 @@
 """What a column holds, and where it has gaps, whichever library or file it came from."""
 
 import datetime
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
 from numbers import Integral, Real
 from typing import Any, Literal, NamedTuple
@@ -14,7 +14,7 @@ _NUMBERS = (Real, Decimal, np.bool_)
 # Past this, a float cannot hold every whole number.
 _EXACT = 2**53
 MAX_LEVELS = 1000
-TRUTHS = {"0": 0, "1": 1, "false": 0, "true": 1}
+_TRUTHS = {"0": 0, "1": 1, "false": 0, "true": 1}
 
 
 class Column(NamedTuple):
@@ -81,6 +81,16 @@ def as_levels(cells: NDArray[Any]) -> NDArray[np.str_]:
         return cells
     values, inverse = np.unique(cells, return_inverse=True)
     return np.array([str(value).removesuffix(".0") for value in values])[inverse]
+
+
+def respelled(given: Iterable[str], known: Sequence[str]) -> list[str]:
+    """Write booleans as a fit's `known` levels have them, since one source has True for 1."""
+    own = {_TRUTHS.get(level.lower()): level for level in known}
+    if None in own:
+        return list(given)
+    return [
+        level if level in known else own.get(_TRUTHS.get(level.lower()), level) for level in given
+    ]
 
 
 def aligned(value: Any, Y: Any) -> Any:
