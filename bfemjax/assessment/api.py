@@ -12,7 +12,7 @@ from bfemjax.assessment.markers import markers_of
 from bfemjax.assessment.placing import cluster_means
 from bfemjax.assessment.result import Assessment
 from bfemjax.basics.blocks import Floats, distinct_rows, few_of_each
-from bfemjax.basics.levels import Levels, some
+from bfemjax.basics.levels import Levels, beside, some
 from bfemjax.basics.progress import progress_bar
 from bfemjax.core import Config
 from bfemjax.engine.placement import REDUCED_AXES, reduce
@@ -122,10 +122,10 @@ def _pose(table: Clustered, engine: Engine) -> tuple[Problem, NDArray[np.int64]]
     favoured = few_of_each(table.labels, table.weights, table.seed)
     sample = engine.draw(Rows(table.values, None, table.weights), size, table.seed, favoured)
     cells, levels = sample.rows.values, some(table.levels, sample.index)
-    first, inverse = distinct_rows(cells if levels is None else np.c_[cells, levels.indicators])
+    first, inverse = distinct_rows(beside(cells, levels))
     if len(first) < max(_MIN_ROWS, k):
         raise ValueError(f"Y has {len(first)} distinct rows, too few to assess {k} clusters.")
-    distinct, weights = sample.rows.values[first], np.bincount(inverse, sample.rows.weights)
+    distinct, weights = cells[first], np.bincount(inverse, sample.rows.weights)
     rows = Rows(_searched(table, table.filled(distinct)), None, weights.astype(float))
     rows, coded = replace(rows, levels=some(levels, first)), np.zeros(0, int)
     if levels is None:

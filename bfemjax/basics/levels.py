@@ -60,3 +60,8 @@ class Levels:
 def some(levels: Levels | None, rows: Any) -> Levels | None:
     """Return some rows' categories, if there are any."""
     return None if levels is None else levels.take(rows)
+
+
+def beside(numbers: NDArray[Any], levels: Levels | None) -> NDArray[Any]:
+    """Return all that tells rows apart: their numbers, and then the indicators of any levels."""
+    return numbers if levels is None else np.hstack([numbers, levels.indicators])

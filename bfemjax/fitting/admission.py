@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bfemjax.basics.blocks import count_distinct, distinct_rows
-from bfemjax.basics.levels import Levels
+from bfemjax.basics.levels import Levels, beside
 from bfemjax.basics.messages import column_label, listing, warn
 from bfemjax.core.loop import latent_size
 from bfemjax.engine.checkpoint import fingerprint
@@ -80,11 +80,11 @@ def _roles(options: Options) -> set[str]:
 
 
 def all_cells(values: Any, levels: Levels | None) -> Any:
-    """Return the numbers, beside the indicators of any levels."""
+    """Return a table's numbers beside any levels, joined a block of rows at a time."""
     if levels is None:
         return values
     shape = len(values), values.shape[1] + sum(levels.sizes)
-    return Changed(values, lambda block, rows: np.hstack([block, levels.indicators[rows]]), shape)
+    return Changed(values, lambda block, rows: beside(block, levels.take(rows)), shape)
 
 
 def _n_fitted(n_rows: int, options: Options) -> int:

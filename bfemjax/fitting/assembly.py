@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bfemjax.basics.blocks import Floats, distinct_rows, few_of_each, row_blocks
-from bfemjax.basics.levels import some
+from bfemjax.basics.levels import beside, some
 from bfemjax.basics.messages import warn
 from bfemjax.engine.kmeans import Labels
 from bfemjax.engine.lanes import Outcome
@@ -189,7 +189,7 @@ def _familiar(fit: Fit, table: Table, problem: Problem) -> Familiar:
         Rows(table.everything.values, None, weights), size, problem.seed, favoured
     )
     rows, levels = sample.rows.values, some(table.everything.levels, sample.index)
-    first = distinct_rows(rows if levels is None else np.hstack([rows, levels.indicators]))[0]
+    first = distinct_rows(beside(rows, levels))[0]
     rows = rows[first]
     if fit.gaps is not None:
         # Filled with means, they would lie nearer than complete rows do.
