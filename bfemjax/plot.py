@@ -84,7 +84,7 @@ def subspace(
     table = Clustered.of(fit, Y, covariates)
     if fit.n_clusters == 1:
         raise ValueError("A fit with K = 1 has no subspace to draw.")
-    view = _view(table.pictured, table.labels is fit.labels, left_out, canonical)
+    view = _view(table.pictured, table.was_fitted, left_out, canonical)
     fit = table.pictured.fit
     if cluster is not None:
         view = _close_up(fit, view, cluster)

@@ -41,6 +41,11 @@ class Clustered:
         weights = as_weights(aligned(sample_weight, Y), len(labels)) * ~wild
         return cls(fit, values, labels, weights, seed, levels)
 
+    @property
+    def was_fitted(self) -> bool:
+        """Whether these are the fit's own rows, in its order. Only those share its labels."""
+        return self.labels is self.fit.labels
+
     @cached_property
     def pictured(self) -> "Clustered":
         """The table as pictures and markers see it, with any categories as further numbers."""

@@ -60,7 +60,7 @@ def _fitted_table(adata: Any, fit: Fit, covariates: Any) -> Clustered:
     for matrix in _matrices(adata, fit):
         with suppress(ValueError):
             suited.append(Clustered.of(fit, matrix, covariates))
-            if suited[-1].labels is fit.labels:
+            if suited[-1].was_fitted:
                 return suited[-1]
     return suited[0] if suited else Clustered.of(fit, adata, covariates)
 

@@ -46,7 +46,7 @@ def subdivide(fit: Fit, Y: Any, clusters: int | Iterable[int] | None = None, **o
     """
     covariates, weights = options.pop("covariates", None), options.pop("sample_weight", None)
     table = Clustered.of(fit, Y, covariates, weights)
-    if table.labels is not fit.labels:
+    if not table.was_fitted:
         raise ValueError("subdivide needs the rows that were fitted, in the same order.")
     return subdivide_table(table, clusters, options)
 

@@ -50,7 +50,7 @@ def write_report(
     selection = result if isinstance(result, Selection) else _alone(result)
     fit = selection.best
     table = Clustered.of(fit, Y, covariates, sample_weight, whole("seed", seed, 0))
-    if table.labels is not fit.labels:
+    if not table.was_fitted:
         raise ValueError("write_report needs the rows that were fitted, in the same order.")
     dataset = Dataset(
         values=table.values,
