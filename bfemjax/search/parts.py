@@ -49,6 +49,13 @@ class Grouped(NamedTuple):
     tree: Tree
 
 
+class Plain(NamedTuple):
+    """The lane for one Gaussian a cluster, and whether it runs on the survey alone."""
+
+    lane: Lane
+    sampled: bool
+
+
 def with_rare_groups(problem: Problem, survey: Survey) -> tuple[Survey, Labels]:
     """Return the survey with any groups too rare to show in it, and its first parts."""
     parts = first_parts(survey.sketch.rows, problem.seed)
@@ -82,7 +89,7 @@ def search_by_parts(problem: Problem, survey: Survey, grouped: Grouped) -> Choic
     promising = _loss_if_plain(grouped, rows.weights, k) < allowance
     plain = _plain_lane(problem, rows, k) if promising else None
     engine.stage("Fitting the parts")
-    engine.warm([lane, plain] if plain else [lane])
+    engine.warm([lane, plain.lane] if plain else [lane])
     (parts,) = engine.run([lane])
 
     candidates = _describe_levels(
@@ -190,20 +197,21 @@ def _loss_if_plain(grouped: Grouped, weights: Floats, k: int) -> float:
     return grouped.graph.inside(labels) - grouped.graph.inside(found)
 
 
-def _plain_lane(problem: Problem, rows: Reduced, k: int) -> Lane:
+def _plain_lane(problem: Problem, rows: Reduced, k: int) -> Plain:
     """Return a lane with no start yet: on all the rows, or if those take too long on the survey."""
     config = replace(problem.config, latent_dim=problem.config.latent_dim or _PLAIN_AXES)
     plain = replace(problem, counts=(k,), config=config)
-    if plain.affordable(k) >= _LEAST_ITERATIONS:
-        return plain.lane(plain.table, Cell(k), NO_START)
-    return plain.lane(plain.engine.place_reduced("sample", rows, plain.summary), Cell(k), NO_START)
+    sampled = plain.affordable(k) < _LEAST_ITERATIONS
+    table = plain.engine.place_reduced("sample", rows, plain.summary) if sampled else plain.table
+    return Plain(plain.lane(table, Cell(k), NO_START), sampled)
 
 
 def _run_plain(
-    problem: Problem, survey: Survey, lane: Lane, cut: Candidate, labels: Labels
+    problem: Problem, survey: Survey, plain: Plain, cut: Candidate, labels: Labels
 ) -> Candidate:
     """Run one Gaussian a cluster to its end, from a partition of the survey."""
-    if not (sampled := lane.table.name == "sample"):
+    lane, sampled = plain
+    if not sampled:
         (labels,) = carry_over(
             problem, survey, [cut.outcome._replace(labels=labels.astype(np.int16))]
         )
