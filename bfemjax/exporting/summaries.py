@@ -48,11 +48,16 @@ def _describe(table: Clustered, rows: NDArray[np.int64]) -> Floats:
     sums, counts = np.zeros((2, n_columns))
     for block in row_blocks(len(rows), n_columns):
         values, weights = table.values[rows[block]], table.weights[rows[block]]
-        sums += weights @ np.nan_to_num(values)
-        counts += weights @ ~np.isnan(values)
+        present = ~np.isnan(values)
+        sums += weights @ np.where(present, values, 0)
+        counts += weights @ present
     rows = rows[:: len(rows) * n_columns // _ENTRIES + 1]
-    spread = _quantiles(np.ascontiguousarray(table.values[rows].T, float), table.weights[rows])
-    return np.vstack([sums / np.where(counts > 0, counts, np.nan), *spread])
+    columns, spread = table.values[rows].T, np.empty((len(QUANTILES), n_columns))
+    # Sorting takes several copies, so it gets a few columns at a time.
+    for block in row_blocks(*columns.shape):
+        own = np.ascontiguousarray(columns[block], float)
+        spread[:, block] = list(_quantiles(own, table.weights[rows]))
+    return np.vstack([sums / np.where(counts > 0, counts, np.nan), spread])
 
 
 def _quantiles(columns: Floats, weights: Floats) -> Iterator[Floats]:

@@ -8,7 +8,9 @@ from astropy.table import Table
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bfemjax
+from bfemjax.assessment.clustered import Clustered
 from bfemjax.cli import main
+from bfemjax.exporting import summaries
 from bfemjax.tables.dataset import read_dataset
 from bfemjax.tables.flags import ReadOptions
 from tests.support import ari, blobs, nested, shaded, shared, survey
@@ -222,3 +224,13 @@ def test_a_files_vectors_are_the_table_and_its_clock_is_not(tmp_path):
     assert dataset.carried["words"] == list(map(str, LABELS))
     FRAME.assign(Time=np.sort(Y[:, 0])).to_csv("flow.csv", index=False)
     assert read_dataset([tmp_path / "flow.csv"], ReadOptions()).names == list("abcdef")
+
+
+def test_means_and_quantiles_of_a_wide_table_pass_over_its_gaps():
+    rng = np.random.default_rng(0)
+    wide = np.where(rng.random((120, 30_000)) < 0.1, np.nan, rng.normal(size=(120, 30_000)))
+    fit = bfemjax.fit(Y, 3)
+    lines = summaries.means(Clustered(fit, wide, fit.labels, np.ones(120), 0), [""] * 30_000)
+    own = pd.DataFrame(wide[fit.labels == 0, ::1000])
+    found = [line[2:] for line in lines if line[0] == "0"][::1000]
+    assert_allclose(found, np.c_[own.mean(), own.quantile([0.1, 0.9]).T], atol=1e-12)
