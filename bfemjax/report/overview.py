@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.assessment.placing import canonical
+from bfemjax.assessment.placing import canonical, cluster_means
 from bfemjax.basics.blocks import Floats
 from bfemjax.graph.metric import link
 
@@ -19,6 +19,8 @@ _ROUNDS, _PUSHES = 200, 30
 _WIDTH, _STEP, _MOST = 10.0, 0.2, 20.0
 # A link between two clusters pulls with this share of the strength of one inside a cluster.
 _ACROSS = 0.2
+# A cluster's first size, as a share of what it has on the straight axes.
+_FIRST_SIZE = 0.05
 
 
 def lay_out(x: Floats, groups: NDArray[np.int64], labels: NDArray[np.int64], seed: int) -> Floats:
@@ -28,8 +30,7 @@ def lay_out(x: Floats, groups: NDArray[np.int64], labels: NDArray[np.int64], see
     graph, rng = link(x, np.ones(len(x))), np.random.default_rng(seed)
     first, second = graph.sources, graph.targets
     strengths = np.where(labels[first] == labels[second], 1, _ACROSS).astype(np.float32)
-    start = x[:, 0] + 1j * x[:, 1]
-    places = (_WIDTH * start / np.abs(start).max()).astype(np.complex64)
+    places = _first_places(x[:, :2], labels)
     for pace in np.linspace(_STEP, 0, _ROUNDS, endpoint=False, dtype=np.float32):
         steps = places[second] - places[first]
         pulls = strengths * steps / (1 + _squares(steps))
@@ -39,6 +40,15 @@ def lay_out(x: Floats, groups: NDArray[np.int64], labels: NDArray[np.int64], see
         moves += (away / ((0.01 + squares) * (1 + squares))).sum(0)
         places += pace * moves / np.maximum(np.abs(moves) / _MOST, 1)
     return np.c_[places.real, places.imag].astype(float)
+
+
+def _first_places(x: Floats, labels: NDArray[np.int64]) -> Any:
+    """Draw each cluster small and apart from the others, since two that start crossed stay so."""
+    centres = cluster_means(x, labels, labels.max() + 1)
+    # By rank, clusters keep their order on both axes, and none shares another's place.
+    spaced = centres.argsort(0).argsort(0) / len(centres) - 0.5
+    start = spaced[labels] + _FIRST_SIZE * (x - centres[labels]) / np.abs(x).max()
+    return (_WIDTH * (start[:, 0] + 1j * start[:, 1]) / np.abs(start).max()).astype(np.complex64)
 
 
 def _squares(steps: Any) -> Any:
