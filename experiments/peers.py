@@ -92,7 +92,8 @@ def umap(Y: np.ndarray, k: int, counts: Sequence[int]) -> tuple[np.ndarray, np.n
     """UMAP from 50 components to 8 axes. Then `GaussianMixture`, or without K, HDBSCAN."""
     from umap import UMAP
 
-    x = UMAP(n_components=8, min_dist=0).fit_transform(_components(Y, 50)).astype(float)
+    x = UMAP(n_components=8, min_dist=0, random_state=0, n_jobs=1).fit_transform(_components(Y, 50))
+    x = x.astype(float)
     found = HDBSCAN(max(len(x) // 200, 15), 15, copy=True).fit_predict(x)
     return GaussianMixture(k, random_state=0).fit_predict(x), _nearest_labelled(x, found)
 
@@ -101,7 +102,8 @@ def evoc(Y: np.ndarray, k: int, counts: Sequence[int]) -> tuple[None, np.ndarray
     """EVoC with its defaults. It takes no K."""
     from evoc import EVoC
 
-    return None, _nearest_labelled(_components(Y, 50), EVoC().fit_predict(Y.astype(np.float32)))
+    found = EVoC(random_state=0).fit_predict(Y.astype(np.float32))
+    return None, _nearest_labelled(_components(Y, 50), found)
 
 
 PEERS: dict[str, Peer] = {"k-means": kmeans, "spectral": spectral, "GMM on PCs": mixture}
