@@ -41,8 +41,10 @@ def main(argv: Sequence[str] | None = None) -> None:
         chosen[key] = {"bfemjax": table.ari(selection.best.labels)}
         if flags.sweep:
             known[key]["core.sweep"] = table.ari(methods.swept(table.Y, table.k))
+        # The usual range of `select`, which ends where clusters would average under five rows.
+        counts = range(2, min(4 if flags.quick else 15, len(table.Y) // 5) + 1)
         for name, peer in () if flags.no_peers else PEERS.items():
-            found = peer(table.Y, table.k, [k for k in selection.by_k if k <= 15])
+            found = peer(table.Y, table.k, counts)
             for row, labels in zip((known[key], chosen[key]), found, strict=True):
                 row |= {} if labels is None else {name: table.ari(labels)}
         details[key] = {
