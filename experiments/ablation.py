@@ -79,8 +79,11 @@ def by_parts(tables: list[common.Table]) -> pd.Series:
         found = parts.group(sample, parts.first_parts(sample, 0), 0, table.k).tree
         counts = table.k, levels.scores(found).argmax() + 1
         rows.append([table.ari(found.cut(count)) for count in counts])
-    frame = pd.DataFrame(rows, columns=["true K", "K chosen"])
-    return frame.groupby([table.family for table in tables]).mean().stack()
+    families = [table.name if table.name == "mnist70k" else table.family for table in tables]
+    frame = pd.DataFrame(rows, families, ["true K", "K chosen"])
+    means = frame.groupby(level=0).mean()
+    means.loc["all real"] = frame.drop(["rings", "Zipf"], errors="ignore").mean()
+    return means.stack()
 
 
 def _in_leading_axes(table: common.Table) -> common.Table:
@@ -101,7 +104,7 @@ def main(argv: Sequence[str] | None = None) -> None:
             tables = [t._replace(family="real") for t in real if len(t.Y) < LARGE]
             tables += simulations(1 if flags.quick else 4)
         else:
-            real = (t._replace(family="real") for t in common.large_tables(flags.data, flags.quick))
+            real = common.large_tables(flags.data, flags.quick)
             tables = [*map(_in_leading_axes, chain(real, () if flags.quick else shapes()))]
         rows = {}
         for name, removal in list(removals()[strategy].items())[: 2 if flags.quick else None]:
