@@ -79,8 +79,7 @@ def by_parts(tables: list[common.Table]) -> pd.Series:
         found = parts.group(sample, parts.first_parts(sample, 0), 0, table.k).tree
         counts = table.k, levels.scores(found).argmax() + 1
         rows.append([table.ari(found.cut(count)) for count in counts])
-    families = [table.name if table.name == "mnist70k" else table.family for table in tables]
-    frame = pd.DataFrame(rows, families, ["true K", "K chosen"])
+    frame = pd.DataFrame(rows, [table.group for table in tables], ["true K", "K chosen"])
     means = frame.groupby(level=0).mean()
     means.loc["all real"] = frame.drop(["rings", "Zipf"], errors="ignore").mean()
     return means.stack()

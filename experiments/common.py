@@ -38,6 +38,11 @@ class Table(NamedTuple):
         """The number of classes."""
         return int(self.labels.max()) + 1
 
+    @property
+    def group(self) -> str:
+        """The line of results that it counts in. mnist70k is far larger than the rest."""
+        return self.name if self.name == "mnist70k" else self.family
+
     def ari(self, found: np.ndarray) -> float:
         """Compare a partition with the classes."""
         return adjusted_rand_score(self.labels, found)

@@ -55,10 +55,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--only", nargs="+", choices=names, help="the methods to run")
     flags, rows = parser.parse_args(argv), {}
     for table in common.large_tables(flags.data, flags.quick):
-        family = table.name if table.name == "mnist70k" else table.family
         for name in flags.only or names[: 2 if flags.quick else None]:
             found = ours(table, flags.seed) if name == "bfemjax" else theirs(table, name)
-            rows[family, name, table.name] = found
+            rows[table.group, name, table.name] = found
     frame = pd.DataFrame(rows).T
     common.report(frame.sort_index(), "Each table", flags.out, "large-tables")
     common.report(frame.groupby(level=[0, 1], sort=False).mean(), "Means", flags.out, "large")

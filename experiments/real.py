@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import pandas as pd
 
 import bfemjax
+from bfemjax.fitting.admission import ROWS_PER_CLUSTER
+from bfemjax.search.problem import USUAL_CLUSTERS
 from experiments import common, methods
 from experiments.peers import PEERS
 
@@ -41,10 +43,9 @@ def main(argv: Sequence[str] | None = None) -> None:
         chosen[key] = {"bfemjax": table.ari(selection.best.labels)}
         if flags.sweep:
             known[key]["core.sweep"] = table.ari(methods.swept(table.Y, table.k))
-        # The usual range of `select`, which ends where clusters would average under five rows.
-        counts = range(2, min(4 if flags.quick else 15, len(table.Y) // 5) + 1)
+        most = min(4 if flags.quick else USUAL_CLUSTERS, len(table.Y) // ROWS_PER_CLUSTER)
         for name, peer in () if flags.no_peers else PEERS.items():
-            found = peer(table.Y, table.k, counts)
+            found = peer(table.Y, table.k, range(2, most + 1))
             for row, labels in zip((known[key], chosen[key]), found, strict=True):
                 row |= {} if labels is None else {name: table.ari(labels)}
         details[key] = {
