@@ -122,9 +122,9 @@ def _tables(path: str) -> dict[str, Any]:
 
 def _iteration(Y: np.ndarray) -> dict[str, Any]:
     """Time the chain that finishes a fit on all the rows, in turns with NumPy's two products."""
+    from bfemjax.engine.batches import Batch
     from threadpoolctl import threadpool_limits
 
-    from bfemjax.engine.batches import Batch
     from bfemjax.engine.lanes import Lane
     from bfemjax.engine.limits import cores
     from bfemjax.engine.sampling import Rows

@@ -47,7 +47,6 @@ def recipe(tables: np.ndarray, k: int, f_step: str, bayesian: bool, model: str) 
     size = min(_TABLES_AT_ONCE, len(tables))
     batches = np.resize(np.arange(len(tables)), (-(-len(tables) // size), size))
     with jax.enable_x64(True), serial_blas:
-        serial_blas.cover_lapack()
         return np.concatenate(
             [np.asarray(_best_of_ten(tables[seeds], seeds, config, k)) for seeds in batches]
         )[: len(tables)]
@@ -62,7 +61,6 @@ def _sweep(Y: jax.Array, k: int) -> jax.Array:
 def swept(Y: np.ndarray, k: int) -> np.ndarray:
     """Return the labels of `core.sweep` with its defaults."""
     with jax.enable_x64(True), serial_blas:
-        serial_blas.cover_lapack()
         labels = np.asarray(_sweep(Y, k))
     # Each shape of table has its own program, and a process has room for only so many.
     _sweep.clear_cache()

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import threading
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -110,12 +111,17 @@ def shared_table(name):
 
 @contextmanager
 def compilations():
-    """Yield a list that gains an entry for each program lowered, in any thread."""
-    seen = []
+    """Yield a list with an entry for each program that XLA compiled, in any thread."""
+    seen, loaded = [], set()
 
     def listen(event, duration, **details):
-        if event.endswith("jaxpr_to_mlir_module_duration"):
-            seen.append(details)
+        # JAX reports a load from its cache, and then reports it as a compilation too.
+        if event.endswith("cache_retrieval_time_sec"):
+            loaded.add(threading.get_ident())
+        elif event.endswith("backend_compile_duration"):
+            ours = "bfemjax_" in details["fun_name"] and threading.get_ident() in loaded
+            loaded.discard(threading.get_ident())
+            seen.extend([] if ours else [details])
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:

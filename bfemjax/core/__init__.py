@@ -4,9 +4,19 @@ from bfemjax.core.config import Config
 from bfemjax.core.data import Data, prepare
 from bfemjax.core.evaluation import Criteria, criteria, predict
 from bfemjax.core.graph import graph_start
-from bfemjax.core.grid import Sweep, sweep
+from bfemjax.core.grid import Sweep, run_grid, sweep
 from bfemjax.core.implicit import converge
-from bfemjax.core.loop import F_STEPS, init, run, step, unroll
+from bfemjax.core.loop import (
+    F_STEPS,
+    fisher_step,
+    init,
+    maximization_step,
+    restart,
+    run,
+    step,
+    unroll,
+    variational_step,
+)
 from bfemjax.core.starts import kmeans_start, random_start
 from bfemjax.core.state import State, Status
 from bfemjax.core.submodels import MODELS
@@ -22,14 +32,19 @@ __all__ = [
     "Sweep",
     "converge",
     "criteria",
+    "fisher_step",
     "graph_start",
     "init",
     "kmeans_start",
+    "maximization_step",
     "predict",
     "prepare",
     "random_start",
+    "restart",
     "run",
+    "run_grid",
     "step",
     "sweep",
     "unroll",
+    "variational_step",
 ]

@@ -1,25 +1,35 @@
-"""Every start, K and submodel as one program."""
+"""Every K, submodel and start as one program."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
+from math import prod
 from numbers import Integral
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
 from bfemjax.core.config import Config
 from bfemjax.core.data import Data
-from bfemjax.core.evaluation import Criteria, criteria
-from bfemjax.core.graph import embed, graph_labels
-from bfemjax.core.loop import choose, init, run
-from bfemjax.core.starts import kmeans_labels, kmeans_view, random_labels
+from bfemjax.core.drawing import Starts, checked_starts, drawer
+from bfemjax.core.evaluation import Criteria
+from bfemjax.core.lanes import Chain, run_lanes
 from bfemjax.core.state import State, Status
 
-STARTS = ("graph", "kmeans", "random")
+
+class Grid(NamedTuple):
+    """What `run_grid` returns. Every array has the leading axes K, model and start."""
+
+    labels: Int[Array, "k model start row"]
+    criteria: Criteria
+    status: Int[Array, "k model start"]
+    n_iter: Int[Array, "k model start"]
+    trace: Float[Array, "k model start iteration"]
 
 
 class Sweep(NamedTuple):
@@ -40,15 +50,87 @@ class Sweep(NamedTuple):
     best_index: tuple[Int[Array, ""], ...]
 
 
-class _Chain(NamedTuple):
-    state: State
-    criteria: Criteria
-    sound: Bool[Array, ""]
+class _Plan(NamedTuple):
+    """All that shapes a grid's program. The submodels' indices are traced, so it counts them."""
+
+    counts: tuple[int, ...]
+    n_models: int
+    n_init: int
+    chunk_size: int
+    trace_length: int = 1
 
     @property
-    def merit(self) -> Float[Array, ""]:
-        """The bound, which means nothing once a chain has collapsed."""
-        return jnp.where(self.sound, self.criteria.elbo, -jnp.inf)
+    def shape(self) -> tuple[int, int, int]:
+        """The grid's axes: K, model and start."""
+        return len(self.counts), self.n_models, self.n_init
+
+
+def run_grid(
+    data: Data,
+    key: Array,
+    n_clusters: int | Iterable[int],
+    models: str | Iterable[str] | None = None,
+    n_init: int | None = None,
+    *,
+    config: Config | None = None,
+    start: str | Iterable[str] | ArrayLike = "kmeans",
+    chunk_size: int = 8,
+) -> Grid:
+    """Run a chain for every K, submodel and start, and return them all.
+
+    Args:
+        data: From `prepare`.
+        key: Start number i is drawn with `jax.random.fold_in(key, i)`.
+        n_clusters: The values of K. Of the later arguments, only `config` and the partitions in
+            `start` can be traced.
+        models: The submodels' names. By default, that of `config`.
+        n_init: The number of starts. By default 8, or as many as there are partitions in `start`.
+        config: Every chain's other options.
+        start: "kmeans", "graph" or "random"; several of those, which the starts use in turn; or
+            your own partitions. Those are integer labels with axes (K, start, row), or
+            responsibilities with axes (K, start, row, cluster). Leading axes may be left out.
+        chunk_size: How many chains run at once. Apart from the result, memory grows with it alone.
+
+    Returns:
+        A named tuple whose arrays have the leading axes K, model and start. `labels` has each
+        row's cluster, `criteria` is what `criteria` gives, and `n_iter` counts the iterations.
+        `status` is `Status.COLLAPSED` wherever the criteria mean nothing. `trace` has the bound
+        after each iteration, and then NaN. Its length is `config.max_iter`, or 100 if that is
+        traced.
+
+    Examples:
+        >>> import jax
+        >>> Y, classes = bfemjax.datasets.make_subspace(n_samples=120, n_features=6)
+        >>> data = bfemjax.core.prepare(Y)
+        >>> bfemjax.core.run_grid(data, jax.random.key(0), (2, 3), "DB", 4).labels.shape
+        (2, 1, 4, 120)
+    """
+    config = config or Config()
+    counts, indices = _checked_cells(data, n_clusters, models, config)
+    starts, n_init = checked_starts(start, counts, n_init, len(data.norms))
+    _check_whole(n_init, chunk_size)
+    is_traced = isinstance(config.max_iter, jax.core.Tracer)
+    length = int(Config.max_iter if is_traced else config.max_iter)
+    plan = _Plan(counts, len(indices), n_init, chunk_size, length)
+    return _run_grid(data, key, config, indices, starts, plan)
+
+
+@partial(jax.jit, static_argnames="plan")
+def _run_grid(
+    data: Data, key: Array, config: Config, models: Array, starts: Starts, plan: _Plan
+) -> Grid:
+    run_chunk = _chunk_runner(data, key, config, models, starts, plan)
+
+    def report(number: Array) -> Grid:
+        _, chains = run_chunk(number)
+        status = jnp.where(_is_sound(chains), chains.state.status, jnp.int32(Status.COLLAPSED))
+        return Grid(chains.labels, chains.criteria, status, chains.state.n_iter, chains.trace)
+
+    def as_grid(chunks: Array) -> Array:
+        lanes = lax.collapse(chunks, 0, 2)[: prod(plan.shape)]
+        return lanes.reshape(*plan.shape, *lanes.shape[1:])
+
+    return jax.tree.map(as_grid, lax.map(report, jnp.arange(_chunks(plan)[0])))
 
 
 def sweep(
@@ -62,110 +144,112 @@ def sweep(
     start: str = "graph",
     chunk_size: int = 8,
 ) -> Sweep:
-    """Run a chain for every start, K and submodel, and keep each cell's highest bound.
+    """Run the chains of `run_grid`, and keep the whole state of each cell's highest bound.
 
-    Args:
-        data: From `prepare`.
-        key: Start number i is drawn with `jax.random.fold_in(key, i)`.
-        n_clusters: The values of K. Like every later argument but `config`, it cannot be traced.
-        models: The submodels' names. By default, that of `config`.
-        n_init: The number of starts.
-        config: Every chain's other options.
-        start: "graph", "kmeans" or "random".
-        chunk_size: How many starts run at once. Memory grows with it, and not with `n_init`.
+    The arguments are those of `run_grid`, but the default start is "graph". Memory does not grow
+    with `n_init`.
     """
     config = config or Config()
-    counts: tuple[Any, ...] = (*n_clusters,) if isinstance(n_clusters, Iterable) else (n_clusters,)
-    names = (config.model,) if models is None else (models,) if isinstance(models, str) else models
-    indices = [Config(model=name).model for name in names]
+    counts, indices = _checked_cells(data, n_clusters, models, config)
+    starts, n_init = checked_starts(start, counts, n_init, len(data.norms))
+    _check_whole(n_init, chunk_size)
+    plan = _Plan(counts, len(indices), n_init, chunk_size)
+    return _sweep(data, key, config, indices, starts, plan)
+
+
+@partial(jax.jit, static_argnames="plan")
+def _sweep(
+    data: Data, key: Array, config: Config, models: Array, starts: Starts, plan: _Plan
+) -> Sweep:
+    run_chunk = _chunk_runner(data, key, config, models, starts, plan)
+    n_cells = len(plan.counts) * plan.n_models
+
+    def contenders(number: Array) -> tuple[Array, Array, Any]:
+        """Return a chunk's cells and merits, and what is kept of a winner."""
+        lanes, chains = run_chunk(number)
+        sound = _is_sound(chains)
+        # A cell takes its first start even if that collapsed, and then only a better one.
+        merits = jnp.where(sound, chains.criteria.elbo, jnp.finfo(chains.trace.dtype).min)
+        return lanes // plan.n_init, merits, (chains.state, chains.criteria, sound)
+
+    # Each winner is kept as one vector, which compiles far sooner than its forty arrays.
+    shapes = jax.eval_shape(contenders, 0)[2]
+    blank, unravel = ravel_pytree(jax.tree.map(lambda s: jnp.zeros(s.shape[1:], s.dtype), shapes))
+
+    def keep_winners(number: Array, kept: tuple[Array, Array]) -> tuple[Array, Array]:
+        cells, merits, records = contenders(number)
+        vectors = jax.vmap(lambda record: ravel_pytree(record)[0])(records)
+        by_cell = jnp.where(cells == jnp.arange(n_cells)[:, None], merits, -jnp.inf)
+        is_better = by_cell.max(1) > kept[0]
+        winners = jnp.where(is_better[:, None], vectors[by_cell.argmax(1)], kept[1])
+        return jnp.maximum(by_cell.max(1), kept[0]), winners
+
+    nothing = jnp.full(n_cells, -jnp.inf, data.total.dtype), jnp.tile(blank, (n_cells, 1))
+    _, winners = lax.fori_loop(0, _chunks(plan)[0], keep_winners, nothing)
+    winners = winners.reshape(*plan.shape[:2], -1)
+    states, found, sound = jax.vmap(jax.vmap(unravel))(winners)
+    index = jnp.unravel_index(jnp.where(sound, found.icl, -jnp.inf).argmax(), sound.shape)
+    return Sweep(states, found, sound, unravel(winners[index])[0], index)
+
+
+def _chunks(plan: _Plan) -> tuple[int, int]:
+    """Return the number of chunks, and the least width that needs no more of them."""
+    n_lanes = prod(plan.shape)
+    n_chunks = -(-n_lanes // plan.chunk_size)
+    return n_chunks, -(-n_lanes // n_chunks)
+
+
+def _chunk_runner(
+    data: Data, key: Array, config: Config, models: Array, starts: Starts, plan: _Plan
+) -> Any:
+    """Return a function that runs a chunk of the flattened grid, given its number.
+
+    That function returns the lanes' places in the flattened grid, and their chains.
+    """
+    size = max(plan.counts)
+    width = _chunks(plan)[1]
+    draw = drawer(data, key, starts, size)
+    configs = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (width, *jnp.shape(leaf))), config)
+
+    def run_chunk(number: Array) -> tuple[Array, Chain]:
+        # The last chunk is filled up with the last lane.
+        lanes = jnp.minimum(number * width + jnp.arange(width), prod(plan.shape) - 1)
+        k, model, start = jnp.unravel_index(lanes, plan.shape)
+        clusters = jnp.arange(size) < jnp.array(plan.counts)[k, None]
+        partitions = jax.vmap(draw)(k, start, clusters)
+        own = replace(configs, model=models[model])
+        return lanes, run_lanes(data, partitions, clusters, own, plan.trace_length)
+
+    return run_chunk
+
+
+def _is_sound(chains: Chain) -> Bool[Array, "lane"]:
+    """Tell which chains have criteria that mean something."""
+    is_whole = ~chains.criteria.collapsed.any(1)
+    return is_whole & (chains.state.status != Status.COLLAPSED) & jnp.isfinite(chains.criteria.icl)
+
+
+def _checked_cells(
+    data: Data, n_clusters: Any, models: Any, config: Config
+) -> tuple[tuple[int, ...], Int[Array, "model"]]:
+    """Return the values of K, and the submodels' indices."""
+    counts = tuple(n_clusters) if isinstance(n_clusters, Iterable) else (n_clusters,)
+    if models is None:
+        models = [config.model]
+    elif isinstance(models, str):
+        models = [models]
+    indices = [Config(model=name).model for name in models]
     if not (counts and indices):
         raise ValueError("n_clusters and models each need at least one value.")
-    if start not in STARTS:
-        raise ValueError(f"Unknown start {start!r}. Use one of {', '.join(STARTS)}.")
-    for value in (*counts, n_init, chunk_size):
+    _check_whole(*counts)
+    if max(counts) > len(data.norms):
+        raise ValueError(f"n_clusters={max(counts)} is above the {len(data.norms)} rows. Lower it.")
+    return counts, jnp.array(indices)
+
+
+def _check_whole(*values: Any) -> None:
+    for value in values:
         if not isinstance(value, Integral) or int(value) < 1:
             raise ValueError(
                 f"n_clusters, n_init and chunk_size take whole numbers from 1, not {value!r}."
             )
-    if max(counts) > len(data.norms):
-        raise ValueError(f"n_clusters={max(counts)} is above the {len(data.norms)} rows. Lower it.")
-    return _sweep(data, key, config, jnp.array(indices), counts, n_init, start, chunk_size)
-
-
-@partial(jax.jit, static_argnums=(4, 5, 6, 7))
-def _sweep(
-    data: Data,
-    key: Array,
-    config: Config,
-    models: Int[Array, "model"],
-    counts: tuple[int, ...],
-    n_init: int,
-    start: str,
-    chunk_size: int,
-) -> Sweep:
-    size = max(counts)
-    draw = _drawer(data, start, size)
-    # The last chunk is filled up with the last start.
-    n_chunks = -(-n_init // chunk_size)
-    numbers = jnp.minimum(jnp.arange(n_chunks * -(-n_init // n_chunks)), n_init - 1)
-    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
-    chunks = keys.reshape(n_chunks, -1, *keys.shape[1:])
-
-    def row_of_cells(count: Array) -> _Chain:
-        return _best_of_starts(data, config, models, draw, jnp.arange(size) < count, chunks)
-
-    states, found, sound = lax.map(row_of_cells, jnp.array(counts))
-    index = jnp.unravel_index(jnp.where(sound, found.icl, -jnp.inf).argmax(), sound.shape)
-    return Sweep(states, found, sound, _take(states, index), index)
-
-
-def _drawer(data: Data, start: str, size: int) -> Callable[[Array, Array], Array]:
-    """Return a function from a key and the live clusters to labels. A graph is built only once."""
-    if start == "graph":
-        return partial(graph_labels, data, embed(data, size))
-    if start == "kmeans":
-        return partial(kmeans_labels, data, kmeans_view(data))
-    return partial(random_labels, data)
-
-
-def _best_of_starts(
-    data: Data,
-    config: Config,
-    models: Int[Array, "model"],
-    draw: Callable[[Array, Array], Array],
-    live: Bool[Array, "cluster"],
-    chunks: Array,
-) -> _Chain:
-    """Return each submodel's best chain for one K, going through the starts a chunk at a time."""
-
-    def best_of_chunk(keys: Array) -> _Chain:
-        labels = jax.vmap(draw, (0, None))(keys, live)
-
-        def best_of_model(model: Array) -> _Chain:
-            chains = jax.vmap(_chain, (None, None, 0, None))(
-                data, replace(config, model=model), labels, live
-            )
-            return _take(chains, chains.merit.argmax())
-
-        return lax.map(best_of_model, models)
-
-    def keep_better(index: Array, kept: _Chain) -> _Chain:
-        new = best_of_chunk(chunks[index])
-        return jax.vmap(choose)((index == 0) | (new.merit > kept.merit), new, kept)
-
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(best_of_chunk, chunks[0]))
-    return lax.fori_loop(0, len(chunks), keep_better, blank)
-
-
-def _chain(data: Data, config: Config, labels: Array, live: Bool[Array, "cluster"]) -> _Chain:
-    state = init(data, jax.nn.one_hot(labels, len(live), dtype=data.norms.dtype), config)
-    state = run(data, state, config)
-    found = criteria(data, state, config)
-    # A cluster that the start left empty would pass for padding.
-    whole = (state.live.clusters == live).all() & ~found.collapsed.any()
-    sound = whole & (state.status != Status.COLLAPSED) & jnp.isfinite(found.icl)
-    return _Chain(state, found, sound)
-
-
-def _take(tree: Any, index: Any) -> Any:
-    return jax.tree.map(lambda leaf: leaf[index], tree)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
@@ -16,12 +17,20 @@ from jaxtyping import Array
 from bfemjax.core.config import Config
 from bfemjax.core.data import Data
 from bfemjax.core.linalg import divide
-from bfemjax.core.loop import choose, run, step, with_fixed_prior
+from bfemjax.core.loop import (
+    choose,
+    fisher_step,
+    maximization_step,
+    run,
+    variational_step,
+    with_fixed_prior,
+)
 from bfemjax.core.state import State, Status
+from bfemjax.core.variational import bound
 
 _MOVING = (
     "memberships", "entropy", "between", "subspace", "statistics", "mixture", "posterior", "prior",
-    "elbo", "categories",
+    "categories",
 )  # fmt: skip
 # The linear solve keeps this many directions, and tries at most this many.
 _BASIS, _MAX_PRODUCTS = 20, 100
@@ -33,6 +42,9 @@ def converge(data: Data, state: State, config: Config) -> State:
 
     The start gets no gradient. A chain that ends at `Status.MAX_ITER` is differentiated as if it
     had converged there, and one that collapsed gets zeros.
+
+    As in `run`, a chain that has already stopped is not run again, even with other data or options.
+    Its derivative is then taken at a point that is not fixed, so call `restart` first.
 
     Raises:
         ValueError: When it is differentiated with `f_step="likelihood"`.
@@ -51,10 +63,16 @@ def converge(data: Data, state: State, config: Config) -> State:
         return final._replace(**unravel(flat + units * change))
 
     def residual(change: Array) -> Array:
-        after = step(data, with_fixed_prior(moved(change), config), config)
+        # The stages alone, since the stopping rule has no derivative and is slow to compile.
+        after = with_fixed_prior(moved(change), config)
+        for stage in (fisher_step, variational_step, maximization_step):
+            after = stage(data, after, config)
         return change - (ravel_pytree(_moving(after))[0] - flat) / units
 
-    return moved(lax.custom_root(residual, jnp.zeros_like(flat), lambda _, zero: zero, _solve))
+    fixed = moved(lax.custom_root(residual, jnp.zeros_like(flat), lambda _, zero: zero, _solve))
+    # No step reads the bound, so it stays out of the solve and costs nothing unless it is used.
+    elbo = bound(data, fixed, config)
+    return fixed._replace(elbo=final.elbo + (elbo - lax.stop_gradient(elbo)))
 
 
 @jax.custom_jvp
@@ -76,15 +94,13 @@ def _moving(state: State) -> dict[str, Any]:
 
 def _units(state: State) -> Array:
     """Return, for each entry of the moving parts, the largest magnitude in its part."""
-
-    def largest(part: Array) -> Array:
-        size = jnp.abs(part).max()
-        return jnp.full_like(part, jnp.where(jnp.isfinite(size) & (size > 0), size, 1))
-
     # A padded cluster's variance is at the floor, and its precision would dwarf the others.
     precisions = state.mixture.precisions * state.live.clusters[:, None, None]
-    state = state._replace(mixture=state.mixture._replace(precisions=precisions))
-    return ravel_pytree(jax.tree.map(largest, _moving(state)))[0]
+    parts = _moving(state._replace(mixture=state.mixture._replace(precisions=precisions)))
+    sizes = [part.size for part in jax.tree.leaves(parts)]
+    owners = jnp.repeat(jnp.arange(len(sizes)), np.array(sizes), total_repeat_length=sum(sizes))
+    largest = jax.ops.segment_max(jnp.abs(ravel_pytree(parts)[0]), owners, len(sizes))
+    return jnp.where(jnp.isfinite(largest) & (largest > 0), largest, 1)[owners]
 
 
 def _solve(matrix: Callable[[Array], Array], target: Array) -> Array:

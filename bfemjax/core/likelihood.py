@@ -62,7 +62,7 @@ def likelihood_step(data: Data, state: State, config: Config) -> Subspace:
 
     def value(trial: Array) -> Array:
         fixed_data, fixed_state, fixed_config = lax.stop_gradient((data, state, config))
-        _, moved = refresh(fixed_data, fixed_state, fixed_config, orthonormalize(trial * axes))
+        moved = refresh(fixed_data, fixed_state, fixed_config, orthonormalize(trial * axes))
         return bound(fixed_data, moved, fixed_config)
 
     values = lax.map(value, lax.stop_gradient(trials))

@@ -1,4 +1,4 @@
-"""The algorithm: `init`, `step`, and the two loops over `step`."""
+"""The algorithm: `init`, `step` with its three stages, and the loops over `step`."""
 
 from dataclasses import replace
 from functools import partial
@@ -20,7 +20,7 @@ from bfemjax.core.linalg import safe_log
 from bfemjax.core.maximization import empirical_bayes, maximize, refresh
 from bfemjax.core.rows import Block, by_blocks
 from bfemjax.core.state import Live, Mixture, Posterior, Prior, Progress, State, Statistics, Status
-from bfemjax.core.statistics import Scores, between_factor
+from bfemjax.core.statistics import between_factor, project
 from bfemjax.core.stopping import check
 from bfemjax.core.variational import bound, update_memberships, update_posterior
 
@@ -43,43 +43,54 @@ _VAGUE_PRIOR = 1e3
 @jax.jit
 def init(data: Data, responsibilities: ArrayLike, config: Config) -> State:
     """Start a chain from an n × K partition, hard or soft. Columns of zeros are padding."""
-    config = resolve(config, data)
     memberships = jnp.asarray(responsibilities, data.norms.dtype).T
     chex.assert_shape(memberships, (None, len(data.norms)))
     state = unstarted(data, memberships, None, config)
-    _, entered = _fisher_step(data, state, config)
-    return _finish(data, state, entered, config)
+    return _finish(data, state, fisher_step(data, state, config), config)
 
 
 @jax.jit
 def step(data: Data, state: State, config: Config) -> State:
-    """Run one iteration: F-step, VE-step, M-step, empirical Bayes."""
-    config = resolve(config, data)
-    chex.assert_shape(state.memberships, (None, len(data.norms)))
-    scores, entered = _fisher_step(data, state, config)
-    return _finish(data, state, update(data, scores, entered, config), config)
+    """Run one iteration: the three stages in turn, and then the stopping rule.
 
-
-def step_lanes(data: Data, states: State, configs: Config) -> State:
-    """Step a stack of chains. For an unstarted one that is `init`, so old and new can mix."""
-
-    def lane(state: State, config: Config) -> State:
-        config = resolve(config, data)
-        scores, entered = _fisher_step(data, state, config)
-        # A condition that all lanes share stays a branch, so a stack of new ones skips the update.
-        any_started = (states.n_iter >= 0).any()
-        new = lax.cond(any_started, lambda: update(data, scores, entered, config), lambda: entered)
-        return _finish(data, state, choose(state.n_iter < 0, entered, new), config)
-
-    return jax.vmap(lane)(states, configs)
+    It starts from `state.memberships`, which belong to the rows that the chain last saw. It cannot
+    tell other rows of the same number from those, so call `restart` first when the rows change.
+    """
+    projected = fisher_step(data, state, config)
+    expected = variational_step(data, projected, config)
+    maximized = maximization_step(data, expected, config)
+    # A chain that holds only a partition begins with the F-step alone, as in `init`.
+    return _finish(data, state, choose(state.n_iter < 0, projected, maximized), config)
 
 
 @jax.jit
 def run(data: Data, state: State, config: Config) -> State:
-    """Iterate until the chain converges, collapses or reaches `config.max_iter`."""
-    return lax.while_loop(
-        lambda state: state.status == Status.RUNNING, lambda state: step(data, state, config), state
-    )
+    """Iterate until the chain converges, collapses or reaches `config.max_iter`.
+
+    A chain that has already stopped comes back untouched, even with other data or options.
+    `restart` sets it running again.
+    """
+    return run_with_trace(data, state, config, 1)[0]
+
+
+def run_with_trace(
+    data: Data, state: State, config: Config, length: int
+) -> tuple[State, Float[Array, "iteration"]]:
+    """Run a chain, and keep the bound after each of its first `length` iterations.
+
+    This is the one loop under `run`, `run_grid`, `sweep`, `fit` and `select`.
+    """
+
+    def is_running(carry: tuple[State, Array]) -> Array:
+        return carry[0].status == Status.RUNNING
+
+    def iterate(carry: tuple[State, Array]) -> tuple[State, Array]:
+        state = step(data, carry[0], config)
+        return state, jnp.where(iterations == state.n_iter, state.elbo, carry[1])
+
+    iterations = jnp.arange(1, length + 1)
+    blank = jnp.full(length, jnp.nan, data.total.dtype)
+    return lax.while_loop(is_running, iterate, (state, blank))
 
 
 @partial(jax.jit, static_argnames="n_steps")
@@ -93,22 +104,55 @@ def unroll(data: Data, state: State, config: Config, n_steps: int) -> State:
     return lax.scan(body, state, length=n_steps)[0]
 
 
-def _fisher_step(data: Data, state: State, config: Config) -> tuple[Scores, State]:
+@jax.jit
+def restart(data: Data, state: State, config: Config) -> State:
+    """Return a running chain on these rows, from another chain's parameters.
+
+    The rows get their memberships under those parameters, and the iterations count from zero.
+    Each table is centred on its own mean, so batches should be random samples of one population.
+    """
+    _check_columns(data, state)
+    state = with_fixed_prior(state, config)
+    state = update_memberships(data, project(data, state.subspace), state)
+    state = state._replace(
+        between=between_factor(data, state.memberships),
+        progress=jax.tree.map(jnp.zeros_like, state.progress),
+        n_iter=jnp.int32(-1),
+    )
+    return _finish(data, state, state, config)
+
+
+def _check_columns(data: Data, state: State) -> None:
+    """Refuse rows whose columns are not those that a chain was fitted on."""
+    levels = 0 if data.table.owners is None else len(data.table.owners)
+    fitted_levels = 0 if state.categories is None else state.categories.counts.shape[1]
+    if (len(data.center), levels) != (len(state.subspace), fitted_levels):
+        raise ValueError(
+            f"The data has {len(data.center)} columns and {levels} levels of categories, but the "
+            f"chain was fitted on {len(state.subspace)} and {fitted_levels}."
+        )
+
+
+@jax.jit
+def fisher_step(data: Data, state: State, config: Config) -> State:
+    """Run the F-step: choose U from `state.memberships`, and refit π, Σ, β and q(μ) in it.
+
+    All of that is computed afresh from the memberships, so change those just before this stage.
+    """
+    chex.assert_shape(state.memberships, (None, len(data.norms)))
+    config = resolve(config, data)
     state = state._replace(between=between_factor(data, state.memberships))
     subspace = f_step_function(config.f_step)(data, state, config)
     chex.assert_equal_shape([subspace, state.subspace])
     return refresh(data, state, config, subspace.astype(state.subspace.dtype))
 
 
-def update(data: Data, scores: Scores, state: State, config: Config) -> State:
-    """Run the part of an iteration that holds U fixed: VE-step, M-step, empirical Bayes."""
-    expected = _variational_step(data, scores, state, config)
-    maximized = empirical_bayes(data, maximize(data, expected, config), config)
-    # Fisher-EM's M-step is the refit after the F-step, so its iteration ends at the E-step.
-    return choose(config.bayesian, maximized, expected)
+@jax.jit
+def variational_step(data: Data, state: State, config: Config) -> State:
+    """Run the VE-step: update τ and then q(μ), up to `config.ve_max_iter` times."""
+    # The F-step has made the same projection. Inside one program, XLA computes it once.
+    scores = project(data, state.subspace)
 
-
-def _variational_step(data: Data, scores: Scores, state: State, config: Config) -> State:
     def cycle(state: State) -> State:
         return update_posterior(update_memberships(data, scores, state), config)
 
@@ -127,6 +171,17 @@ def _variational_step(data: Data, scores: Scores, state: State, config: Config) 
         lambda _, carry: lax.cond(carry[1], lambda same: same, measured, carry),
         (state._replace(elbo=bound(data, state, config)), jnp.array(False)),
     )[0]
+
+
+@jax.jit
+def maximization_step(data: Data, state: State, config: Config) -> State:
+    """Run the M-step for π, Σ and β, and empirical Bayes for ν and λ.
+
+    It reads the sums over rows that the stage before it left, and not `state.memberships`.
+    """
+    maximized = empirical_bayes(data, maximize(data, state, config), config)
+    # Fisher-EM's M-step is the refit in the F-step, so its iteration ends at the E-step.
+    return choose(config.bayesian, maximized, state)
 
 
 def _finish(data: Data, old: State, new: State, config: Config) -> State:

@@ -8,7 +8,7 @@ from bfemjax.core.config import Config
 from bfemjax.core.data import Data
 from bfemjax.core.linalg import divide, eigh, invert, is_positive
 from bfemjax.core.state import Mixture, Prior, State
-from bfemjax.core.statistics import Scores, accumulate, occupied, project, score_means
+from bfemjax.core.statistics import accumulate, occupied, project, score_means
 from bfemjax.core.submodels import Submodel, constrain, submodel
 from bfemjax.core.variational import spread_about, transport, update_posterior
 
@@ -110,7 +110,7 @@ def empirical_bayes(data: Data, state: State, config: Config) -> State:
 
 def refresh(
     data: Data, state: State, config: Config, subspace: Float[Array, "feature latent"]
-) -> tuple[Scores, State]:
+) -> State:
     """Move to a new subspace, and refit π, Σ, β and q(μ) there from the current τ.
 
     On a chain that has not started, this is the paper's initialisation.
@@ -119,7 +119,7 @@ def refresh(
     scores = project(data, subspace)
     state = transport(state, subspace, accumulate(data, scores, state.memberships), config)
     frequentist = (state.n_iter < 0) | jnp.logical_not(config.bayesian)
-    return scores, update_posterior(maximize(data, state, config, frequentist), config)
+    return update_posterior(maximize(data, state, config, frequentist), config)
 
 
 def orient(subspace: Float[Array, "feature latent"]) -> Float[Array, "feature latent"]:

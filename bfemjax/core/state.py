@@ -74,9 +74,9 @@ class Progress(NamedTuple):
 class State(NamedTuple):
     """One chain.
 
-    Its public fields are `elbo`, `responsibilities`, `subspace`, `between`, `n_iter`, `status`,
-    `mixture` (`proportions`, `covariances`, `noise_variances`), `posterior` (`means`,
-    `covariances`), `prior` (`mean`, `variance`) and, if the data has any, `categories`
+    Its public fields are `elbo`, `memberships`, `responsibilities`, `subspace`, `between`,
+    `n_iter`, `status`, `mixture` (`proportions`, `covariances`, `noise_variances`), `posterior`
+    (`means`, `covariances`), `prior` (`mean`, `variance`) and, if the data has any, `categories`
     (`concentrations`, with the levels of all columns side by side).
 
     `memberships` is τ with rows last, the faster layout. `between` is H, with S_B = HHᵀ, as the

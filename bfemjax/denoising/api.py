@@ -98,7 +98,6 @@ def restore(
         return result, "No pixel was measured, so nothing changed."
 
     with jax_settings(), serial_blas, progress_bar(progress, "Denoising") as bar:
-        serial_blas.cover_lapack()
         if sigma is None:
             law, sigma, said = _find_noise(values, noise, rng)
         else:

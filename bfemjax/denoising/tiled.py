@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from bfemjax import core
 from bfemjax.core.likelihood import principal_step
-from bfemjax.core.loop import unstarted, update
+from bfemjax.core.loop import maximization_step, unstarted, variational_step
 from bfemjax.core.maximization import refresh
 from bfemjax.core.starts import SEED_TRIALS, Points, kmeans
 from bfemjax.core.statistics import project
@@ -128,19 +128,20 @@ def _restore_tile(patches: Array, guides: Array, draws: Array, own: _Pass) -> tu
     live = jnp.ones(n_clusters, bool)
     labels = kmeans(points, jnp.ones_like(brightness), draws, live, max_iter=4).labels
     start = jax.nn.one_hot(labels, n_clusters, dtype=x.dtype, axis=0)
-    scores, state = refresh(sample, unstarted(sample, start, live, config), config, subspace)
-    state = jax.lax.fori_loop(
-        0, own.iterations, lambda _, state: update(sample, scores, state, config), state
-    )
+    state = refresh(sample, unstarted(sample, start, live, config), config, subspace)
+
+    def iterate(_: int, state: Any) -> Any:
+        return maximization_step(sample, variational_step(sample, state, config), config)
+
+    state = jax.lax.fori_loop(0, own.iterations, iterate, state)
 
     # Every patch gets its clusters from the guide, and the last M-step sees all the noisy ones.
     guided = sample.with_rows(guides * own.amplify)
     memberships = update_memberships(guided, project(guided, state.subspace), state).memberships
     center = sample.center / own.amplify
     data = sample._replace(center=center).with_rows(patches)
-    scores, state = refresh(
-        data, unstarted(data, memberships, live, config), config, state.subspace
-    )
+    state = refresh(data, unstarted(data, memberships, live, config), config, state.subspace)
+    scores = project(data, state.subspace)
 
     counts = state.statistics.counts
     gains = jax.vmap(sampled_gain)(state.mixture.covariances, counts)

@@ -1,21 +1,23 @@
-"""Compiled programs on disk, in a folder private to the user.
+"""Programs on disk, in a folder private to the user.
 
-An entry is code that will be run. So a folder that others can write to is not used, and an entry
-is opened only if it is whole. Every failure here means no more than compiling again.
+Each has two entries: the export, which spares a new process the tracing, and the executable, which
+JAX's persistent cache keeps. They are code that will be run, so what others can write to is not
+used. Every failure here means no more than compiling again.
 """
 
 import functools
 import hashlib
 import os
-import platform
-import sys
-import time
+import threading
 import warnings
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import jax
 import jaxlib
+from jax.experimental.compilation_cache import compilation_cache
 from platformdirs import user_cache_path
 
 from bfemjax.basics import source
@@ -25,11 +27,13 @@ VARIABLE = "BFEMJAX_CACHE_DIR"
 OFF = "off"
 
 _MAX_BYTES = 2**29
-_SUFFIX = ".program"
 _DIGEST_BYTES = hashlib.sha256().digest_size
-# A draft this old belongs to a process that was killed.
-_DRAFT_SECONDS = 3600
-_CPU_FIELDS = ("vendor_id", "cpu", "model", "flags", "Features", "CPU part", "CPU implementer")
+# JAX names its entry after the function, with this prefix. The folder may hold a user's own files.
+_OURS = "jit_bfemjax_"
+
+_lock = threading.Lock()
+# For each thread that is compiling, the settings to put back when the last has finished.
+_borrowed: list[dict[str, Any]] = []
 
 
 def folder() -> Path | None:
@@ -37,7 +41,8 @@ def folder() -> Path | None:
     chosen = os.environ.get(VARIABLE)
     if chosen is not None and chosen.strip().lower() in (OFF, "0", ""):
         return None
-    shared = jax.config.values["jax_compilation_cache_dir"]
+    with _lock:
+        shared = (_borrowed[0] if _borrowed else jax.config.values)["jax_compilation_cache_dir"]
     try:
         if chosen:
             path = Path(chosen).expanduser()
@@ -64,7 +69,7 @@ def _is_private(info: os.stat_result) -> bool:
 
 
 def entry(module: str, signature: str) -> Path | None:
-    """Return where the program with this signature, from a function in `module`, belongs."""
+    """Return where the export with this signature, of a function in `module`, belongs."""
     place = folder()
     if place is None:
         return None
@@ -72,10 +77,8 @@ def entry(module: str, signature: str) -> Path | None:
     # After an edit, the files that were digested may not be the code that runs.
     if not source.unchanged():
         return None
-    flags = [os.environ.get(name) for name in ("XLA_FLAGS", "LIBTPU_INIT_ARGS")]
-    versions = sys.version, jax.__version__, jaxlib.__version__
-    parts = code, versions, flags, _processor(), signature
-    return place / (hashlib.sha256(repr(parts).encode()).hexdigest()[:40] + _SUFFIX)
+    parts = code, jax.__version__, jaxlib.__version__, signature
+    return place / f"{_OURS}{hashlib.sha256(repr(parts).encode()).hexdigest()[:40]}.export"
 
 
 @functools.cache
@@ -88,42 +91,28 @@ def _source(package: str) -> str:
     return digest.hexdigest()
 
 
-@functools.cache
-def _processor() -> str:
-    """Describe the CPU, or failing that the host, since machines may share a home folder."""
-    try:
-        with Path("/proc/cpuinfo").open(encoding="utf-8") as file:
-            first = file.read(2**14).split("\n\n")[0].splitlines()
-    except OSError:
-        first = []
-    lines = [line for line in first if line.startswith(_CPU_FIELDS) and "MHz" not in line]
-    return repr((sys.platform, platform.machine(), lines or platform.node()))
-
-
 def read(path: Path) -> bytes | None:
-    """Return an entry's content, or None if it is absent, damaged or not the user's own."""
+    """Return an export, or None if it is absent or damaged. Mark the program as just used."""
+    with suppress(OSError):
+        for own in _entries(path):
+            if _is_private(own.stat()):
+                own.touch()
+            else:
+                own.unlink()
     try:
-        with path.open("rb") as file:
-            private, stored = _is_private(os.fstat(file.fileno())), file.read()
+        stored = path.read_bytes() if _is_private(path.stat()) else b""
     except OSError:
         return None
     content = stored[_DIGEST_BYTES:]
-    if not private or stored[:_DIGEST_BYTES] != _seal(path, content):
-        return None
-    with suppress(OSError):
-        path.touch()
-    return content
+    return content if stored[:_DIGEST_BYTES] == hashlib.sha256(content).digest() else None
 
 
 def write(path: Path, content: bytes) -> None:
-    """Store an entry, then drop those least recently used until the folder is within its bound."""
+    """Store an export, then drop what was least recently used until the folder is small enough."""
     with suppress(OSError):
         with replacing(path, mode=0o600) as file:
-            file.write(_seal(path, content) + content)
-        for draft in path.parent.glob(f".*{_SUFFIX}.*.tmp"):
-            if time.time() - draft.stat().st_mtime > _DRAFT_SECONDS:
-                draft.unlink()
-        entries = [(other.stat(), other) for other in path.parent.glob(f"*{_SUFFIX}")]
+            file.write(hashlib.sha256(content).digest() + content)
+        entries = [(other.stat(), other) for other in path.parent.glob(f"*{_OURS}*")]
         total = 0
         for info, other in sorted(entries, key=lambda pair: -pair[0].st_mtime_ns):
             total += info.st_size
@@ -131,5 +120,58 @@ def write(path: Path, content: bytes) -> None:
                 other.unlink(missing_ok=True)
 
 
-def _seal(path: Path, content: bytes) -> bytes:
-    return hashlib.sha256(path.name.encode() + content).digest()
+def executable(lowered: Any, path: Path) -> Any:
+    """Compile the export at `path`, or load what an earlier process made of it."""
+    for _ in range(2 if path.exists() else 0):
+        try:
+            with _jax_cache_in(path.parent):
+                compiled = lowered.compile()
+            with suppress(OSError):
+                for own in _entries(path):
+                    own.chmod(0o600)
+            return compiled
+        except Exception:
+            # JAX never replaces a damaged entry, and its reader can raise any error.
+            with suppress(OSError):
+                for own in set(_entries(path)) - {path}:
+                    own.unlink()
+    return lowered.compile()
+
+
+def _entries(path: Path) -> list[Path]:
+    return list(path.parent.glob(f"{path.stem}*"))
+
+
+@contextmanager
+def _jax_cache_in(place: Path) -> Iterator[None]:
+    """Point JAX's cache at our folder. The settings are global, so they are put back afterwards."""
+    wanted = {
+        "jax_compilation_cache_dir": str(place),
+        "jax_persistent_cache_min_compile_time_secs": 0.0,
+        "jax_raise_persistent_cache_errors": True,
+    }
+    # As it loads, XLA logs tuning hints as missing CPU features. A level that the user set stays.
+    usual = jax.config.values["jax_logging_level"] in (None, "NOTSET")
+    if usual and os.environ.get("TF_CPP_MIN_LOG_LEVEL") == "1":
+        wanted["jax_logging_level"] = "CRITICAL"
+    with _lock:
+        _borrowed.append(_borrowed[0] if _borrowed else _swap(wanted))
+    try:
+        yield
+    finally:
+        with _lock:
+            earlier = _borrowed.pop()
+            if not _borrowed:
+                _swap(earlier)
+
+
+def _swap(settings: dict[str, Any]) -> dict[str, Any]:
+    """Change JAX's settings, and return what they were."""
+    earlier = {name: jax.config.values[name] for name in settings}
+    if "jax_logging_level" in settings:
+        # Unsetting the level leaves XLA's where it was, so pass through the usual one.
+        jax.config.update("jax_logging_level", "WARNING")
+    for name, value in settings.items():
+        jax.config.update(name, value)
+    compilation_cache.reset_cache()
+    return earlier

@@ -14,7 +14,7 @@ import numpy as np
 from bfemjax.basics.blocks import row_blocks
 from bfemjax.basics.files import replacing
 from bfemjax.core.loop import resolve, unstarted
-from bfemjax.engine.batches import traced_config
+from bfemjax.engine.chunks import traced_config
 from bfemjax.engine.lanes import Lane, Outcome
 from bfemjax.engine.sampling import Rows
 

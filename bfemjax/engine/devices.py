@@ -12,11 +12,9 @@ from numpy.typing import NDArray
 
 from bfemjax.core.data import Data
 from bfemjax.core.rows import Table
-from bfemjax.core.state import State
 from bfemjax.engine.programs import default_device, jit, program
 
 _AXIS = "bfemjax"
-EVERYWHERE = PartitionSpec()
 
 
 @dataclass(frozen=True)
@@ -25,6 +23,7 @@ class Layout:
 
     mesh: Mesh | None = None
     by_rows: bool = False
+    everywhere = PartitionSpec()
 
     @classmethod
     def of(cls, mesh: Any, shard: str) -> "Layout":
@@ -65,7 +64,7 @@ class Layout:
     @property
     def lanes(self) -> PartitionSpec:
         """The spec of an array whose first axis is lanes."""
-        return PartitionSpec(_AXIS) if self.lane_devices > 1 else EVERYWHERE
+        return PartitionSpec(_AXIS) if self.lane_devices > 1 else self.everywhere
 
     def lanes_by_rows(self, ndim: int) -> PartitionSpec:
         """The spec of an array whose first axis is lanes and whose last is rows."""
@@ -75,28 +74,20 @@ class Layout:
     def table(self) -> Any:
         """The specs of a `Table`."""
         rows: Any = PartitionSpec(self.row_axis)
-        whole: Any = EVERYWHERE
+        whole: Any = self.everywhere
         return Table(rows, rows, rows, whole, whole, self.row_axis, None, rows, whole)
 
     @property
     def data(self) -> Any:
         """The specs of a `Data`."""
-        specs: Any = dict.fromkeys(Data._fields, EVERYWHERE)
+        specs: Any = dict.fromkeys(Data._fields, self.everywhere)
         return Data(**specs | {"table": self.table, "norms": self.table.weights})
 
-    @property
-    def state(self) -> Any:
-        """The specs of a batch of states."""
-        specs: Any = dict.fromkeys(State._fields, self.lanes)
-        return State(**specs | {"memberships": self.lanes_by_rows(3)})
-
-    def compile(
-        self, function: Any, specs: tuple[Any, Any], large: bool, donated: tuple[int, ...] = ()
-    ) -> Any:
-        """Return `function` compiled for each device's share. `specs` are those in and out."""
+    def compile(self, function: Any, in_specs: Any, out_specs: Any, large: bool) -> Any:
+        """Return `function` compiled for each device's share."""
         if self.mesh is None:
-            return program(function, large, donated)
-        return _sharded(self.mesh, function, *specs, large, donated)
+            return program(function, large)
+        return _sharded(self.mesh, function, in_specs, out_specs, large)
 
     def put(self, tree: Any, specs: Any) -> Any:
         """Place host arrays. With rows split over processes, each passes only its own rows."""
@@ -150,10 +141,8 @@ class Layout:
 
 
 @functools.cache
-def _sharded(
-    mesh: Mesh, function: Any, in_specs: Any, out_specs: Any, large: bool, donated: tuple[int, ...]
-) -> Any:
+def _sharded(mesh: Mesh, function: Any, in_specs: Any, out_specs: Any, large: bool) -> Any:
     mapped = jax.shard_map(
         function, mesh=mesh, in_specs=in_specs, out_specs=out_specs, check_vma=False
     )
-    return jit(mapped, large, donate_argnums=donated)
+    return jit(mapped, large)

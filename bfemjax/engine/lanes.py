@@ -80,15 +80,16 @@ class Outcome(NamedTuple):
         )
 
 
-def outcome(lane: Lane, state: Any, criteria: Any, labels: Any, history: Floats) -> Outcome:
+def outcome(lane: Lane, chain: Any) -> Outcome:
     """Strip the padding from a lane's last state, and undo the table's rotation."""
+    state, labels, criteria, trace = chain
     k, d, table = lane.n_clusters, int(state.live.axes.sum()), lane.table
     mixture, posterior = state.mixture, state.posterior
     numbers = {name: value.item() for name, value in criteria._asdict().items() if not value.ndim}
     dirichlets = state.categories.concentrations if table.n_levels else np.zeros((k, 0))
     found = Outcome(
-        labels=labels[: table.n_rows],
-        history=history,
+        labels=labels[: table.n_rows].astype(np.int16),
+        history=trace[: max(state.n_iter, 0)],
         n_iter=int(state.n_iter),
         code=int(state.status),
         subspace=state.subspace[: table.n_columns, :d],

@@ -3,16 +3,12 @@
 import functools
 import os
 import pickle
-import secrets
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
-from jax.experimental import serialize_executable
 
 from bfemjax.engine import cache
 
@@ -26,9 +22,6 @@ _HASTY_OPTIONS = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensi
 
 # Each executable takes hundreds of the 65,530 memory maps that Linux allows a process.
 _MAX_LOADED = 32
-
-_lock = threading.Lock()
-_loading: set[int] = set()
 
 
 @functools.cache
@@ -64,8 +57,9 @@ def default_device() -> Any:
 class Program:
     """A function of arrays, for one device. Call it under `threads.jax_settings`."""
 
-    def __init__(self, function: Callable[..., Any], large: bool, donated: tuple[int, ...]) -> None:
-        self.function, self.large, self.donated = function, large, donated
+    def __init__(self, function: Callable[..., Any], large: bool) -> None:
+        self.function = function
+        self.large = large
         self.compiled: dict[Any, Any] = {}
         self.locks: dict[Any, threading.Lock] = {}
 
@@ -79,8 +73,7 @@ class Program:
         with self.locks.setdefault(key, threading.Lock()):
             executable = self.compiled.pop(key, None)
             if executable is None:
-                path = self._entry(*key)
-                executable = _load(path, key[2]) or self._compile(path, arguments)
+                executable = self._compile(self._entry(*key), arguments)
             self.compiled[key] = executable
             for stale in list(self.compiled)[:-_MAX_LOADED]:
                 self.compiled.pop(stale, None)
@@ -90,76 +83,47 @@ class Program:
         # The key cannot see inside a user's function, such as an F-step.
         if _holds_function(structure):
             return None
-        target = device.id, device.device_kind, device.client.platform_version
-        signature = self.function.__qualname__, self.large, self.donated, structure, shapes, target
+        signature = self.function.__qualname__, self.large, structure, shapes, device.platform
         return cache.entry(self.function.__module__, repr(signature))
 
     def _compile(self, path: Path | None, arguments: tuple[Any, ...]) -> Any:
-        def traced(*arguments: Any) -> Any:
-            return self.function(*arguments)
+        if path is None:
+            return jit(lambda *own: self.function(*own), self.large).lower(*arguments).compile()
+        stored = cache.read(path)
+        if stored is None:
+            stored = _export(self.function, arguments)
+            cache.write(path, stored)
+        serialized, results = pickle.loads(stored)
+        exported = jax.export.deserialize(serialized)
 
-        # An executable that came from JAX's own cache serialises without its code. A name that
-        # was never used keeps it from coming from there.
-        traced.__name__ = self.function.__name__ + (f"_{secrets.token_hex(4)}" if path else "")
-        compiled = jit(traced, self.large, donate_argnums=self.donated).lower(*arguments).compile()
-        if path:
-            with suppress(ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
-                cache.write(path, pickle.dumps(serialize_executable.serialize(compiled)))
-        return compiled
+        def call(*arguments: Any) -> Any:
+            return jax.tree.unflatten(results, exported.call(*jax.tree.leaves(arguments)))
+
+        call.__name__ = path.stem.removeprefix("jit_")
+        return cache.executable(jit(call, self.large).lower(*arguments), path)
+
+
+def _export(function: Callable[..., Any], arguments: tuple[Any, ...]) -> bytes:
+    """Trace a function of flat arrays, since an export cannot name our pytrees."""
+    leaves, structure = jax.tree.flatten(arguments)
+    results = []
+
+    def flat(*leaves: Any) -> list[Any]:
+        arrays, own = jax.tree.flatten(function(*jax.tree.unflatten(structure, leaves)))
+        results.append(own)
+        return arrays
+
+    exported = jax.export.export(jax.jit(flat))(*leaves)
+    return pickle.dumps((exported.serialize(), results[0]))
 
 
 @functools.cache
-def program(
-    function: Callable[..., Any], large: bool = False, donated: tuple[int, ...] = ()
-) -> Program:
+def program(function: Callable[..., Any], large: bool = False) -> Program:
     """Return the program of one of this package's functions. `large` asks for faster code."""
-    return Program(function, large, donated)
+    return Program(function, large)
 
 
 def _holds_function(structure: Any) -> bool:
     # A function can itself be a pytree, and flattening one would hide it.
     static = jax.tree.leaves((structure.node_data() or (None, None))[1], is_leaf=callable)
     return any(map(callable, static)) or any(map(_holds_function, structure.children()))
-
-
-def _load(path: Path | None, device: Any) -> Any:
-    content = path and cache.read(path)
-    if not content:
-        return None
-    try:
-        from jaxlib.lapack import prepare_lapack_call
-
-        with _quiet():
-            payload, inputs, outputs = pickle.loads(content)
-            loaded = serialize_executable.deserialize_and_load(
-                payload, inputs, outputs, backend=device.client, execution_devices=[device]
-            )
-        # Lowering sets up LAPACK's kernels. A program that skips it would crash the process
-        # (jax-ml/jax#28908).
-        prepare_lapack_call("gesdd_ffi", np.dtype(float))
-        return loaded
-    except Exception:
-        # Whatever the cause, compiling again replaces the entry.
-        return None
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """Hold back XLA's log: on some CPUs it takes tuning hints for features that are missing."""
-    from jaxlib import utils
-
-    set_level = getattr(utils, "absl_set_min_log_level", lambda _: None)
-    # JAX sets the variable to 1 unless the user has, and a level that the user chose stays.
-    usual = os.environ.get("TF_CPP_MIN_LOG_LEVEL") == "1"
-    usual &= jax.config.values.get("jax_logging_level") in (None, "NOTSET")
-    with _lock:
-        _loading.add(threading.get_ident())
-        if usual:
-            set_level(3)
-    try:
-        yield
-    finally:
-        with _lock:
-            _loading.remove(threading.get_ident())
-            if usual and not _loading:
-                set_level(1)

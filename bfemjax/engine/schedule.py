@@ -1,10 +1,9 @@
 """`Engine`: places tables, and keeps the cores or devices busy with lanes."""
 
-import threading
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from concurrent.futures import FIRST_EXCEPTION, Future, wait
 from contextlib import ExitStack
+from math import ceil
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +13,8 @@ from numpy.typing import NDArray
 from bfemjax.basics.progress import progress_bar
 from bfemjax.core import Config
 from bfemjax.engine import memory, placement
-from bfemjax.engine.batches import Batch
 from bfemjax.engine.checkpoint import Checkpoint
+from bfemjax.engine.chunks import program_key, run_chunk, warm_chunk
 from bfemjax.engine.devices import Layout
 from bfemjax.engine.lanes import Lane, Outcome
 from bfemjax.engine.limits import available_bytes, device_bytes
@@ -25,12 +24,6 @@ from bfemjax.engine.sampling import Rows, Sample, draw, sample_rows
 from bfemjax.engine.summary import Summary, summarize, summarize_columns
 from bfemjax.engine.threads import Workers, jax_settings, recent_cores, serial_blas
 from bfemjax.engine.turning import Turn
-
-# A table of up to this many entries stays in a core's cache, so lanes gain nothing from sharing
-# its products. They then run one to a program, which serves any number of them.
-_CACHED_ENTRIES = 2**20
-# Between that and a table read in blocks, wider batches gain nothing and idle longer at the end.
-_CPU_WIDTH = 4
 
 
 class Engine:
@@ -47,22 +40,19 @@ class Engine:
         shard: str = "lanes",
         memory_budget: float | None = None,
         progress: bool | None = None,
-        task: str = "Fitting",
     ) -> None:
         self._layout, self._dtype = Layout.of(mesh, shard), np.dtype(dtype)
         self._budget, self._default_budget = memory_budget, 1e9
         self._checkpoint: Checkpoint | None = None
-        self._cancelled, self._progress, self._task = threading.Event(), progress, task
+        self._progress = progress
 
     def __enter__(self) -> "Engine":
         with ExitStack() as stack:
             stack.enter_context(jax_settings())
             stack.enter_context(serial_blas)
             recent_cores.cache_clear()
-            self._cores = recent_cores()
-            self._pool = stack.enter_context(Workers(self._cores))
-            self._bar = stack.enter_context(progress_bar(self._progress, self._task))
-            stack.callback(self._cancelled.set)
+            self._pool = stack.enter_context(Workers(recent_cores()))
+            self._bar = stack.enter_context(progress_bar(self._progress, "Fitting"))
             self._stack = stack.pop_all()
         return self
 
@@ -125,86 +115,63 @@ class Engine:
             raise ValueError("checkpoint= works within one process, and this mesh spans several.")
         self._checkpoint = Checkpoint(Path(folder), rows, settings)
 
-    def warm(self, lanes: Iterable[Lane]) -> None:
+    def warm(self, lanes: Sequence[Lane]) -> None:
         """Start to load or compile the programs that these lanes need, whatever their starts."""
-        batches = [batch for batch, _ in self._batches(lanes)]
-        for job in (job for batch in batches for job in batch.warmers()):
-            self._pool.submit(job)
-        serial_blas.cover_lapack()
+        for group, width in self._groups(lanes):
+            self._pool.submit(warm_chunk, group[:1], width)
 
     def run(self, lanes: Sequence[Lane]) -> list[Outcome]:
         """Return each lane's outcome. A lane that is listed twice runs once."""
-        outcomes: dict[Lane, Outcome] = {}
-        _finish(self._launch(lanes, outcomes))
-        return [outcomes[lane] for lane in lanes]
+        outcomes = {lane: self._checkpoint and self._checkpoint.read(lane) for lane in lanes}
+        waiting = [lane for lane, found in outcomes.items() if found is None]
+        self._bar.total += len(waiting)
 
-    def _launch(self, lanes: Sequence[Lane], outcomes: dict[Lane, Outcome]) -> list[Future[None]]:
-        """Start the lanes. `outcomes` has them all once the returned futures are done."""
-        serial_blas.cover_lapack()
-        if self._checkpoint:
-            stored = {lane: self._checkpoint.read(lane) for lane in lanes}
-            outcomes.update({lane: found for lane, found in stored.items() if found})
-        waiting = [lane for lane in dict.fromkeys(lanes) if lane not in outcomes]
-        self._bar.total += sum(lane.config.max_iter + 1 for lane in waiting)
+        def finish(chunk: list[Lane], width: int) -> None:
+            for lane, found in zip(chunk, run_chunk(chunk, width), strict=True):
+                outcomes[lane] = found
+                if self._checkpoint:
+                    self._checkpoint.write(lane, found)
+            self._bar.update(len(chunk))
 
-        def report(lane: Lane, outcome: Outcome) -> None:
-            outcomes[lane] = outcome
-            if self._checkpoint:
-                self._checkpoint.write(lane, outcome)
+        running = []
+        for group, width in self._groups(waiting):
+            for first in range(0, len(group), width):
+                running.append(self._pool.submit(finish, group[first : first + width], width))
+                if not _one_to_a_core(group[0].table):
+                    running[-1].result()
+        for future in running:
+            future.result()
+        return [found for lane in lanes if (found := outcomes[lane])]
 
-        arguments = report, self._bar.update, self._cancelled, bool(self._checkpoint)
-        futures = []
-        for batch, members in self._batches(waiting):
-            if not batch.layout.lone_cpu:
-                batch.run(members, *arguments)
-            elif batch.table.large:
-                # XLA spreads large products over the cores by itself.
-                self._pool.submit(batch.run, members, *arguments).result()
-            else:
-                count = len(members) if batch.width == 1 else self._workers(batch.table)
-                shares = filter(None, (members[first::count] for first in range(count)))
-                futures += [self._pool.submit(batch.run, share, *arguments) for share in shares]
-        return futures
-
-    def _workers(self, table: Placed) -> int:
-        return self._cores if table.layout.lone_cpu and not table.large else 1
-
-    def _batches(self, lanes: Iterable[Lane]) -> list[tuple[Batch, list[Lane]]]:
-        """Group lanes by their program, with the longest first."""
+    def _groups(self, lanes: Sequence[Lane]) -> list[tuple[list[Lane], int]]:
+        """Group lanes by their program, the longest first, and give each group's chunk a width."""
         groups = defaultdict(list)
         for lane in sorted(lanes, key=lambda lane: (-lane.n_clusters, -lane.config.max_iter)):
-            config, size = lane.config, lane.table.size(lane.n_clusters)
-            groups[lane.table, size, config.f_step, config.latent_dim].append(lane)
-        return [(Batch(group[0], self._width(group)), group) for group in groups.values()]
+            groups[program_key(lane)].append(lane)
+        return [(group, self._width(group)) for group in groups.values()]
 
     def _width(self, lanes: list[Lane]) -> int:
-        table, layout, workers = (
-            lanes[0].table,
-            lanes[0].table.layout,
-            self._workers(lanes[0].table),
-        )
-        if _runs_alone(table):
+        """Return the least width that needs no more chunks than memory makes necessary."""
+        table = lanes[0].table
+        layout = table.layout
+        if _one_to_a_core(table):
             return 1
-        shape = table.n_padded // layout.row_devices, len(table.data.center)
         budget = self._budget or self._default_budget
         if layout.mesh is None:
             # Processes that share a mesh must agree on widths, so only a lone one may look.
             budget = min(budget, available_bytes() / 2, device_bytes(default_device()) / 2)
         budget = layout.gather(np.array(float(budget))).min()
-        each = memory.lane_bytes(
-            *shape, table.size(lanes[0].n_clusters), lanes[0].config, self._dtype
-        )
-        room = max(int(budget / workers // each), 1)
-        room = min(room, _CPU_WIDTH) if layout.lone_cpu and not table.large else room
-        count = -(-len(lanes) // (workers * layout.lane_devices))
-        # The narrowest batch that needs no more rounds.
-        return -(-count // -(-count // room)) * layout.lane_devices
+        shape = table.n_padded // layout.row_devices, len(table.data.center)
+        size = table.size(lanes[0].n_clusters)
+        room = max(budget // memory.lane_bytes(*shape, size, lanes[0].config, self._dtype), 1)
+        on_each_device = ceil(len(lanes) / layout.lane_devices)
+        return ceil(on_each_device / ceil(on_each_device / room)) * layout.lane_devices
 
 
-def _runs_alone(table: Placed) -> bool:
-    return table.layout.lone_cpu and table.n_padded * len(table.data.center) <= _CACHED_ENTRIES
+def _one_to_a_core(table: Placed) -> bool:
+    """Tell whether lanes run one to a chunk, and a chunk on each core.
 
-
-def _finish(futures: list[Future[None]]) -> None:
-    for future in wait(futures, return_when=FIRST_EXCEPTION).done:
-        future.result()
+    Then none waits for a slower one, and one program serves any number of them. On a large table,
+    lanes gain more by sharing its products, which XLA spreads over the cores.
+    """
+    return table.layout.lone_cpu and not table.large

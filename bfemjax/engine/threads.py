@@ -2,7 +2,6 @@
 
 import functools
 import os
-import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -59,7 +58,6 @@ class _SerialBlas:
 
     def __init__(self) -> None:
         self.lock, self.depth, self.limits = threading.Lock(), 0, ExitStack()
-        self.covered = False
 
     def __enter__(self) -> None:
         with self.lock:
@@ -67,24 +65,13 @@ class _SerialBlas:
                 self._limit()
             self.depth += 1
 
-    def cover_lapack(self) -> None:
-        """Import SciPy, whose LAPACK jaxlib calls, and hold its BLAS too.
-
-        The import is slow, so callers put it off until their programs are loading.
-        """
-        import scipy.linalg  # noqa: F401
-
-        with self.lock:
-            if self.depth and not self.covered:
-                self._limit()
-
     @contextmanager
     def lifted(self) -> Iterator[None]:
         """Give BLAS its threads back for some large matrices, unless another caller is at work."""
         with self.lock:
             if self.depth == 1:
                 self.limits.close()
-                pools = _libraries(self.covered).select(user_api="blas").info()
+                pools = _libraries().select(user_api="blas").info()
                 self._limit(min([recent_cores(), *(pool["num_threads"] for pool in pools)]))
         try:
             yield
@@ -94,8 +81,7 @@ class _SerialBlas:
                     self._limit()
 
     def _limit(self, count: int = 1) -> None:
-        self.covered = "scipy.linalg" in sys.modules
-        limiter = _libraries(self.covered).limit(limits=count, user_api="blas")
+        limiter = _libraries().limit(limits=count, user_api="blas")
         self.limits.callback(limiter.restore_original_limits)
         self._let_go()
 
@@ -104,7 +90,7 @@ class _SerialBlas:
 
         threadpoolctl 3.8 heeds only the thread that last set them, until it leaves a `with`.
         """
-        with _libraries(self.covered).limit():
+        with _libraries().limit():
             pass
 
     def __exit__(self, *error: Any) -> None:
@@ -116,8 +102,10 @@ class _SerialBlas:
 
 
 @functools.cache
-def _libraries(with_scipy: bool) -> ThreadpoolController:
-    """Find the BLAS libraries, once before SciPy brings its own and once after."""
+def _libraries() -> ThreadpoolController:
+    """Find the BLAS libraries: NumPy's, and SciPy's, whose LAPACK jaxlib calls."""
+    import scipy.linalg  # noqa: F401
+
     return ThreadpoolController()
 
 

@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 from bfemjax.basics.blocks import Floats
 from bfemjax.core import Config
 from bfemjax.core.loop import exceeds_fisher
-from bfemjax.engine.batches import iteration_flops
 from bfemjax.engine.lanes import Lane
 from bfemjax.engine.placement import Placed
 from bfemjax.engine.sampling import Rows
@@ -109,7 +108,7 @@ class Problem:
     def affordable(self, k: int) -> int:
         """Return how many iterations on all the rows there is time for, or else one."""
         n_rows, n_columns = self.joint.rows.values.shape
-        flops = iteration_flops(int(self.engine.total(n_rows)), n_columns, k, self.latent_dim(k))
+        flops = float(self.engine.total(n_rows)) * k * (4 * n_columns + 3 * self.latent_dim(k) ** 2)
         return max(int(_FINISH_FLOPS // flops), 1)
 
     @cached_property
