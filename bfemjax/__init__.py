@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from bfemjax.estimator import BayesianFisherEM
     from bfemjax.exporting.anndata import annotate
     from bfemjax.fitting.api import fit, select
+    from bfemjax.fitting.bridge import from_core, to_core
     from bfemjax.fitting.subdividing import subdivide
     from bfemjax.model.prediction import (
         impute,
@@ -41,6 +42,7 @@ __all__ = [
     "datasets",
     "denoise",
     "fit",
+    "from_core",
     "impute",
     "load",
     "plot",
@@ -50,6 +52,7 @@ __all__ = [
     "score_samples",
     "select",
     "subdivide",
+    "to_core",
     "transform",
     "unfamiliar",
     "write_report",
@@ -61,6 +64,7 @@ _HOMES = {
     "denoising.api": ("denoise",),
     "estimator": ("BayesianFisherEM",),
     "exporting.anndata": ("annotate",),
+    "fitting.bridge": ("from_core", "to_core"),
     "fitting.subdividing": ("subdivide",),
     "report.api": ("write_report",),
     "fitting.api": ("fit", "select"),

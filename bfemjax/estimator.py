@@ -87,6 +87,7 @@ class BayesianFisherEM(
         transformation: str | None = None,
         normalize: str | None = None,
         categories: Any = None,
+        recipe: str | None = None,
     ) -> None:
         self.n_clusters = n_clusters
         self.model = model
@@ -115,6 +116,7 @@ class BayesianFisherEM(
         self.transformation = transformation
         self.normalize = normalize
         self.categories = categories
+        self.recipe = recipe
 
     def fit(
         self,

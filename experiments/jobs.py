@@ -5,7 +5,6 @@ It is run as a script, so that an earlier release can stand in for this one.
 
 import json
 import sys
-import threading
 import time
 from pathlib import Path
 from typing import Any
@@ -122,7 +121,6 @@ def _tables(path: str) -> dict[str, Any]:
 
 def _iteration(Y: np.ndarray) -> dict[str, Any]:
     """Time the chain that finishes a fit on all the rows, in turns with NumPy's two products."""
-    from bfemjax.engine.batches import Batch
     from threadpoolctl import threadpool_limits
 
     from bfemjax.engine.lanes import Lane
@@ -130,28 +128,29 @@ def _iteration(Y: np.ndarray) -> dict[str, Any]:
     from bfemjax.engine.sampling import Rows
     from bfemjax.engine.schedule import Engine
 
-    tau, U = np.ones((N_CLUSTERS, len(Y)), Y.dtype), np.ones((Y.shape[1], N_CLUSTERS - 1), Y.dtype)
-    ours, theirs, enough, started = [], [], threading.Event(), [0.0]
-
-    def tick(count: int) -> None:
-        ours.append((time.perf_counter() - started[0]) / count)
-        with threadpool_limits(cores()):
-            start = time.perf_counter()
-            _ = (tau @ Y).shape, (Y @ U).shape
-            theirs.append(time.perf_counter() - start)
-        # BLAS's idle threads spin for a moment before they sleep.
-        time.sleep(0.3)
-        if len(ours) > 7:
-            enough.set()
-        started[0] = time.perf_counter()
-
+    tau = np.ones((N_CLUSTERS, len(Y)), Y.dtype)
+    U = np.ones((Y.shape[1], N_CLUSTERS - 1), Y.dtype)
+    ours, theirs = [], []
     with Engine(Y.dtype, progress=False) as engine:
-        rows, config = Rows(Y, None, np.ones(len(Y))), bfemjax.core.Config(tol=0.0, max_iter=999)
+        rows = Rows(Y, None, np.ones(len(Y)))
         table = engine.place(rows, engine.summarize(rows, False), [N_CLUSTERS], False)
-        lane = Lane(table, config, N_CLUSTERS, np.arange(len(Y)) % N_CLUSTERS)
-        engine.warm([lane])
-        Batch(lane, 1).run([lane], lambda *_: None, tick, enough)
-    return {"ours": np.median(ours[1:]), "numpy": np.median(theirs[1:])}
+
+        def seconds(n_iter: int) -> float:
+            config = bfemjax.core.Config(tol=0.0, max_iter=n_iter)
+            start = time.perf_counter()
+            engine.run([Lane(table, config, N_CLUSTERS, np.arange(len(Y)) % N_CLUSTERS)])
+            return time.perf_counter() - start
+
+        seconds(1)
+        for _ in range(3):
+            ours.append((seconds(6) - seconds(1)) / 5)
+            with threadpool_limits(cores()):
+                start = time.perf_counter()
+                _ = (tau @ Y).shape, (Y @ U).shape
+                theirs.append(time.perf_counter() - start)
+            # BLAS's idle threads spin for a moment before they sleep.
+            time.sleep(0.3)
+    return {"ours": np.median(ours), "numpy": np.median(theirs)}
 
 
 def _gmmx(Y: np.ndarray) -> dict[str, Any]:

@@ -111,7 +111,10 @@ def shared_table(name):
 
 @contextmanager
 def compilations():
-    """Yield a list with an entry for each program that XLA compiled, in any thread."""
+    """Yield a list with an entry for each program that XLA compiled, in any thread.
+
+    The empty programs that ask XLA whether it knows an option do not count.
+    """
     seen, loaded = [], set()
 
     def listen(event, duration, **details):
@@ -121,7 +124,7 @@ def compilations():
         elif event.endswith("backend_compile_duration"):
             ours = "bfemjax_" in details["fun_name"] and threading.get_ident() in loaded
             loaded.discard(threading.get_ident())
-            seen.extend([] if ours else [details])
+            seen.extend([] if ours or details["fun_name"] == "jit(probe)" else [details])
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:

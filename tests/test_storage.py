@@ -86,6 +86,7 @@ def test_version_3_opens_with_every_step_and_is_saved_whole(tmp_path):
 def test_version_4_opens_with_its_parts_and_predicts_as_it_did():
     fit, (Y, labels) = bfemjax.load(VERSION_1.with_name("model-v4.npz")), curved("rings", 1500)
     assert_allclose(bfemjax.predict_proba(fit, Y[:, :12]), fit.responsibilities, atol=1e-9)
+    assert (fit.options, fit.method, fit.support) == (None, None, None)
     assert (len(fit.part_clusters), ari(labels, fit.labels) > 0.95) == (fit.parts.n_clusters, True)
 
 

@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 
 from bfemjax.basics.blocks import Floats
-from bfemjax.engine.kmeans import Labels
+from bfemjax.basics.partitions import Labels
 from bfemjax.engine.placement import Reduced
 from bfemjax.engine.threads import in_parallel
 from bfemjax.graph.tree import AXES

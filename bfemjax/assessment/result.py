@@ -67,6 +67,7 @@ def verdict(found: Assessment) -> list[str]:
     else:
         subject = f"Cluster {shaky[0]} is" if len(shaky) == 1 else f"Clusters {listing(shaky)} are"
         said.append(f"{subject} shaky in refits; the rest come back ({span}).")
+    said.append("The refits use the default search, whatever made this fit.")
     sure = (found.confidence >= SURE).mean()
     return [
         *said,

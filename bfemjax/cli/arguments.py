@@ -10,6 +10,7 @@ from typing import Any
 FIT_OPTIONS = (
     "criterion", "f_step", "shrinkage", "sparsity", "latent_dim", "init", "n_init", "max_iter",
     "tol", "seed", "scale", "dtype", "subsample", "checkpoint", "transform", "normalize",
+    "recipe",
 )  # fmt: skip
 
 
@@ -235,6 +236,11 @@ def _fit_flags(command: argparse.ArgumentParser) -> None:
         help="classes that some rows must keep; empty or -1 where unknown",
     )
     flag = command.add_argument_group("the search").add_argument
+    flag(
+        "--recipe",
+        choices=("paper",),
+        help="run the paper's algorithm alone, in place of the default search",
+    )
     flag("--init", choices=("auto", "kmeans", "random", "ward"), help="the starts (default: auto)")
     flag(
         "--n-init",

@@ -138,7 +138,12 @@ def summarize(table: Table, scale: ArrayLike, dtype: Any) -> Data:
         values = Block(table, None, table.weights).values()
         table = replace(table, values=values, shift=None, factor=None)
 
-    variances = variances / spread**2
+    return about(table, total, center, spread, variances / spread**2)
+
+
+def about(table: Table, total: Array, center: Array, spread: Array, variances: Array) -> Data:
+    """Factor the scatter of a table that is read as centred and scaled rows."""
+    varies = variances > 0
     n_features = varies.sum()
     # With no numbers, any unit serves.
     mean_variance = divide(variances.sum(), n_features, n_features > 0) + (n_features == 0)
@@ -147,7 +152,7 @@ def summarize(table: Table, scale: ArrayLike, dtype: Any) -> Data:
     # A subspace that spans rank-deficient data would leave the noise a variance of zero.
     max_dim = jnp.where(rank >= n_features, n_features, jnp.maximum(rank - 1, 1))
     weights = lax.stop_gradient(table.weights)
-    lightest = jnp.where(weights > 0, weights, jnp.inf).min().astype(dtype)
+    lightest = jnp.where(weights > 0, weights, jnp.inf).min().astype(total.dtype)
     if table.axis_name:
         lightest = lax.pmin(lightest, table.axis_name)
     return Data(

@@ -26,8 +26,11 @@ _MAX_LOADED = 32
 
 @functools.cache
 def _known(name: str, value: Any) -> bool:
+    def probe() -> None:
+        pass
+
     try:
-        jax.jit(lambda: None).lower().compile({name: value})
+        jax.jit(probe).lower().compile({name: value})
     except jax.errors.JaxRuntimeError:
         return False
     return True

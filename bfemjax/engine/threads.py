@@ -22,6 +22,18 @@ _first_process: list[int] = []
 recent_cores = functools.cache(cores)
 
 
+def refuse_tracing() -> None:
+    """Refuse to work inside a JAX transformation. JAX tells of one by refusing to set a mesh."""
+    try:
+        with jax.set_mesh(None):
+            pass
+    except ValueError:
+        raise ValueError(
+            "fit and select cannot run under jax.jit, vmap or grad, because their search looks at "
+            "the values. Use bfemjax.core.run_grid there, or core.converge for a gradient."
+        ) from None
+
+
 @contextmanager
 def jax_settings(device: Any = None) -> Iterator[None]:
     """Run this thread under the settings that the programs are written for, whatever the user's.

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from bfemjax.core import MODELS, Config
 from bfemjax.engine.schedule import Engine
+from bfemjax.engine.threads import refuse_tracing
 from bfemjax.fitting.admission import admit, pose, prepare
 from bfemjax.fitting.assembly import assemble, best_model
 from bfemjax.fitting.dark import without_dark_rows
@@ -52,6 +53,7 @@ def fit(
     mesh: jax.sharding.Mesh | None = None,
     shard: str = "lanes",
     progress: bool | None = None,
+    recipe: str | None = None,
 ) -> Fit:
     """Cluster the rows of Y with Bayesian Fisher-EM.
 
@@ -101,9 +103,13 @@ def fit(
         mesh: Devices to spread the work over.
         shard: What the mesh splits: "lanes" (chains) or "rows".
         progress: Whether to show a bar. By default, on a terminal or in a notebook.
+        recipe: "paper" runs the paper's algorithm alone, as it reproduces the paper's table: no
+            shrinkage, and one chain from the tightest of `n_init` k-means runs. `select` then
+            compares DkB models by ICL. Any option that you name beside it wins.
 
     Raises:
-        ValueError: If Y or an option is unusable. The message names the cause.
+        ValueError: If Y or an option is unusable. The message names the cause. Also under
+            `jax.jit`, `vmap` or `grad`, where `core.run_grid` serves.
         MemoryError: If the work cannot fit in memory, before any is allocated.
 
     Examples:
@@ -113,12 +119,14 @@ def fit(
         ((120,), (6, 2))
     """
     options = dict(locals())
+    refuse_tracing()
     del options["Y"], options["model"]
     one_of("model", model, MODELS)
     if isinstance(n_clusters, Iterable) and not isinstance(n_clusters, str):
         raise ValueError("fit takes one n_clusters. To choose among several, use select.")
     whole("n_clusters", n_clusters, 1)
-    return _solve(Y, Options(models=(model,), criterion="icl", checkpoint=None, **options)).best
+    checked = Options(models=(model,), criterion="icl", checkpoint=None, **options)
+    return _solve(Y, checked).best
 
 
 def select(
@@ -151,6 +159,7 @@ def select(
         >>> selection.best.n_clusters, sorted(selection.by_k)
         (3, [2, 3, 4])
     """
+    refuse_tracing()
     return _solve(Y, selecting(n_clusters, models, criterion, checkpoint, **options))
 
 
@@ -167,6 +176,9 @@ def selecting(
     if unknown := sorted(options.keys() - defaults.keys()):
         hint = " It takes models=." if "model" in unknown else ""
         raise TypeError(f"select has no option {unknown[0]!r}.{hint}")
+    if options.get("recipe") == "paper":
+        models = Config.model if models is None else models
+        criterion = "icl" if criterion == "auto" else criterion
     if models is None:
         models = COMMON_NOISE_MODELS
     elif isinstance(models, str) and models == "all":

@@ -10,26 +10,26 @@ from numpy.typing import NDArray
 from bfemjax.basics.blocks import Floats, distinct_rows, few_of_each, row_blocks
 from bfemjax.basics.levels import beside, some
 from bfemjax.basics.messages import warn
-from bfemjax.engine.kmeans import Labels
+from bfemjax.basics.partitions import Labels
 from bfemjax.engine.lanes import Outcome
 from bfemjax.engine.sampling import Rows
 from bfemjax.engine.threads import in_parallel
-from bfemjax.fitting import notes
+from bfemjax.fitting import notes, record
 from bfemjax.fitting.options import Options
 from bfemjax.model.categories import categories_of
 from bfemjax.model.cuts import Cuts
 from bfemjax.model.density import density_of
-from bfemjax.model.familiar import Familiar, learn_familiar
+from bfemjax.model.familiar import Familiar, learn_familiar, sample_size
 from bfemjax.model.packed import NEGLIGIBLE, Packed, PackedFits, pack, unpack
 from bfemjax.model.prediction import as_compared, block_responsibilities, blocks_of
-from bfemjax.model.results import Fit, Parts, Selection, as_records
+from bfemjax.model.results import Fit, Parts, Selection, as_records, made_of
 from bfemjax.preparing.table import Table
+from bfemjax.search.parts import CONFIG as PARTS_CONFIG
 from bfemjax.search.problem import Problem
 from bfemjax.search.records import Candidate, Choice
 
 # Up to this many responsibilities over all K, 8 MB, a selection keeps them as they are.
 _DENSE_ENTRIES = 2**20
-_FAMILIAR_ROWS, _FAMILIAR_ENTRIES = 2048, 2**20
 _PER_CLUSTER = (
     "proportions",
     "latent_means",
@@ -85,6 +85,7 @@ def _fits(found: Choice, problem: Problem, table: Table, options: Options) -> Ma
         fit = _with_rows(model, tau, problem, table)
         if fit.n_clusters == k:
             fit = best = _as_best(fit, found.best, problem, table)
+        fit = _recorded(fit, found, problem, options)
         fits.add(replace(fit, familiar=best.familiar), large and fit.n_clusters != k)
     return fits if large else dict(fits)
 
@@ -101,7 +102,7 @@ def _cuts(
         model = model_of(candidate, problem, table, options)
         if candidate.part_clusters is not None:
             order = _by_size(model, cuts.labels(candidate.part_clusters), rows, problem)
-            model = _made_of(
+            model = made_of(
                 parts, _renumbered(model, order), np.argsort(order)[candidate.part_clusters]
             )
         if candidate is found.best:
@@ -111,8 +112,18 @@ def _cuts(
                 else _with_rows(model, next(_label([model], [False], rows)), problem, table)
             )
             model = _as_best(model, candidate, problem, table)
-        cuts.add(model, packed=False)
+        cuts.add(_recorded(model, found, problem, options), packed=False)
     return cuts
+
+
+def _recorded(fit: Fit, found: Choice, problem: Problem, options: Options) -> Fit:
+    """Add how a fit was made."""
+    shrinkage = options.shrinkage
+    if shrinkage is None and fit.parts is not None:
+        shrinkage = PARTS_CONFIG.shrinkage
+    resolved = record.resolved_options(fit, problem, options, shrinkage)
+    method = record.method_of(fit, resolved, problem.init, found.criterion)
+    return replace(fit, options=resolved, method=method)
 
 
 def best_model(found: Choice, problem: Problem, table: Table, options: Options) -> Fit:
@@ -121,18 +132,7 @@ def best_model(found: Choice, problem: Problem, table: Table, options: Options) 
     if found.parts is None or found.best.part_clusters is None:
         return model
     parts = Parts(**vars(model_of(found.parts, problem, table, options)))
-    return _made_of(parts, model, found.best.part_clusters)
-
-
-def _made_of(parts: Parts, model: Fit, part_clusters: Labels) -> Fit:
-    shares = np.bincount(part_clusters, parts.proportions).astype(float)
-    return replace(
-        model,
-        parts=parts,
-        part_clusters=part_clusters.astype(int),
-        proportions=shares,
-        familiar=parts.familiar,
-    )
+    return made_of(parts, model, found.best.part_clusters)
 
 
 def _labelled_parts(model: Fit, problem: Problem, table: Table) -> Parts:
@@ -184,7 +184,7 @@ def _familiar(fit: Fit, table: Table, problem: Problem) -> Familiar:
     """Learn what is familiar from a sample that has some rows of every cluster."""
     weights = table.everything.weights * ~fit.outliers
     favoured = few_of_each(fit.labels, weights, problem.seed)
-    size = min(max(_FAMILIAR_ENTRIES // max(len(fit.center), 1), 64), _FAMILIAR_ROWS)
+    size = sample_size(len(fit.center))
     sample = problem.engine.draw(
         Rows(table.everything.values, None, weights), size, problem.seed, favoured
     )

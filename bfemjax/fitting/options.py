@@ -16,6 +16,7 @@ from bfemjax.preparing.transforms import TRANSFORMS
 from bfemjax.search.problem import USUAL_CLUSTERS
 
 INITS = ("auto", "kmeans", "random", "ward")
+RECIPES = ("paper",)
 CRITERIA = ("auto", "icl", "bic", "aic", "distinct")
 COMMON_NOISE_MODELS = tuple(name for name in MODELS if name.endswith("B"))
 SPARSITIES = (0.05, 0.1, 0.2, 0.3, 0.5)
@@ -89,8 +90,12 @@ class Options:
     shard: str
     missing: str
     progress: bool | None
+    recipe: str | None
 
     def __post_init__(self) -> None:
+        if self.recipe is not None:
+            one_of("recipe", self.recipe, RECIPES)
+            self.shrinkage = 0.0 if self.shrinkage is None else self.shrinkage
         # With no K given, the range is cut to what the rows allow.
         self.open_range = self.n_clusters is None and self.criterion in ("auto", "distinct")
         if self.n_clusters is None:
@@ -169,13 +174,15 @@ class Options:
 
     @property
     def init_name(self) -> str:
-        """The name of `init`, or "given" for a partition."""
-        return self.init if isinstance(self.init, str) else "given"
+        """The name of `init`, "given" for a partition, or the recipe's name for its own start."""
+        if not isinstance(self.init, str):
+            return "given"
+        return self.recipe if self.recipe and self.init == "auto" else self.init
 
     def described(self) -> dict[str, str]:
         """Return, for a checkpoint, the options that can change a lane and are not about rows."""
         ignored = {"checkpoint", "criterion", "progress", "memory_budget", "mesh", "shard"}
-        ignored |= {"sample_weight", "known_labels", "covariates", "categories"}
+        ignored |= {"sample_weight", "known_labels", "covariates", "categories", "recipe"}
         settings = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in ignored}
         prior_mean = None if self.prior_mean is None else self.prior_mean.tolist()
         settings |= {"f_step": self.f_step_name, "init": self.init_name, "prior_mean": prior_mean}

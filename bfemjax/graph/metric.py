@@ -3,7 +3,7 @@
 import numpy as np
 
 from bfemjax.basics.blocks import Floats
-from bfemjax.engine.kmeans import Labels
+from bfemjax.basics.partitions import Labels
 from bfemjax.graph.neighbours import Graph, by_angle, neighbours
 
 # Fisher's axes are sought among this many principal ones, and a graph takes half as many.

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bfemjax.basics.blocks import Floats, row_blocks
-from bfemjax.engine.kmeans import Labels
+from bfemjax.basics.partitions import Labels
 
 
 class Moments(NamedTuple):

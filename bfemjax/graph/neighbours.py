@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bfemjax.basics.blocks import Floats, row_blocks, squared_distances
-from bfemjax.engine.kmeans import Labels, renumber
+from bfemjax.basics.partitions import Labels, by_appearance
 from bfemjax.engine.threads import in_parallel
 
 _NEIGHBOURS = 10
@@ -54,7 +54,7 @@ class Graph:
         strengths = (edges.data * len(self.shares)).round(6) + 1e-6
         arrays = edges.indptr.astype(np.int64), edges.indices.astype(np.int32), strengths
         found = leiden_csr(*arrays, self.size, resolution, iterations=2, seed=seed % 2**63)[1]
-        return renumber(np.array([found[point] for point in range(self.size)]))
+        return by_appearance(np.array([found[point] for point in range(self.size)]))
 
     def inside(self, labels: Labels) -> float:
         """Return the share of the edges that stay inside a cluster."""

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bfemjax.basics.blocks import Floats, squared_distances
-from bfemjax.engine.kmeans import Labels, renumber
+from bfemjax.basics.partitions import Labels, by_appearance
 from bfemjax.graph.moments import Moments, gain, gaps, moments_of, whitened
 from bfemjax.graph.neighbours import Graph
 
@@ -79,7 +79,7 @@ def _keep_best(x: Floats, parts: Labels, merits: NDArray[Any]) -> Labels:
     centers, lost = np.array([x[parts == part].mean(0) for part in kept]), ~np.isin(parts, kept)
     parts = parts.copy()
     parts[lost] = kept[squared_distances(x[lost], centers).argmin(1)]
-    return renumber(parts)
+    return by_appearance(parts)
 
 
 def _split_by_class(x: Floats, parts: Labels, known: NDArray[np.int32]) -> tuple[Labels, Labels]:
@@ -124,7 +124,7 @@ def grow_tree(
     cuts = np.zeros_like(links, np.int16)
     gains, closest = np.zeros(len(links)), np.full(len(links), np.inf)
     for level in range(len(links) - 1, 0, -1):
-        cuts[level], closest[level] = renumber(homes), groups.separations.min()
+        cuts[level], closest[level] = by_appearance(homes), groups.separations.min()
         gains[level] = gain(groups.moments, groups.left, total)
         kept, gone = divmod(int(groups.merits.argmax()), len(links))
         if groups.merits[kept, gone] < _FIRST / 2:

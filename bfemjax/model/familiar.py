@@ -19,6 +19,8 @@ _QUANTILE, _DEVIATIONS = 0.995, 3.0
 # A cluster's usual distance is drawn towards that of all clusters by this many rows.
 _PRIOR_ROWS = 2
 _CEILING = 1e50
+_SAMPLE_ROWS = 2048
+_SAMPLE_ENTRIES = 2**20
 
 
 class Familiar(NamedTuple):
@@ -47,6 +49,11 @@ class Familiar(NamedTuple):
     def marks(self, rows: Floats) -> NDArray[np.bool_]:
         """Tell which centred rows are past a limit of every cluster."""
         return np.all(np.any(self.distances(rows) > self.limits, axis=2), axis=1)
+
+
+def sample_size(n_columns: int) -> int:
+    """Return how many rows to learn from."""
+    return min(max(_SAMPLE_ENTRIES // max(n_columns, 1), 64), _SAMPLE_ROWS)
 
 
 def learn_familiar(rows: Floats, labels: NDArray[np.int64], scale: Floats) -> Familiar:

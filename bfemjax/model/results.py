@@ -1,7 +1,7 @@
 """What `fit` and `select` return."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -81,6 +81,11 @@ class Fit:
         categories: For each category column, by name, its `levels` and the (K, levels)
             `probabilities` of each cluster. The fields above describe only the columns of numbers.
         children: For each cluster that `subdivide` split, the fit of its rows.
+        options: Every option of the call as it was resolved, with the seed and the `version`.
+            One that held an array says "given". None for a model from before 0.5.
+        method: What gave these labels, in a few sentences for a paper. None before 0.5.
+        support: How far the search's candidates agree with these clusters, from 0 to 1, or None if
+            there was no vote. Under 0.6 the answer is contested.
 
     The form of `gaps` is private. So are `codes`, `spikes`, `normalization`, `effects` and
     `familiar`: what marks bad cells, how rows are scaled, the covariates' effects, and what
@@ -131,6 +136,9 @@ class Fit:
     bad_cells: NDArray[np.int64] = field(default_factory=lambda: np.zeros(0, int))
     categories: Mapping[str, Category] = field(default_factory=dict)
     children: Mapping[int, "Fit"] = field(default_factory=dict)
+    options: dict[str, Any] | None = None
+    method: str | None = None
+    support: float | None = None
 
     def __post_init__(self) -> None:
         if len(self.outliers) != len(self.labels):
@@ -223,6 +231,17 @@ class Parts(Fit):
         from scipy.sparse import csr_array
 
         vars(self)["responsibilities"] = csr_array(tau)
+
+
+def made_of(parts: Parts, clusters: Fit, part_clusters: Any) -> Fit:
+    """Return the fit whose clusters are sums of parts. `clusters` describes each as a whole."""
+    return replace(
+        clusters,
+        parts=parts,
+        part_clusters=part_clusters.astype(int),
+        proportions=np.bincount(part_clusters, parts.proportions).astype(float),
+        familiar=parts.familiar,
+    )
 
 
 def joined_paths(labels: NDArray[np.int64], below: Mapping[int, Any]) -> NDArray[np.str_]:

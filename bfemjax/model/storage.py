@@ -25,7 +25,7 @@ from bfemjax.preparing.normalizing import Normalization
 from bfemjax.preparing.spikes import Spikes
 
 _FORMAT = "bfemjax-fit"
-_VERSION = 4
+_VERSION = 5
 
 # Axes: n rows, p columns, k clusters, d latent axes, t iterations, s starts. A capital
 # is an axis of one record alone.

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bfemjax.basics.blocks import Floats, some_of_each
-from bfemjax.engine.kmeans import Points, best_kmeans
+from bfemjax.basics.kmeans import Points, best_kmeans
 from bfemjax.engine.sampling import Rows
 from bfemjax.preparing.design import Cells, Covariate, Design, describe
 from bfemjax.preparing.effects import Effects

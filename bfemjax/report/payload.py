@@ -11,6 +11,7 @@ from bfemjax.assessment.clustered import Clustered
 from bfemjax.assessment.joint import likeness
 from bfemjax.assessment.result import LEVEL, SHAKY, Assessment
 from bfemjax.basics.blocks import Floats, some_of_each
+from bfemjax.basics.partitions import contingency
 from bfemjax.engine.threads import in_parallel
 from bfemjax.exporting.summaries import Counts
 from bfemjax.model import palette
@@ -19,7 +20,6 @@ from bfemjax.model.packed import PackedFits
 from bfemjax.model.results import Fit, Parts, Selection, criterion_name, drawn_criterion
 from bfemjax.report import columns, overview
 from bfemjax.report.encoding import as_bytes, packed
-from bfemjax.search.evidence import contingency
 from bfemjax.tables.dataset import Dataset
 
 _AXES = 4

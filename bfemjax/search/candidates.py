@@ -3,8 +3,8 @@
 from dataclasses import replace
 from functools import partial
 
+from bfemjax.basics.partitions import Labels
 from bfemjax.core import Status
-from bfemjax.engine.kmeans import Labels
 from bfemjax.engine.lanes import Outcome
 from bfemjax.engine.placement import REDUCED_AXES
 from bfemjax.search.chains import TRIAL_ITERATIONS, leader, refine

@@ -10,9 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bfemjax.basics.blocks import Floats
-from bfemjax.engine.kmeans import Labels
+from bfemjax.basics.partitions import Labels, contingency
 from bfemjax.engine.summary import Summary
-from bfemjax.search.evidence import contingency
 
 _MOST_VALUES = 10
 # With fewer rows than this for each value, a measured column could have as few.

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bfemjax.basics.blocks import Floats
+from bfemjax.basics.partitions import Labels
 from bfemjax.core import Status
 from bfemjax.core.submodels import Submodel, count_parameters, flags_of
-from bfemjax.engine.kmeans import Labels
 from bfemjax.engine.lanes import Outcome
 from bfemjax.engine.placement import Reduced
 from bfemjax.graph.moments import Moments, moments_of

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bfemjax.basics.blocks import Floats
+from bfemjax.basics.partitions import Labels
 from bfemjax.core.categories import PRIOR
-from bfemjax.engine.kmeans import Labels
 from bfemjax.engine.placement import Reduced
 from bfemjax.search.leftout import Regression, whiten
 
@@ -131,18 +131,3 @@ def is_gaussian(x: Floats, labels: Labels, weights: Floats) -> bool:
     squares, m = np.einsum("ij,ij->i", z, z), z.shape[1]
     ratios = squares / np.maximum(averages @ squares, 1e-9)[labels]
     return bool(m * (weights @ (ratios - 1) ** 2) / 2 < _MAX_TAILS * (n - m))
-
-
-def contingency(a: Labels, b: Labels, weights: Floats | None = None) -> Floats:
-    """Return the weight of rows for each pair of clusters in two partitions."""
-    height, width = int(a.max()) + 1, int(b.max()) + 1
-    counts = np.bincount(a.astype(int) * width + b, weights, height * width)
-    return counts.reshape(height, width).astype(float)
-
-
-def agreement(a: Labels, b: Labels, weights: Floats) -> float:
-    """Return the adjusted Rand index of two partitions, as for a very large table."""
-    joint = contingency(a, b, weights / weights.sum())
-    both, first, second = (np.square(part).sum() for part in (joint, joint.sum(1), joint.sum(0)))
-    room = (first + second) / 2 - first * second
-    return float((both - first * second) / room) if room > 1e-12 else 1.0

@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bfemjax.basics.blocks import Floats, row_blocks
-from bfemjax.engine.kmeans import Labels, Partition, Points, kmeans, match_known, renumber
+from bfemjax.basics.kmeans import Partition, Points, kmeans
+from bfemjax.basics.partitions import Labels, by_appearance, match_known
 from bfemjax.engine.sampling import Sample
 from bfemjax.engine.threads import in_parallel
 from bfemjax.graph.levels import n_distinct
@@ -20,8 +21,8 @@ from bfemjax.search.records import Candidate, Chain, Choice
 from bfemjax.search.standing import judge_all, with_agreement
 from bfemjax.search.survey import ROWS_PER_CLUSTER, Survey, take_survey
 
-_STARTS = 10
-_SAMPLE_ROWS = {"kmeans": 8192, "ward": 4096}
+STARTS = 10
+_SAMPLE_ROWS = {"kmeans": 8192, "paper": 8192, "ward": 4096}
 _MAX_SAMPLE_ENTRIES = 2**22
 _MAX_SAMPLE_ROWS = 32_768
 
@@ -50,7 +51,8 @@ def _candidates(problem: Problem) -> list[Candidate]:
     candidates = []
     for cell, own in zip(problem.cells, plan, strict=True):
         outcomes = [next(finished) for _ in own]
-        chains = [Chain(problem.init, outcome) for outcome in outcomes]
+        name = "kmeans" if problem.init == "paper" else problem.init
+        chains = [Chain(name, outcome) for outcome in outcomes]
         candidates.append(Candidate(cell, chains, highest_bound(outcomes)))
     return candidates
 
@@ -71,7 +73,8 @@ class _Starter:
     """Makes the starts for each K, sharing the work that does not depend on K."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.count = problem, problem.n_init or _STARTS
+        self.problem = problem
+        self.count = problem.n_init or STARTS
         self.weights, self.mine = problem.engine.join(problem.rows.weights)
 
     def __call__(self, n_clusters: int) -> list[NDArray[Any]]:
@@ -86,7 +89,11 @@ class _Starter:
             found = [self._ward(n_clusters)]
         else:
             found = kmeans(points, n_clusters, problem.seed, range(self.count))
-        keys = [(renumber(f.labels) if points.known is None else f.labels).tobytes() for f in found]
+        if problem.init == "paper":
+            found = [min(found, key=lambda run: run.inertia)]
+        keys = [
+            (by_appearance(f.labels) if points.known is None else f.labels).tobytes() for f in found
+        ]
         distinct = {key: found[keys.index(key)] for key in keys}
         starts = dict(zip(distinct, self._extend(list(distinct.values())), strict=True))
         return [starts[key] for key in keys]
@@ -137,7 +144,7 @@ class _Starter:
         ranked = np.c_[self._tree[:, :2], np.arange(len(self._tree)), self._tree[:, 3]]
         labels = fcluster(ranked, n_clusters, "maxclust") - 1
         if points.known is not None:
-            labels = match_known(labels, points, n_clusters)
+            labels = match_known(labels, points.known, points.weights, n_clusters)
         members = (labels == np.arange(n_clusters)[:, None]) * points.weights
         sizes = members.sum(1, keepdims=True)
         return Partition(labels, members @ points.coordinates / np.where(sizes > 0, sizes, 1), 0.0)

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bfemjax.basics.blocks import Floats
+from bfemjax.basics.partitions import Labels, match_known
 from bfemjax.core import MODELS, Config
-from bfemjax.engine.kmeans import Labels, Points, match_known
 from bfemjax.engine.lanes import Lane
 from bfemjax.engine.placement import Reduced
 from bfemjax.engine.threads import in_parallel
@@ -153,8 +153,7 @@ def _numbered(tree: Tree, k: int, rows: Reduced) -> Labels:
     if rows.known is None:
         return cut
     numbered = np.empty_like(cut)
-    points = Points(rows.coordinates, rows.weights, rows.known)
-    numbered[tree.parts] = match_known(cut[tree.parts], points, k)
+    numbered[tree.parts] = match_known(cut[tree.parts], rows.known, rows.weights, k)
     return numbered
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bfemjax.basics.blocks import GROUP_ROWS, Floats, row_blocks, squared_distances
-from bfemjax.engine.kmeans import Labels
+from bfemjax.basics.partitions import Labels
 from bfemjax.engine.placement import Reduced
 from bfemjax.engine.threads import in_parallel
 from bfemjax.graph.levels import n_distinct

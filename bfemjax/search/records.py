@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from bfemjax.engine.kmeans import Labels
+from bfemjax.basics.partitions import Labels
 from bfemjax.engine.lanes import Outcome
 from bfemjax.search.problem import Cell
 

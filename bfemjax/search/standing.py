@@ -4,17 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bfemjax.engine.kmeans import Labels, renumber
+from bfemjax.basics.partitions import Labels, agreement, by_appearance
 from bfemjax.engine.lanes import Outcome
 from bfemjax.graph.tree import AXES
-from bfemjax.search.evidence import (
-    PLAIN_GAP,
-    Evidence,
-    agreement,
-    gain_with_categories,
-    is_gaussian,
-    weigh,
-)
+from bfemjax.search.evidence import PLAIN_GAP, Evidence, gain_with_categories, is_gaussian, weigh
 from bfemjax.search.records import Standing
 from bfemjax.search.sketch import Sketch
 
@@ -28,7 +21,7 @@ def judge_all(
 ) -> list[Standing]:
     """Judge chains by their partitions of the sketch. Equal ones get exactly one standing."""
     jobs = [
-        (renumber(labels), len(outcome.sizes), outcome.sound)
+        (by_appearance(labels), len(outcome.sizes), outcome.sound)
         for outcome, labels in zip(outcomes, partitions, strict=True)
     ]
     keys = [(labels.tobytes(), k, sound) for labels, k, sound in jobs]

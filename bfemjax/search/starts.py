@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bfemjax.basics.blocks import Floats
-from bfemjax.engine.kmeans import Labels, Points, best_kmeans, match_known, renumber
+from bfemjax.basics.kmeans import Points, best_kmeans
+from bfemjax.basics.partitions import Labels, by_appearance, match_known
 from bfemjax.engine.threads import in_parallel
 from bfemjax.graph.tree import AXES
 from bfemjax.search.evidence import weigh
@@ -47,7 +48,7 @@ def kmeans_on(sketch: Sketch, x: Floats, order: Order) -> Labels:
         labels = best_kmeans(points, order.k, sketch.seed, runs)
     else:
         labels = best_kmeans(points, order.k, order.seed, 1)
-    return renumber(labels) if points.known is None else labels.astype(np.int16)
+    return by_appearance(labels) if points.known is None else labels.astype(np.int16)
 
 
 def _spectral(graph: str, sketch: Sketch, order: Order) -> Labels:
@@ -69,8 +70,8 @@ def _along(line: str, sketch: Sketch, order: Order) -> Labels:
 
 def _tree(sketch: Sketch, order: Order) -> Labels:
     """Cut the tree of groups. Its clusters are numbered as any known rows have them."""
-    labels, (x, _, weights, known, *_) = renumber(sketch.tree.cut(order.k)), sketch.rows
-    return labels if known is None else match_known(labels, Points(x, weights, known), order.k)
+    labels, (_, _, weights, known, *_) = by_appearance(sketch.tree.cut(order.k)), sketch.rows
+    return labels if known is None else match_known(labels, known, weights, order.k)
 
 
 STARTS: dict[str, Callable[[Sketch, Order], Labels]] = {

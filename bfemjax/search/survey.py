@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from bfemjax.basics.blocks import Floats, distinct_rows, row_blocks, some_of_each
 from bfemjax.basics.levels import some
-from bfemjax.engine.kmeans import Labels
+from bfemjax.basics.partitions import Labels
 from bfemjax.engine.lanes import Outcome
 from bfemjax.engine.placement import REDUCED_AXES, Reduced, project_rows, reduce
 from bfemjax.engine.sampling import Sample

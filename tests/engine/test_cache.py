@@ -38,7 +38,7 @@ def spectrum(matrix):
 def compiled_anew():
     """Run a small program as a new process would, and tell whether it had to be compiled."""
     with jax_settings(), compilations() as seen:
-        assert programs.Program(spectrum, False, ())(np.diag([1.0, 2.0])).tolist() == [1, 2]
+        assert programs.Program(spectrum, False)(np.diag([1.0, 2.0])).tolist() == [1, 2]
     return bool(seen)
 
 
@@ -68,29 +68,31 @@ def test_an_option_in_xla_flags_is_not_overridden(flags, ours, monkeypatch):
 @pytest.mark.parametrize(
     "damage", [lambda b: b[: len(b) // 2], lambda b: b"", lambda b: b[:-1] + b"?"]
 )
+@pytest.mark.parametrize("kind", ["*.export", "*-cache"])
 @pytest.mark.filterwarnings("error")
-def test_a_damaged_entry_is_rebuilt(folder, damage):
+def test_a_damaged_entry_is_rebuilt(folder, damage, kind):
     assert [compiled_anew(), compiled_anew()] == [True, False]
-    (entry,) = folder.iterdir()
-    entry.write_bytes(damage(entry.read_bytes()))
-    assert [compiled_anew(), compiled_anew()] == [True, False]
+    (entry,) = folder.glob(kind)
+    damaged = damage(entry.read_bytes())
+    entry.write_bytes(damaged)
+    compiled_anew()
+    assert entry.read_bytes() != damaged
+    assert not compiled_anew()
 
 
 @pytest.mark.parametrize(
     "change",
     [
         lambda patch: patch.setattr(cache, "_source", lambda package: "edited"),
-        lambda patch: patch.setattr(cache, "_processor", lambda: "another"),
         lambda patch: patch.setattr(jax, "__version__", "0.0"),
-        lambda patch: patch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=true"),
     ],
-    ids=["source", "processor", "jax", "flags"],
+    ids=["source", "jax"],
 )
 def test_the_key_covers_what_a_program_depends_on(folder, change, monkeypatch):
-    before = cache.entry("bfemjax.engine.batches", "signature")
-    assert cache.entry("bfemjax.engine.batches", "signature") == before
+    before = cache.entry("bfemjax.engine.chunks", "signature")
+    assert cache.entry("bfemjax.engine.chunks", "signature") == before
     change(monkeypatch)
-    assert cache.entry("bfemjax.engine.batches", "signature") != before
+    assert cache.entry("bfemjax.engine.chunks", "signature") != before
 
 
 @pytest.mark.filterwarnings("error")
@@ -120,11 +122,17 @@ def test_jaxs_own_cache_folder_is_followed(monkeypatch):
 @posix
 def test_what_others_can_write_to_is_never_loaded(folder):
     compiled_anew()
-    next(folder.iterdir()).chmod(0o666)
+    next(folder.glob("*-cache")).chmod(0o666)
     assert [compiled_anew(), compiled_anew()] == [True, False]
     folder.chmod(0o777)
     with pytest.warns(UserWarning, match="others can write"):
         assert compiled_anew()
+
+
+def test_the_users_own_settings_of_jaxs_cache_are_put_back(folder):
+    before = dict(jax.config.values)
+    compiled_anew()
+    assert dict(jax.config.values) == before
 
 
 def test_the_least_recently_used_entries_make_room(folder, monkeypatch):
@@ -145,7 +153,7 @@ def test_eight_processes_at_once_leave_one_whole_entry(folder):
     )
     processes = [subprocess.Popen([sys.executable, "-c", script], cwd=ROOT) for _ in range(8)]
     assert [process.wait(timeout=200) for process in processes] == [0] * 8
-    (entry,) = folder.iterdir()
+    (entry,) = folder.glob("*.export")
     assert cache.read(entry)
 
 

@@ -160,17 +160,15 @@ def test_float32_agrees_with_float64(large):
     assert_allclose(single.elbo, fit.elbo, rtol=1e-6)
 
 
-def test_the_width_of_a_batch_does_not_change_the_result(monkeypatch):
+def test_the_width_of_a_chunk_does_not_change_the_result(monkeypatch):
     Y = blobs(gap=3)[0]
     expected = bfemjax.fit(Y, 3, init="random")
-    monkeypatch.setattr("bfemjax.engine.schedule._CACHED_ENTRIES", 0)
+    monkeypatch.setattr("bfemjax.engine.schedule._one_to_a_core", lambda table: False)
     assert bfemjax.fit(Y, 3, init="random", memory_budget=1).elbo == expected.elbo
-    # Such slow lanes run in a wide batch, which narrows as they end.
-    monkeypatch.setattr("bfemjax.engine.batches._FLOPS_PER_CALL", 1)
-    narrowed = bfemjax.fit(Y, 3, init="random")
+    wide = bfemjax.fit(Y, 3, init="random")
     assert len(set(expected.starts.n_iter)) > 3
-    assert_allclose(narrowed.starts.elbo, expected.starts.elbo, rtol=1e-10)
-    assert_allclose(narrowed.elbo_history, expected.elbo_history, rtol=1e-10)
+    assert_allclose(wide.starts.elbo, expected.starts.elbo, rtol=1e-10)
+    assert_allclose(wide.elbo_history, expected.elbo_history, rtol=1e-10)
 
 
 def test_a_large_table_is_shared_with_jax_whatever_its_alignment(x64):

@@ -6,12 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bfemjax.basics.blocks import Floats
+from bfemjax.basics.partitions import Labels
 from bfemjax.core.starts import LLOYD_TOLERANCE, SEED_TRIALS
 
 _MAX_ITER = 100
 _BATCH_ENTRIES = 2**22
-
-Labels = NDArray[np.integer]
 
 
 class Points(NamedTuple):
@@ -95,21 +94,3 @@ def _seed(points: Points, draws: Floats) -> Floats:
         nearest = distances[runs, best]
         centers.append(trials[runs, best])
     return np.stack(centers, axis=1)
-
-
-def renumber(labels: Labels) -> Labels:
-    """Number clusters by first appearance, so that equal partitions have equal labels."""
-    first = np.full(labels.max() + 1, len(labels))
-    np.minimum.at(first, labels, np.arange(len(labels)))
-    return np.argsort(np.argsort(first)).astype(np.int16)[labels]
-
-
-def match_known(labels: Labels, points: Points, n_clusters: int) -> Labels:
-    """Renumber clusters to agree with the known rows as far as they can."""
-    from scipy.optimize import linear_sum_assignment
-
-    clusters = np.arange(n_clusters)[:, None]
-    overlap = (points.known == clusters) @ ((labels == clusters) * points.weights).T
-    return np.asarray(
-        np.argsort(linear_sum_assignment(overlap, maximize=True)[1])[labels], np.int16
-    )
