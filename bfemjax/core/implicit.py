@@ -30,7 +30,7 @@ from bfemjax.core.variational import bound
 
 _MOVING = (
     "memberships", "entropy", "between", "subspace", "statistics", "mixture", "posterior", "prior",
-    "categories",
+    "elbo", "categories",
 )  # fmt: skip
 # The linear solve keeps this many directions, and tries at most this many.
 _BASIS, _MAX_PRODUCTS = 20, 100
@@ -67,12 +67,10 @@ def converge(data: Data, state: State, config: Config) -> State:
         after = with_fixed_prior(moved(change), config)
         for stage in (fisher_step, variational_step, maximization_step):
             after = stage(data, after, config)
+        after = after._replace(elbo=bound(data, after, config))
         return change - (ravel_pytree(_moving(after))[0] - flat) / units
 
-    fixed = moved(lax.custom_root(residual, jnp.zeros_like(flat), lambda _, zero: zero, _solve))
-    # No step reads the bound, so it stays out of the solve and costs nothing unless it is used.
-    elbo = bound(data, fixed, config)
-    return fixed._replace(elbo=final.elbo + (elbo - lax.stop_gradient(elbo)))
+    return moved(lax.custom_root(residual, jnp.zeros_like(flat), lambda _, zero: zero, _solve))
 
 
 @jax.custom_jvp

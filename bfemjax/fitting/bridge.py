@@ -240,13 +240,17 @@ def _model_of(
     collapsed = found.collapsed[clusters]
     # A chain that the user stopped has reached the user's own limit.
     status = (
-        "collapsed" if collapsed.any() else Status(state.status or Status.MAX_ITER).name.lower()
+        "collapsed"
+        if collapsed.any()
+        else Status(int(state.status) or Status.MAX_ITER).name.lower()
     )
     numbers = {name: float(getattr(found, name)) for name in ("elbo", "icl", "bic", "aic")}
     start = {"name": "given", "elbo": numbers["elbo"], "icl": numbers["icl"]}
     start |= {"separation": float(found.separation), "kurtosis": float(found.kurtosis)}
     start |= {"n_iter": int(state.n_iter), "status": status, "chosen": True}
-    concentrations: Any = state.categories and state.categories.concentrations[clusters].astype(float)
+    concentrations: Any = state.categories and state.categories.concentrations[clusters].astype(
+        float
+    )
     model = Fit(
         labels=tau.argmax(1),
         responsibilities=tau,

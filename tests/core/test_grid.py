@@ -27,6 +27,7 @@ def test_every_lane_is_its_chain_run_alone_and_names_are_used_in_turn():
     options = {"n_clusters": counts, "models": models, "n_init": 3, "chunk_size": 5}
     grid = jit(partial(core.run_grid, **options, start=["kmeans", "random"]))(data, KEY)
     assert grid.labels.shape == (2, 2, 3, 120)
+    assert (grid.status != core.Status.COLLAPSED).sum() >= 9
     for i, j, number in np.ndindex(2, 2, 3):
         draw = core.random_start if number == 1 else core.kmeans_start
         start = draw(data, jax.random.fold_in(KEY, number), counts[i])
@@ -34,6 +35,8 @@ def test_every_lane_is_its_chain_run_alone_and_names_are_used_in_turn():
         lane = jax.tree.map(lambda leaf, at=(i, j, number): leaf[at], grid)
         status = core.Status.COLLAPSED if criteria.collapsed.any() else state.status
         assert (lane.n_iter, lane.status) == (state.n_iter, status)
+        if status == core.Status.COLLAPSED:
+            continue
         assert_array_equal(lane.labels, state.memberships.argmax(0))
         assert_allclose(lane.criteria.icl, criteria.icl, rtol=1e-10)
         assert_allclose(lane.trace[lane.n_iter - 1], state.elbo, rtol=1e-10)

@@ -24,7 +24,7 @@ def bounds_with_fixed_subspace(Y, start, config):
         lambda s: update_posterior(s, config),
         lambda s: maximize(data, s, config),
         lambda s: empirical_bayes(data, s, config),
-        lambda s: refresh(data, s, config, s.subspace)[1],
+        lambda s: refresh(data, s, config, s.subspace),
     )
 
     def cycle(state, _):
