@@ -14,22 +14,20 @@ from bfemjax.assessment.result import Assessment
 from bfemjax.basics.blocks import Floats, distinct_rows, few_of_each
 from bfemjax.basics.levels import Levels, beside, some
 from bfemjax.basics.progress import progress_bar
-from bfemjax.core import Config
 from bfemjax.engine.placement import REDUCED_AXES, reduce
 from bfemjax.engine.sampling import Rows
 from bfemjax.engine.schedule import Engine
 from bfemjax.engine.summary import Summary
 from bfemjax.engine.threads import in_parallel
 from bfemjax.fitting.options import whole
-from bfemjax.graph.tree import AXES
 from bfemjax.model.density import memberships
 from bfemjax.model.prediction import blocks_of, coordinates, responsibilities, standardize
 from bfemjax.model.results import Fit
-from bfemjax.search.coded import find_coded
 from bfemjax.search.problem import Problem
+from bfemjax.search.recording import find_steps
 
 # The least rows to draw the refits from, and the least for each cluster.
-_ROWS, _ROWS_BY_PARTS, _ROWS_PER_CLUSTER = 1536, 9216, 80
+_ROWS, _ROWS_IF_LARGE, _ROWS_PER_CLUSTER = 1536, 9216, 80
 _MIN_ROWS = 4
 
 
@@ -64,9 +62,8 @@ def assess(
 def assess_table(table: Clustered, progress: bool | None = None) -> Assessment:
     """Assess a table that is already prepared."""
     fit, rng = table.fit, np.random.default_rng(table.seed)
-    # Refits follow the search that made the fit.
-    k, by_parts = fit.n_clusters, table.by_tree
-    n_refits = refits.count(k, by_parts)
+    k, is_large = fit.n_clusters, table.is_large
+    n_refits = refits.count(k, is_large)
     with Engine(progress=False) as engine, progress_bar(progress, "Assessing") as bar:
         bar.total = n_refits * (k > 1) + 6
         problem, index = _pose(table, engine)
@@ -78,7 +75,7 @@ def assess_table(table: Clustered, progress: bool | None = None) -> Assessment:
         stability, confidence = np.ones(k), np.ones(len(table.labels))
         if k > 1:
             found = []
-            for refit in refits.refit(problem, rng, by_parts):
+            for refit in refits.refit(problem, rng, is_large):
                 found += [refit] if refit else []
                 bar.update()
             jaccards, staying = _agreement(table, problem, index, found)
@@ -118,7 +115,7 @@ def _has_gap(
 def _pose(table: Clustered, engine: Engine) -> tuple[Problem, NDArray[np.int64]]:
     """Return the problem of clustering a sample's distinct rows afresh, and their positions."""
     fit, k = table.fit, table.fit.n_clusters
-    size = max(_ROWS_BY_PARTS if table.by_tree else _ROWS, _ROWS_PER_CLUSTER * k)
+    size = max(_ROWS_IF_LARGE if table.is_large else _ROWS, _ROWS_PER_CLUSTER * k)
     favoured = few_of_each(table.labels, table.weights, table.seed)
     sample = engine.draw(Rows(table.values, None, table.weights), size, table.seed, favoured)
     cells, levels = sample.rows.values, some(table.levels, sample.index)
@@ -127,21 +124,13 @@ def _pose(table: Clustered, engine: Engine) -> tuple[Problem, NDArray[np.int64]]
         raise ValueError(f"Y has {len(first)} distinct rows, too few to assess {k} clusters.")
     distinct, weights = cells[first], np.bincount(inverse, sample.rows.weights)
     rows = Rows(_searched(table, table.filled(distinct)), None, weights.astype(float))
-    rows, coded = replace(rows, levels=some(levels, first)), np.zeros(0, int)
-    if levels is None:
-        coded = find_coded(
-            distinct[:: len(distinct) // _ROWS + 1] if table.axes is None else rows.values
-        )
+    rows = replace(rows, levels=some(levels, first))
+    steps = None
+    if levels is None and table.axes is None:
+        steps = find_steps(distinct[:: len(distinct) // _ROWS + 1]) / fit.scale
+    summary = engine.summarize(rows, False)
     problem = Problem(
-        engine=engine,
-        rows=rows,
-        summary=engine.summarize(rows, False),
-        counts=(k,),
-        seed=table.seed,
-        coded=coded,
-        # As in an open range, many clusters get few starts.
-        open_range=True,
-        config=Config(latent_dim=fit.latent_dim if AXES <= fit.latent_dim < k - 1 else None),
+        engine=engine, rows=rows, summary=summary, counts=(k,), seed=table.seed, steps=steps
     )
     return problem, sample.index[first]
 

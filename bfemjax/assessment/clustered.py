@@ -18,6 +18,7 @@ from bfemjax.preparing.kinds import aligned
 from bfemjax.preparing.views import some_rows
 
 _AXES, _AXIS_ROWS = 160, 4096
+_LARGE = 1400
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,11 +68,9 @@ class Clustered:
         return np.where(self.weights > 0, self.labels, -1)
 
     @property
-    def by_tree(self) -> bool:
-        """Whether the clusters are a cut of a large table's tree."""
-        from bfemjax.search.plan import LARGE
-
-        return bool(self.fit.starts.name[0] == "tree" and np.count_nonzero(self.weights) >= LARGE)
+    def is_large(self) -> bool:
+        """Whether the table has the rows for a few large refits, in place of many small ones."""
+        return bool(np.count_nonzero(self.weights) >= _LARGE)
 
     def filled(self, block: NDArray[Any]) -> Floats:
         """Return standardised rows, filled without a look at the clusters."""
@@ -79,10 +78,10 @@ class Clustered:
 
     @cached_property
     def axes(self) -> Floats | None:
-        """For a wide table, its leading axes if the search saw no others."""
+        """For a wide table, its leading axes if it is large too."""
         from bfemjax.engine.threads import serial_blas
 
-        if not self.by_tree or len(self.fit.center) <= 2 * _AXES:
+        if not self.is_large or len(self.fit.center) <= 2 * _AXES:
             return None
         rows = self.filled(self.values[some_of_each(self.usable_labels, _AXIS_ROWS, self.seed)])
         with serial_blas.lifted():

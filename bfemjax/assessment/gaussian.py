@@ -15,11 +15,11 @@ from bfemjax.basics.blocks import Floats
 from bfemjax.basics.partitions import Labels
 from bfemjax.engine.placement import Reduced
 from bfemjax.engine.threads import in_parallel
-from bfemjax.graph.tree import AXES
-from bfemjax.search.evidence import weigh
+from bfemjax.search.evidence import gains_of as left_out_gains
 from bfemjax.search.problem import Cell, Problem
 from bfemjax.search.sketch import Sketch, in_own_axes
-from bfemjax.search.starts import STARTS, Order, kmeans_on
+from bfemjax.search.starts import VIEWS, kmeans_on
+from bfemjax.search.tuning import TUNING
 
 SIMULATIONS = 39
 ROWS = 1024
@@ -61,13 +61,13 @@ def _best_gains(problem: Problem, x: Floats, seeds: list[int | None]) -> list[fl
     k = min(max(problem.counts[0], 2), MAX_CLUSTERS, len(x))
     sketches, lanes = [], []
     for sketch, starts in in_parallel(partial(_prepare, problem, x, k), seeds):
-        table = problem.engine.place_reduced("null", sketch.leading(AXES), problem.summary)
+        table = problem.engine.place_reduced("null", sketch.leading(TUNING.axes), problem.summary)
         lanes += [problem.lane(table, Cell(k), start, max_iter=ITERATIONS) for start in starts]
         sketches += [sketch] * len(starts)
     gains = []
     for sketch, chain in zip(sketches, problem.engine.run(lanes), strict=True):
-        split = chain.sound and chain.labels.any()
-        gains.append(weigh(sketch.regression, chain.labels, len(x)).gain if split else -np.inf)
+        split = chain.sound and np.ptp(chain.labels) > 0
+        gains.append(left_out_gains(sketch.regression, chain.labels).hard if split else -np.inf)
     return list(np.reshape(gains, (len(seeds), -1)).max(1).tolist())
 
 
@@ -79,8 +79,8 @@ def _prepare(problem: Problem, x: Floats, k: int, seed: int | None) -> tuple[Ske
     if seed is not None:
         x = likeness(x, np.random.default_rng(seed))
     rows = Reduced(x, np.einsum("ij,ij->i", x, x) + outside, np.ones(len(x)), None, None)
-    sketch = Sketch.of(rows, problem.summary, problem.seed)
-    return sketch, quick_starts(sketch, Order(k, k, problem.seed))
+    sketch = Sketch.of(rows, problem.summary.variances.sum(), problem.seed)
+    return sketch, quick_starts(sketch, k)
 
 
 def likeness(components: Floats, rng: np.random.Generator) -> Floats:
@@ -89,7 +89,7 @@ def likeness(components: Floats, rng: np.random.Generator) -> Floats:
     return np.asarray(np.linalg.qr(noise - noise.mean(0))[0] * np.linalg.norm(components, axis=0))
 
 
-def quick_starts(sketch: Sketch, order: Order) -> list[Labels]:
+def quick_starts(sketch: Sketch, k: int) -> list[Labels]:
     """Return starts that need no graph, which would cost too much for every simulated table."""
-    whitened = kmeans_on(sketch, sketch.view(order.k + 2, 1), order)
-    return [STARTS["kmeans"](sketch, order), whitened, STARTS["flat"](sketch, order)]
+    views = VIEWS["kmeans"](sketch, k), sketch.view(k + 2, 1), VIEWS["flat"](sketch, k)
+    return [kmeans_on(sketch, x, k, sketch.seed, runs=1) for x in views]

@@ -9,7 +9,7 @@ from bfemjax.basics.blocks import Floats, distinct_rows, leading_axes, some_of_e
 from bfemjax.basics.levels import Levels, some
 from bfemjax.model.prediction import completed, responsibilities, standardize
 from bfemjax.model.results import Fit
-from bfemjax.search.leftout import Folds, Regression
+from bfemjax.search.leftout import Regression
 
 # The rows of the regression. Its matrix has a side of at most the second number.
 _ROWS, _SIDE = 8192, 3000
@@ -34,6 +34,30 @@ def same_rows(
         if differ.mean() < 0.5 and (fit.responsibilities[rows][differ].max(1) == 1).all():
             return fit.labels, fit.outliers
     return responsibilities(fit, values, levels).argmax(1), np.zeros(len(values), bool)
+
+
+class Folds:
+    """A regression whose rows are left out a fold at a time. Each fold is factored once."""
+
+    def __init__(self, regression: Regression, folds: NDArray[np.int64]) -> None:
+        self._roots = np.sqrt(regression.shares)[:, None]
+        white = regression.x * self._roots * np.sqrt(regression.precisions)
+        self._parts = []
+        for fold in np.unique(folds):
+            # With a fold's rows W, its errors grow by (I − WWᵀ)⁻¹ = I + W (I − WᵀW)⁻¹ Wᵀ.
+            rows = white[folds == fold]
+            gram = rows @ rows.T if len(rows) <= rows.shape[1] else rows.T @ rows
+            self._parts.append((folds == fold, rows, np.linalg.inv(np.eye(len(gram)) - gram)))
+
+    def held_out(self, targets: Floats, fitted: Floats) -> Floats:
+        """Return each row's values of centred targets, as predicted without its whole fold."""
+        errors = (targets - fitted) * self._roots
+        for members, rows, inverse in self._parts:
+            if len(rows) <= rows.shape[1]:
+                errors[members] = inverse @ errors[members]
+            else:
+                errors[members] += rows @ (inverse @ (rows.T @ errors[members]))
+        return np.asarray(targets - errors / self._roots)
 
 
 class LeftOut:

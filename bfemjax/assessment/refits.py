@@ -8,17 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bfemjax.basics.blocks import Floats
-from bfemjax.core import Config
-from bfemjax.engine.placement import Reduced
 from bfemjax.engine.threads import in_parallel
-from bfemjax.graph.metric import WIDTH
 from bfemjax.model.density import Density
-from bfemjax.search import cuts, parts
-from bfemjax.search.chains import leader, refine
+from bfemjax.search.candidates import cut_trees, part_clusters, sweep_chains
+from bfemjax.search.parts import fit_parts
 from bfemjax.search.problem import Problem
-from bfemjax.search.sketch import Sketch
-from bfemjax.search.starts import propose
-from bfemjax.search.survey import density_of_chain, take_survey
+from bfemjax.search.scene import set_scene
+from bfemjax.search.score import score
+from bfemjax.search.vote import vote
 
 _FOLDS, _ROUNDS = 3, 4
 # A refit's work grows at least as K², so rounds stop once they have fitted this many clusters.
@@ -39,50 +36,48 @@ class Likeness(NamedTuple):
     partners: NDArray[np.int64]
 
 
-def count(k: int, by_parts: bool) -> int:
-    """Return the number of refits. Those by parts have many rows, and differ less."""
-    return _FOLDS * (1 if by_parts else min(_ROUNDS, -(-_CLUSTERS // k)))
+def count(k: int, is_large: bool) -> int:
+    """Return the number of refits. Those of a large table have many rows, and differ less."""
+    return _FOLDS * (1 if is_large else min(_ROUNDS, -(-_CLUSTERS // k)))
 
 
-def refit(problem: Problem, rng: np.random.Generator, by_parts: bool) -> Iterator[Refit | None]:
+def refit(problem: Problem, rng: np.random.Generator, is_large: bool) -> Iterator[Refit | None]:
     """Search afresh on two thirds of some distinct rows, leaving each row out equally often.
 
     A refit that fails outright is None.
     """
-    sketch = take_survey(problem, len(problem.rows.weights)).sketch
-    (k,), n, jobs = problem.counts, len(sketch.order), []
+    (k,) = problem.counts
+    n = len(problem.rows.weights)
     # A refit needs at least two rows for each cluster.
     size = min(max(n - n // _FOLDS, 2 * k), n)
-    for _ in range(count(k, by_parts) // _FOLDS):
+    problems = []
+    for _ in range(count(k, is_large) // _FOLDS):
         order = rng.permutation(n)
         for fold in range(_FOLDS):
-            jobs.append((np.roll(order, fold * n // _FOLDS)[:size], int(rng.integers(2**31))))
-
-    def search(job: tuple[NDArray[np.int64], int]) -> Refit | None:
-        kept, seed = job
-        if by_parts:
-            return _by_parts(problem, sketch.rows.take(kept), seed)
-        return _by_chains(problem, sketch.thinned(kept, problem.joint.summary, seed))
-
-    return in_parallel(search, jobs)
+            weights = np.zeros(n)
+            kept = np.roll(order, fold * n // _FOLDS)[:size]
+            weights[kept] = problem.rows.weights[kept]
+            rows = replace(problem.rows, weights=weights)
+            problems.append(replace(problem, rows=rows, seed=int(rng.integers(2**31))))
+    return in_parallel(_search, problems)
 
 
-def _by_chains(problem: Problem, sketch: Sketch) -> Refit | None:
-    (k,) = problem.counts
-    chains = refine(problem, sketch, propose(problem, sketch))[k]
-    best = chains[leader(chains)].outcome
-    return Refit(density_of_chain(best, problem.summary), np.eye(k)) if best.usable else None
-
-
-def _by_parts(problem: Problem, rows: Reduced, seed: int) -> Refit:
-    """Grow a tree. Its parts only have to label rows, so their moments stand in for a chain."""
-    (k,), rows = problem.counts, rows.leading(WIDTH)
-    tree = parts.group(rows, parts.first_parts(rows, seed), seed, k).tree
-    fine = replace(problem, config=parts.CONFIG)
-    groups = cuts.Groups.of(rows, tree.parts, rows.basis)
-    model = cuts.as_gaussians(fine, cuts.fisher_step(fine, groups, tree.cuts[-1]), Config.model)
-    cut = tree.cuts[min(k, len(tree.cuts)) - 1]
-    return Refit(Density(model, problem.summary.n_features), np.eye(k)[cut])
+def _search(problem: Problem) -> Refit | None:
+    """Return the model of the vote's winner. It only has to label rows, so it is not finished."""
+    scene = set_scene(problem, lambda *_: None)
+    candidates = sweep_chains(problem, scene)
+    if problem.allows_parts:
+        candidates += cut_trees(problem, scene)
+    winner = candidates[vote(problem, scene, candidates, score(scene, candidates)).answers[0]]
+    members = np.eye(winner.n_clusters)
+    outcome = winner.outcome
+    if winner.tree is not None:
+        outcome = fit_parts(problem, scene, winner.tree)
+        members = members[part_clusters(winner, scene)]
+    if outcome is None or not outcome.usable:
+        return None
+    density = Density(outcome, problem.summary.n_features, concentrations=outcome.concentrations)
+    return Refit(density, members)
 
 
 def likeness(labels: Any, others: Any, weights: Floats, n_clusters: int) -> Likeness:

@@ -11,7 +11,6 @@ from bfemjax.basics.levels import Levels
 from bfemjax.engine.sampling import Rows
 from bfemjax.search.evidence import gain_with_categories
 from bfemjax.search.problem import Cell, Problem
-from bfemjax.search.starts import Order
 from bfemjax.search.survey import take_survey
 
 
@@ -38,7 +37,7 @@ def _best_gains(problem: Problem, rows: Rows, seeds: list[int | None]) -> list[f
         table = engine.place_reduced("null", survey.given, own.summary)
         lanes = [
             own.lane(table, Cell(k), start, max_iter=gaussian.ITERATIONS)
-            for start in gaussian.quick_starts(survey.sketch, Order(k, k, problem.seed))
+            for start in gaussian.quick_starts(survey.sketch, k)
         ]
         found = (chain.labels for chain in engine.run(lanes) if np.ptp(chain.labels))
         gains.append(

@@ -7,18 +7,14 @@ from numpy.typing import NDArray
 
 from bfemjax.assessment.placing import canonical, cluster_means, neighbourhoods
 from bfemjax.basics.blocks import Floats, leading_axes, row_blocks, squared_distances
+from bfemjax.basics.valleys import has_valley
 from bfemjax.graph.neighbours import neighbours
 from bfemjax.model.results import Fit
-from bfemjax.search.evidence import fisher_line
+from bfemjax.search.leftout import Regression
 
 _LEAST_ROWS = 3
 # Steps under this share of a column's deviation are as good as none.
 _FINE = 0.1
-# Windows on the line between two clusters' medians, as shares of that distance.
-_WIDTHS = (1 / 6, 1 / 3, 2 / 3)
-_PLACES = np.linspace(0, 1, 13)
-# A valley has at most this share of the lower peak's rows, and is this many deviations under it.
-_DEPTH, _DEVIATIONS = 0.75, 3.0
 # A path is followed in this many axes, and must keep this share of each cluster's rows in order.
 _PATH_AXES, _ORDER = 3, 0.8
 
@@ -69,7 +65,9 @@ def _parted(x: Floats, first: NDArray[np.bool_], second: NDArray[np.bool_]) -> b
     if min(first.sum(), second.sum()) < _LEAST_ROWS:
         return False
     own = first[first | second]
-    return _has_valley(fisher_line(x[first | second], np.ones(len(own)), own), own)
+    x = x[first | second]
+    regression = Regression.whitening(x - x.mean(0), np.ones(len(x)), len(x))
+    return has_valley(regression.left_out((own - own.mean())[:, None])[:, 0], own)
 
 
 def _on_one_path(rows: Floats, first: NDArray[np.bool_], second: NDArray[np.bool_]) -> bool:
@@ -91,21 +89,6 @@ def _on_one_path(rows: Floats, first: NDArray[np.bool_], second: NDArray[np.bool
     from_second = dijkstra(edges, indices=int(np.where(own, 0, from_first).argmax()))
     places = from_second - from_first
     in_order = (places > np.quantile(places, 1 - own.mean())) == own
-    return bool(min(in_order[own].mean(), in_order[~own].mean()) > _ORDER) and not _has_valley(
+    return bool(min(in_order[own].mean(), in_order[~own].mean()) > _ORDER) and not has_valley(
         places, own
     )
-
-
-def _has_valley(places: Floats, own: NDArray[np.bool_]) -> bool:
-    """Tell whether rows thin out between the median of those marked and that of the rest."""
-    low, high = np.median(places[~own]), np.median(places[own])
-    if high <= low:
-        return False
-    places = (places - low) / (high - low)
-    for width in _WIDTHS:
-        counts = (np.abs(places[:, None] - _PLACES) < width / 2).sum(0)
-        peaks = np.minimum(np.maximum.accumulate(counts), np.maximum.accumulate(counts[::-1])[::-1])
-        deep = (counts <= _DEPTH * peaks) & (peaks - counts > _DEVIATIONS * np.sqrt(peaks + counts))
-        if deep.any():
-            return True
-    return False

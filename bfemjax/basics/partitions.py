@@ -1,5 +1,7 @@
 """Partitions of the same rows: numbering their clusters, and comparing them."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -33,9 +35,18 @@ def contingency(a: Labels, b: Labels, weights: Floats | None = None) -> Floats:
     return counts.reshape(height, width).astype(float)
 
 
-def agreement(a: Labels, b: Labels, weights: Floats) -> float:
-    """Return the adjusted Rand index of two partitions, as for a very large table."""
-    joint = contingency(a, b, weights / weights.sum())
-    both, first, second = (np.square(part).sum() for part in (joint, joint.sum(1), joint.sum(0)))
-    room = (first + second) / 2 - first * second
-    return float((both - first * second) / room) if room > 1e-12 else 1.0
+def agreements(partitions: Sequence[Labels], weights: Floats) -> Floats:
+    """Return the adjusted Rand index of each pair of partitions, as for a very large table."""
+    from scipy.sparse import csr_array
+
+    sizes = [int(labels.max()) + 1 for labels in partitions]
+    firsts = np.cumsum(sizes) - sizes
+    clusters = np.concatenate(np.array(partitions) + firsts[:, None])
+    rows = np.tile(np.arange(len(weights)), len(partitions))
+    members = csr_array((np.sqrt(weights / weights.sum())[rows], (clusters, rows)))
+    owners = csr_array(np.repeat(np.eye(len(sizes)), sizes, axis=1))
+    together = (owners @ (members @ members.T).power(2) @ owners.T).toarray()
+    alone = together.diagonal()
+    chance = np.outer(alone, alone)
+    room = (alone[:, None] + alone) / 2 - chance
+    return np.divide(together - chance, room, out=np.ones_like(room), where=room > 1e-12)

@@ -85,7 +85,7 @@ class Placed:
     def size(self, n_clusters: int) -> int:
         """Return the number of clusters to allocate."""
         if self.sizes:
-            return self.sizes[n_clusters]
+            return self.sizes.get(n_clusters, n_clusters)
         n_clusters = max(n_clusters, LEAST_MIXED) if self.n_levels else n_clusters
         return next((size for size in _SIZES if n_clusters <= size), -(-n_clusters // 32) * 32)
 

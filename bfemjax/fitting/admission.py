@@ -26,8 +26,8 @@ from bfemjax.preparing.steps import Steps
 from bfemjax.preparing.table import Table
 from bfemjax.preparing.views import Changed
 from bfemjax.preparing.wild import Wild, find_wild
-from bfemjax.search.coded import find_coded
 from bfemjax.search.problem import NO_START, Problem, needs_columns
+from bfemjax.search.recording import find_steps
 
 # The default range of K ends where a cluster would have fewer rows than this, on average.
 ROWS_PER_CLUSTER = 5
@@ -183,13 +183,13 @@ def pose(table: Table, options: Options, engine: Engine, again: bool = False) ->
     rows = table.fitted
     _check_room(rows, options, engine)
     turn = None if needs_columns(options.config) else engine.turn(rows, options.scale)
+    steps = None
     if turn is None:
         summary = columns = engine.summarize(rows, options.scale)
-        coded = np.zeros(0, int)
         if rows.levels is None:
-            coded = find_coded(_some_values(table, engine, options.seed))
+            steps = find_steps(_some_values(table, engine))
     else:
-        rows, columns, coded = turn.rows, turn.columns, np.zeros(0, int)
+        rows, columns = turn.rows, turn.columns
         summary = engine.summarize(rows, False)
         summary = replace(summary, unseen=columns.n_features - summary.n_features)
     if not again:
@@ -206,7 +206,7 @@ def pose(table: Table, options: Options, engine: Engine, again: bool = False) ->
         n_init=options.n_init,
         criterion=options.criterion,
         open_range=options.open_range,
-        coded=coded,
+        steps=steps,
         turn=turn,
         seed=options.seed,
     )
@@ -219,9 +219,9 @@ def pose(table: Table, options: Options, engine: Engine, again: bool = False) ->
     return problem
 
 
-def _some_values(table: Table, engine: Engine, seed: int) -> NDArray[Any]:
+def _some_values(table: Table, engine: Engine) -> NDArray[Any]:
     """Return some of the distinct rows to fit, with their gaps."""
-    values = engine.draw(table.gapped or table.fitted, _SAMPLE_ROWS, seed).rows.values
+    values = engine.draw(table.gapped or table.fitted, _SAMPLE_ROWS, seed=0).rows.values
     return np.asarray(values[distinct_rows(values)[0]])
 
 

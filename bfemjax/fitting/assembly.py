@@ -1,6 +1,7 @@
 """From finished chains to a `Selection` and its fits."""
 
-from collections.abc import Iterator, Mapping
+import itertools
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -17,16 +18,16 @@ from bfemjax.engine.threads import in_parallel
 from bfemjax.fitting import notes, record
 from bfemjax.fitting.options import Options
 from bfemjax.model.categories import categories_of
-from bfemjax.model.cuts import Cuts
+from bfemjax.model.cuts import Cuts, made_of
 from bfemjax.model.density import density_of
 from bfemjax.model.familiar import Familiar, learn_familiar, sample_size
 from bfemjax.model.packed import NEGLIGIBLE, Packed, PackedFits, pack, unpack
 from bfemjax.model.prediction import as_compared, block_responsibilities, blocks_of
-from bfemjax.model.results import Fit, Parts, Selection, as_records, made_of
+from bfemjax.model.results import Fit, Parts, Selection, as_records
 from bfemjax.preparing.table import Table
-from bfemjax.search.parts import CONFIG as PARTS_CONFIG
 from bfemjax.search.problem import Problem
-from bfemjax.search.records import Candidate, Choice
+from bfemjax.search.records import Choice, Fitted
+from bfemjax.search.tuning import TUNING
 
 # Up to this many responsibilities over all K, 8 MB, a selection keeps them as they are.
 _DENSE_ENTRIES = 2**20
@@ -41,86 +42,107 @@ _PER_CLUSTER = (
 
 
 def assemble(found: Choice, problem: Problem, table: Table, options: Options) -> Selection:
-    """Label all the rows with each K's best candidate."""
-    k = found.best.cell.n_clusters
-    rows = [
-        candidate.cell._asdict()
-        | _summary(candidate.outcome, "icl", "bic", "aic", "elbo", "n_parameters")
-        | {"chosen": candidate.cell == found.best.cell}
-        for candidate in found.candidates
+    """Label all the rows with each answer, and with the best model of each K."""
+    best = found.answers[0]
+    models = [
+        best,
+        *{id(m): m for m in [*found.answers, *found.by_k.values()] if m is not best}.values(),
     ]
-    if problem.judged:
-        for row, candidate in zip(rows, found.candidates, strict=True):
-            row |= {"score": candidate.standing.score, "gain": candidate.standing.gain}
-    if found.criterion == "distinct":
-        for row in rows:
-            row["distinct"] = row["n_clusters"] * (row["n_clusters"] <= found.n_distinct)
-    records = as_records(rows)
-    records.flags.writeable = False
-    if found.parts is None or (len(found.by_k) == 1 and found.best.part_clusters is None):
-        by_k = _fits(found, problem, table, options)
-    else:
-        by_k = _cuts(found, found.parts, problem, table, options)
-    if by_k[k].status == "collapsed":
-        warn(notes.on_collapse(by_k[k], problem))
+    plain = [model for model in models if model.part_clusters is None]
+    cuts = [model for model in models if model.part_clusters is not None]
+    rows = table.everything
+    is_large = len(plain) > 1 and len(rows.weights) * sum(found.by_k) > _DENSE_ENTRIES
+    by_k = PackedFits()
+    fits: Iterator[tuple[Fitted, Fit]] = _plain_fits(
+        plain, found, is_large, problem, table, options
+    )
+    if cuts:
+        by_k = Cuts(_labelled_parts(cuts[0], problem, table, options), rows.known)
+        summed = ((model, _cut(model, by_k, found, problem, table, options)) for model in cuts)
+        # The best comes first, since its clusters say what is familiar to all.
+        fits = itertools.chain(*((fits, summed) if best.part_clusters is None else (summed, fits)))
+
+    answers: dict[int, Fit] = {}
+    for model, fit in fits:
+        if model is best:
+            fit = _as_best(fit, found, problem, table, options)
+        fit = replace(
+            _recorded(fit, found, problem, options),
+            familiar=fit.familiar or answers[id(best)].familiar,
+        )
+        is_answer = any(model is answer for answer in found.answers)
+        if is_answer:
+            answers[id(model)] = fit
+        if found.by_k.get(fit.n_clusters) is model:
+            by_k.add(fit, packed=is_large and fit.parts is None and not is_answer)
+
+    records = _records(found, problem)
+    alternatives = tuple(answers[id(model)] for model in found.answers)
+    if alternatives[0].status == "collapsed":
+        warn(notes.on_collapse(alternatives[0], problem))
     return Selection(
-        best=by_k[k],
+        best=alternatives[0],
         table=records,
         criterion=found.criterion,
-        by_k=by_k,
+        by_k=by_k if is_large or cuts else dict(by_k),
         notes=notes.on_choice(found, records, problem),
+        alternatives=alternatives,
     )
 
 
-def _fits(found: Choice, problem: Problem, table: Table, options: Options) -> Mapping[int, Fit]:
-    """Return each K's fit with its rows. If those are many, all but the best are packed."""
-    k, rows = found.best.cell.n_clusters, table.everything
-    # The best comes first, since its clusters say what is familiar to all.
-    winners = [found.best, *(found.candidates[i] for count, i in found.by_k.items() if count != k)]
-    models = [model_of(candidate, problem, table, options) for candidate in winners]
-    large = len(models) > 1 and len(rows.weights) * sum(found.by_k) > _DENSE_ENTRIES
-    packed = [large and model.n_clusters != k for model in models]
-    fits = PackedFits()
-    for model, tau in zip(models, _label(models, packed, rows), strict=True):
-        fit = _with_rows(model, tau, problem, table)
-        if fit.n_clusters == k:
-            fit = best = _as_best(fit, found.best, problem, table)
-        fit = _recorded(fit, found, problem, options)
-        fits.add(replace(fit, familiar=best.familiar), large and fit.n_clusters != k)
-    return fits if large else dict(fits)
+def _records(found: Choice, problem: Problem) -> np.recarray:
+    """Return the selection's table."""
+    rows = []
+    for model in found.table:
+        row = model.cell._asdict()
+        row |= _summary(model.outcome, "icl", "bic", "aic", "elbo", "n_parameters")
+        row["chosen"] = model.cell == found.answers[0].cell
+        if problem.judged:
+            row |= {"score": model.support, "gain": model.gain}
+        if found.criterion == "distinct":
+            row["distinct"] = row["n_clusters"] * (row["n_clusters"] <= found.n_distinct)
+        rows.append(row)
+    records = as_records(rows)
+    records.flags.writeable = False
+    return records
 
 
-def _cuts(
-    found: Choice, fitted: Candidate, problem: Problem, table: Table, options: Options
-) -> Cuts:
-    """Label the rows by the parts, and return each K's fit as a sum of those."""
-    rows = table.everything
-    parts = _labelled_parts(model_of(fitted, problem, table, options), problem, table)
-    cuts = Cuts(parts, rows.known)
-    for index in found.by_k.values():
-        candidate = found.candidates[index]
-        model = model_of(candidate, problem, table, options)
-        if candidate.part_clusters is not None:
-            order = _by_size(model, cuts.labels(candidate.part_clusters), rows, problem)
-            model = made_of(
-                parts, _renumbered(model, order), np.argsort(order)[candidate.part_clusters]
-            )
-        if candidate is found.best:
-            model = (
-                cuts.with_rows(model)
-                if model.parts
-                else _with_rows(model, next(_label([model], [False], rows)), problem, table)
-            )
-            model = _as_best(model, candidate, problem, table)
-        cuts.add(_recorded(model, found, problem, options), packed=False)
-    return cuts
+def _plain_fits(
+    models: list[Fitted],
+    found: Choice,
+    is_large: bool,
+    problem: Problem,
+    table: Table,
+    options: Options,
+) -> Iterator[tuple[Fitted, Fit]]:
+    """Yield plain models with their rows, from one pass. In a large table, those that wait are packed."""
+    if not models:
+        return
+    fits = [model_of(model, problem, table, options) for model in models]
+    packed = [is_large and model is not found.answers[0] for model in models]
+    for model, fit, tau in zip(models, fits, _label(fits, packed, table.everything), strict=True):
+        yield model, _with_rows(fit, tau, problem, table)
+
+
+def _cut(
+    model: Fitted, cuts: Any, found: Choice, problem: Problem, table: Table, options: Options
+) -> Fit:
+    """Return a sum of the parts, with its clusters in order. Only an answer gets its rows now."""
+    clusters: Any = model.part_clusters
+    d = problem.latent_dim(model.cell.n_clusters)
+    order = _by_size(
+        made_of(cuts.parts, clusters, d), cuts.labels(clusters), table.everything, problem
+    )
+    fit = made_of(cuts.parts, np.argsort(order)[clusters], d)
+    fit = replace(fit, status=model.outcome.status, starts=_starts(model), support=model.support)
+    return cuts.with_rows(fit) if any(model is answer for answer in found.answers) else fit
 
 
 def _recorded(fit: Fit, found: Choice, problem: Problem, options: Options) -> Fit:
     """Add how a fit was made."""
     shrinkage = options.shrinkage
     if shrinkage is None and fit.parts is not None:
-        shrinkage = PARTS_CONFIG.shrinkage
+        shrinkage = TUNING.parts_shrinkage
     resolved = record.resolved_options(fit, problem, options, shrinkage)
     method = record.method_of(fit, resolved, problem.init, found.criterion)
     return replace(fit, options=resolved, method=method)
@@ -128,18 +150,22 @@ def _recorded(fit: Fit, found: Choice, problem: Problem, options: Options) -> Fi
 
 def best_model(found: Choice, problem: Problem, table: Table, options: Options) -> Fit:
     """Return the winner with any parts, but with no rows."""
-    model = model_of(found.best, problem, table, options)
-    if found.parts is None or found.best.part_clusters is None:
+    best = found.answers[0]
+    model = model_of(best, problem, table, options)
+    if best.part_clusters is None:
         return model
-    parts = Parts(**vars(model_of(found.parts, problem, table, options)))
-    return made_of(parts, model, found.best.part_clusters)
+    return made_of(
+        Parts(**vars(model)), best.part_clusters, problem.latent_dim(best.cell.n_clusters)
+    )
 
 
-def _labelled_parts(model: Fit, problem: Problem, table: Table) -> Parts:
+def _labelled_parts(cut: Fitted, problem: Problem, table: Table, options: Options) -> Parts:
     """Return the parts with their rows, from one pass that never holds all of τ."""
     from scipy.sparse import csr_array, vstack
 
-    rows, densities = table.everything, [density_of(Parts(**vars(model)))]
+    model = replace(model_of(cut, problem, table, options), status="converged", support=None)
+    rows = table.everything
+    densities = [density_of(Parts(**vars(model)))]
 
     def visit(block: slice) -> Any:
         (tau,) = block_responsibilities(densities, rows.values[block])
@@ -173,9 +199,10 @@ def _with_rows(model: Fit, tau: Floats, problem: Problem, table: Table) -> Fit:
     return replace(_renumbered(model, order), **fields)
 
 
-def _as_best(fit: Fit, candidate: Candidate, problem: Problem, table: Table) -> Fit:
+def _as_best(fit: Fit, found: Choice, problem: Problem, table: Table, options: Options) -> Fit:
     """Add what only the chosen fit is worth the time for."""
-    own = notes.on_covariates(fit, table) + notes.on_finish(candidate, fit, table, problem)
+    own = notes.on_covariates(fit, table) + notes.on_finish(found, fit, table)
+    own += notes.on_idle_options(fit, options)
     familiar = fit.familiar or _familiar(fit, table, problem)
     return replace(fit, notes=fit.notes + own, familiar=familiar)
 
@@ -203,21 +230,27 @@ def _summary(outcome: Outcome, *names: str) -> dict[str, Any]:
     return {name: getattr(outcome, name) for name in (*names, "n_iter", "status")}
 
 
-def model_of(candidate: Candidate, problem: Problem, table: Table, options: Options) -> Fit:
-    """Return a candidate's chain with its axes in order, and no rows yet."""
-    chain, summary, k = candidate.outcome, problem.summary, candidate.cell.n_clusters
+def _starts(model: Fitted) -> np.recarray:
+    names = "elbo", "icl", "separation", "kurtosis"
+    return as_records(
+        [
+            {"name": name} | _summary(outcome, *names) | {"chosen": index == model.chosen}
+            for index, (name, outcome) in enumerate(model.starts)
+        ]
+    )
+
+
+def model_of(candidate: Fitted, problem: Problem, table: Table, options: Options) -> Fit:
+    """Return a chain's own Gaussians with their axes in order, and no rows yet."""
+    chain = candidate.outcome
+    summary = problem.summary
+    k = len(chain.proportions)
     if problem.turn:
         chain, summary = chain.within(problem.turn.back(chain.subspace)), problem.turn.columns
     axes = np.arange(len(chain.fisher_ratios))
     if np.ndim(options.prior_mean) == 0:
         axes = np.argsort(-chain.fisher_ratios, kind="stable")
     square = np.ix_(np.arange(k), axes, axes)
-    starts = [
-        {"name": name}
-        | _summary(outcome, "elbo", "icl", "separation", "kurtosis")
-        | {"chosen": index == candidate.chosen}
-        for index, (name, outcome, *_) in enumerate(candidate.chains)
-    ]
     return Fit(
         labels=np.zeros(0, int),
         responsibilities=np.zeros((0, k)),
@@ -241,7 +274,8 @@ def model_of(candidate: Candidate, problem: Problem, table: Table, options: Opti
         sparsity=candidate.cell.sparsity,
         bayesian=bool(options.bayesian),
         collapsed=chain.collapsed,
-        starts=as_records(starts),
+        starts=_starts(candidate),
+        support=candidate.support,
         notes=notes.on_rows(table),
         gaps=table.gaps,
         bad_cells=table.bad_cells,

@@ -26,13 +26,14 @@ from bfemjax.core.variational import update_memberships
 from bfemjax.engine.threads import jax_settings
 from bfemjax.fitting.record import on_model
 from bfemjax.model.categories import categories_of, concentrations_of
+from bfemjax.model.cuts import Cuts, made_of
 from bfemjax.model.familiar import Familiar, learn_familiar, sample_size
 from bfemjax.model.prediction import as_compared, completed, standardize
-from bfemjax.model.results import Fit, Parts, as_records, made_of, members
+from bfemjax.model.results import Fit, Parts, as_records
 from bfemjax.preparing.inputs import as_labels
 from bfemjax.preparing.kinds import aligned
 from bfemjax.preparing.steps import Steps
-from bfemjax.search.parts import CONFIG as PARTS_CONFIG
+from bfemjax.search.tuning import TUNING
 
 _PARAMETERS = (
     "subspace", "proportions", "latent_means", "latent_mean_covariances", "latent_covariances",
@@ -81,7 +82,7 @@ def to_core(
 def _config_of(fit: Fit) -> Config:
     """Return the options of the chain that labels a fit's rows."""
     model = fit.parts or fit
-    options = fit.options or {"shrinkage": fit.parts and PARTS_CONFIG.shrinkage}
+    options = fit.options or {"shrinkage": fit.parts and TUNING.parts_shrinkage}
     given = {field.name: options[field.name] for field in fields(Config) if field.name in options}
     if given.get("prior_mean") is not None:
         given["prior_mean"] = np.asarray(given["prior_mean"])
@@ -172,7 +173,7 @@ def from_core(data: Data, state: State, config: Config, like: Fit | None = None)
             return like
         model = replace(model, familiar=_familiar(model, rows, levels, data))
         if like is not None and like.parts is not None:
-            model = _clusters_of(Parts(**vars(model)), like, data, config)
+            model = _summed(Parts(**vars(model)), like)
         options = _options_of(data, config)
     method = (
         f"{on_model(model, options['shrinkage'])} The chain was run by hand in the core of bfemjax "
@@ -237,7 +238,8 @@ def _model_of(
         return np.asarray(array, float)[np.ix_(*masks)]
 
     tau = np.asarray(state.responsibilities, float)[:, clusters]
-    collapsed = found.collapsed[clusters]
+    # A part may be spare, but a cluster may not.
+    collapsed = found.collapsed[clusters] & (like is None or like.parts is None)
     # A chain that the user stopped has reached the user's own limit.
     status = (
         "collapsed"
@@ -316,13 +318,9 @@ def _familiar(model: Fit, rows: Floats, levels: Levels | None, data: Data) -> Fa
     return learn_familiar(compared, model.labels[index], scale)
 
 
-def _clusters_of(parts: Parts, like: Fit, data: Data, config: Config) -> Fit:
-    """Sum the parts into the clusters of `like`, and describe each of those as one Gaussian."""
-    tau = parts.sparse @ members(like.part_clusters)
-    config = replace(config, latent_dim=like.latent_dim or None, model=like.model)
-    described = _model_of(data, core.init(data, tau, config), config, None, like)
-    described = replace(described, labels=tau.argmax(1), responsibilities=tau)
-    return made_of(parts, described, like.part_clusters)
+def _summed(parts: Parts, like: Fit) -> Fit:
+    """Sum the parts into the clusters of `like`."""
+    return Cuts(parts, None).with_rows(made_of(parts, like.part_clusters, like.latent_dim))
 
 
 def _options_of(data: Data, config: Config) -> dict[str, Any]:

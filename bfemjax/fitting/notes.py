@@ -1,28 +1,38 @@
 """What a summary says in words: wild rows, collapses, and why K was chosen."""
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from bfemjax.basics.messages import column_label, listing, warn
+from bfemjax.basics.partitions import contingency
+from bfemjax.core import Config
+from bfemjax.fitting.options import Options
 from bfemjax.model.results import Fit, criterion_name
 from bfemjax.preparing.covariates import ALIKE, link, unmixed
 from bfemjax.preparing.table import Table
-from bfemjax.search.coded import deciding_columns
-from bfemjax.search.problem import Problem
-from bfemjax.search.records import Candidate, Choice
+from bfemjax.search.problem import USUAL_CLUSTERS, Problem
+from bfemjax.search.recording import MOST_CODES
+from bfemjax.search.records import Choice
 
-# A runner-up is close within this much of each criterion. Five nats are odds of 150 to 1.
-_CLOSE = {"score": 0.05, "gain": 0.05, "icl": 5.0, "bic": 5.0, "aic": 5.0}
+# Five nats are odds of 150 to 1.
+_CLOSE = 5.0
+# Under this support, the answer has seldom been near the known classes.
+CONTESTED = 0.6
 # The distinct groups are worth a mention if they are this many times the clusters, and a few more.
 _MANY_MORE, _FEW = 1.5, 3
 _CHECKED_ENTRIES = 2**19
+# A column decides the clusters if it leaves this share of the errors of a blind guess.
+_MISSES = 0.02
 _REASONS = {
     "icl": "ICL chose K = {}. It applies here, since the noise beside the clusters is about the "
     "same in every direction.",
-    "score": "K = {} has the best score: its clusters best keep neighbouring rows together, and "
-    "hold for rows left out. ICL was not used, since on a table like this one it favours too many "
-    "clusters.",
-    "gain": "K = {} has the highest likelihood gain, on rows left out, among partitions into "
-    "Gaussian clusters that are well apart.",
+    "vote": "K = {} won the vote: of all the partitions that were tried, it agrees best with those "
+    "that keep neighbouring rows together. Its support is that agreement, from 0 to 1.",
+    "pieces": "The rows fall into {} groups with hardly any neighbours in common.",
+    "gaussian": "The rows form {} Gaussian clusters that are apart, and no other partition makes "
+    "them as likely.",
 }
 _NO_CLUSTERS = (
     "The table shows no clusters: the best partition parts the rows hardly better than a cut "
@@ -94,67 +104,71 @@ def _on_wild(table: Table) -> tuple[str, ...]:
 
 def on_choice(found: Choice, table: np.recarray, problem: Problem) -> tuple[str, ...]:
     """Say what decided K, and what should give the reader pause."""
-    k = found.best.cell.n_clusters
-    if found.parts is not None:
-        return _on_tree(found, found.parts.cell.n_clusters, problem)
+    best = found.answers[0]
+    k = best.cell.n_clusters
     if found.criterion == "distinct":
-        return _on_distinct(found, found.n_distinct if found.best.standing.clustered else 1)
-    if len(set(table.n_clusters)) == 1:
-        return ()
-    name = criterion_name(found.criterion)
-    if not problem.scored:
-        said = [f"{name} chose K = {k}."]
-    elif k == 1:
+        return _on_distinct(found, found.n_distinct)
+    if k == 1 and found.reason == "none" and problem.scored:
         return (_NO_CLUSTERS,)
-    elif not found.best.standing.clustered:
+    if len(problem.counts) == 1:
+        return _on_contest(found)
+    if not problem.scored:
+        said = [f"{criterion_name(found.criterion)} chose K = {k}."]
+    elif found.reason == "none":
         return (f"{_NO_CLUSTERS} K = {k} is only the best of those tried; add K = 1 to the range.",)
     else:
-        said = [_REASONS[found.criterion].format(k)]
-    values = table[found.criterion]
-    others = [i for count, i in found.by_k.items() if count != k and table.status[i] != "collapsed"]
-    if others:
-        second = max(others, key=values.__getitem__)
-        if values[table.chosen][0] - values[second] < _CLOSE[found.criterion]:
-            said.append(f"K = {table.n_clusters[second]} is a close runner-up; look at it too.")
+        said = [_REASONS["icl" if found.criterion == "icl" else found.reason].format(k)]
+    said += _on_contest(found) if found.criterion == "score" else _on_runner_up(found, table)
     said += _on_more(found, problem)
-    if any(candidate.sampled for candidate in found.candidates):
+    if problem.counts[-1] > max(found.by_k) > USUAL_CLUSTERS and not problem.open_range:
+        said.append("The tree ends at its parts, so no larger K was tried.")
+    if best.part_clusters is not None:
+        said.append("The other K merge or split these same clusters, as far as there are parts.")
+    elif not best.sampled and any(model.sampled for model in found.table):
         said.append("The candidates were compared on a sample, and the best finished on all rows.")
     return tuple(said)
 
 
+def _on_contest(found: Choice) -> tuple[str, ...]:
+    """Say if other partitions have about as good a claim as the winner."""
+    best, *others = found.answers
+    if best.support is None or best.support >= CONTESTED or found.criterion != "score":
+        return ()
+    advice = "Look at the alternatives too." if others else "Treat it as one view among several."
+    return (
+        "Warning: this answer is contested. Partitions that fit about as well put many rows "
+        f"elsewhere (support {best.support:.2f}). {advice}",
+    )
+
+
+def _on_runner_up(found: Choice, table: np.recarray) -> list[str]:
+    rivals = table[
+        (table.status != "collapsed") & (table.n_clusters != table.n_clusters[table.chosen][0])
+    ]
+    if not len(rivals):
+        return []
+    second = rivals[rivals[found.criterion].argmax()]
+    if table[found.criterion][table.chosen][0] - second[found.criterion] >= _CLOSE:
+        return []
+    return [f"K = {second.n_clusters} is a close runner-up; look at it too."]
+
+
 def _on_more(found: Choice, problem: Problem) -> list[str]:
     """Say if there may be more clusters than were chosen."""
-    k = found.best.cell.n_clusters
-    if found.n_distinct >= max(_MANY_MORE * k, k + _FEW):
-        return [
+    k = found.answers[0].cell.n_clusters
+    said = []
+    if found.reason != "gaussian" and found.n_distinct >= max(_MANY_MORE * k, k + _FEW):
+        said.append(
             f"At a finer grain, {found.n_distinct} groups stand apart from their neighbours. For "
             'those, use criterion="distinct", or --criterion distinct.'
-        ]
-    if k == max(found.by_k) and not (problem.open_range and k > problem.counts[-1]):
-        return [f"Warning: K = {k} is the largest K tried, so there may be more clusters."]
-    return []
-
-
-def _on_tree(found: Choice, n_parts: int, problem: Problem) -> tuple[str, ...]:
-    k = found.best.cell.n_clusters
-    said: list[str] = []
-    if found.criterion == "distinct":
-        said += _on_distinct(found, found.n_distinct)
-    elif len(found.by_k) > 1:
-        said.append(
-            f"K = {k} has the best score: its clusters best keep neighbouring rows together, for "
-            "their number. Every other K merges or splits these same clusters."
         )
-        said += _on_more(found, problem)
-    if not found.best.sampled and any(candidate.sampled for candidate in found.candidates):
-        said.append("The levels were compared on a sample, and the best finished on all rows.")
-    if problem.counts[-1] > n_parts:
-        said.append(f"The tree ends at its {n_parts} parts, so no larger K was tried.")
-    return tuple(said)
+    elif k == max(found.by_k) and not (problem.open_range and k > problem.counts[-1]):
+        said.append(f"Warning: K = {k} is the largest K tried, so there may be more clusters.")
+    return said
 
 
 def _on_distinct(found: Choice, count: int) -> tuple[str, ...]:
-    k = found.best.cell.n_clusters
+    k = found.answers[0].cell.n_clusters
     if count == 1:
         said = "No group stands apart from the other rows."
     else:
@@ -167,17 +181,23 @@ def _on_distinct(found: Choice, count: int) -> tuple[str, ...]:
     return (said,)
 
 
-def on_finish(best: Candidate, fit: Fit, table: Table, problem: Problem) -> tuple[str, ...]:
+def on_finish(found: Choice, fit: Fit, table: Table) -> tuple[str, ...]:
     """Say if the chosen chain was stopped early, or if its clusters only repeat a column."""
+    best = found.answers[0]
     said = []
-    if best.held:
+    if found.n_replicated:
+        said.append(
+            "Most rows are replicates: nearly equal to a few others, and far from the rest. The "
+            f"search counted each set once, as {found.n_replicated:,} observations."
+        )
+    if best.stopped == "drift":
         said.append(
             f"The chain was stopped after iteration {fit.n_iter}, because later ones drifted to "
             "clusters that hold together less well."
         )
     if best.sampled:
         said.append("The model was fitted on a sample, which its criteria describe.")
-    if best.cut_short:
+    if best.stopped == "time":
         said.append(
             f"The chain was stopped after iteration {fit.n_iter} on all the rows, because each one "
             "is long on a table this large. To go on, pass these labels as init."
@@ -188,13 +208,54 @@ def on_finish(best: Candidate, fit: Fit, table: Table, problem: Problem) -> tupl
     shown = np.flatnonzero(rows.weights * ~fit.outliers)
     shown = shown[:: len(shown) * len(fit.center) // _CHECKED_ENTRIES + 1]
     values = np.asarray(rows.values[shown])
-    columns = deciding_columns(values, fit.labels[shown])
+    columns = _deciding_columns(values, fit.labels[shown])
     if names := [column_label(rows.names, column) for column in columns]:
         said.append(
             f"These clusters only repeat the values of column{'s' * (len(names) > 1)} "
             f"{listing(names)}. If that is a code or a flag and not a measure, leave it out."
         )
     return tuple(said)
+
+
+def _deciding_columns(values: NDArray[Any], labels: NDArray[np.int64]) -> list[int]:
+    """Return the few-valued columns whose value alone gives the cluster of nearly every row."""
+    n_values = 1 + (np.diff(np.sort(values.astype(float), axis=0), axis=0) > 0).sum(0)
+    deciding = []
+    for column in np.flatnonzero(n_values <= min(MOST_CODES, len(values) / 5)):
+        seen = ~np.isnan(values[:, column].astype(float))
+        if not seen.any():
+            continue
+        counts = contingency(np.unique(values[seen, column], return_inverse=True)[1], labels[seen])
+        # Guessing the largest cluster for every row is the mark to beat.
+        wrong = seen.sum() - counts.max(1).sum()
+        if wrong < _MISSES * (seen.sum() - counts.sum(0).max()):
+            deciding.append(int(column))
+    return deciding
+
+
+def on_idle_options(fit: Fit, options: Options) -> tuple[str, ...]:
+    """Name the options that were set, and that had no effect on these labels."""
+    idle = {}
+    if fit.parts is not None:
+        usual = {
+            name: getattr(Config, name)
+            for name in ("max_iter", "tol", "stop", "ve_max_iter", "ve_tol")
+        }
+        usual |= {"n_init": None}
+        if (options.latent_dim or 0) < fit.parts.latent_dim:
+            usual["latent_dim"] = None
+        names = [name for name, value in usual.items() if getattr(options, name) != value]
+        idle["these clusters are a cut of a tree, made of parts that need no iteration"] = names
+    if options.init_name in ("ward", "given") and (options.n_init or 1) > 1:
+        idle["this init has one start"] = ["n_init"]
+    if not options.bayesian:
+        names = [n for n in ("prior_mean", "prior_variance") if getattr(options, n) is not None]
+        idle["Fisher-EM has no prior"] = names
+    return tuple(
+        f"{listing(names)} had no effect on the model that gave the labels, since {reason}."
+        for reason, names in idle.items()
+        if names
+    )
 
 
 def on_collapse(fit: Fit, problem: Problem) -> str:

@@ -1,16 +1,15 @@
-"""The axes in which a large table's neighbours are sought. The F-step learns them."""
+"""The axes in which the survey's neighbours are sought. The F-step learns them."""
 
 import numpy as np
 
 from bfemjax.basics.blocks import Floats
 from bfemjax.basics.partitions import Labels
 from bfemjax.graph.neighbours import Graph, by_angle, neighbours
+from bfemjax.search.tuning import TUNING
 
 # Fisher's axes are sought among this many principal ones, and a graph takes half as many.
 WIDTH = 128
 _GRAPH_AXES = WIDTH // 2
-# Rows that spread over fewer axes than this keep their lengths.
-_FEW_AXES, _LEAST_SOFTNESS = 4, 0.1
 
 
 def link(x: Floats, weights: Floats) -> Graph:
@@ -20,9 +19,14 @@ def link(x: Floats, weights: Floats) -> Graph:
     unit length. In few, a row's length is its place, as on one ring inside another.
     """
     x = x[:, :_GRAPH_AXES]
+    softness = (TUNING.few_axes / spread_of(x, weights)) ** 2 + 0.1
+    return neighbours(by_angle(x, weights, softness), weights)
+
+
+def spread_of(x: Floats, weights: Floats) -> float:
+    """Return the number of axes over which centred rows spread: their participation ratio."""
     variances = weights @ np.square(x)
-    spread = variances.sum() ** 2 / (variances @ variances)
-    return neighbours(by_angle(x, weights, (_FEW_AXES / spread) ** 2 + _LEAST_SOFTNESS), weights)
+    return float(variances.sum() ** 2 / (variances @ variances))
 
 
 def fisher_axes(x: Floats, weights: Floats, parts: Labels) -> Floats:
@@ -33,7 +37,9 @@ def fisher_axes(x: Floats, weights: Floats, parts: Labels) -> Floats:
     """
     from scipy.sparse import csr_array
 
-    x, shares = x[:, :WIDTH], weights / weights.sum()
+    # With more axes than the rows can bear, any parts could be told apart.
+    x = x[:, : np.clip(len(x) // TUNING.rows_per_axis, 2, WIDTH)]
+    shares = weights / weights.sum()
     members = csr_array((shares, (parts, np.arange(len(x)))))
     between = members @ x / np.sqrt(members.sum(1))[:, None]
     total = (x.T * shares) @ x

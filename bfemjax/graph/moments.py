@@ -16,11 +16,6 @@ class Moments(NamedTuple):
     sums: Floats
     squares: Floats
 
-    def merged(self, groups: Labels) -> "Moments":
-        """Return the moments of larger groups, given the one that each of these is in."""
-        members = np.eye(groups.max() + 1)[groups].T
-        return Moments(*(np.tensordot(members, array, 1) for array in self))
-
     def turned(self, axes: Floats) -> "Moments":
         """Return the moments of x @ axes."""
         return Moments(self.counts, self.sums @ axes, axes.T @ self.squares @ axes)
@@ -29,6 +24,14 @@ class Moments(NamedTuple):
         """Return some groups' sums of squares about their own means."""
         sums, counts = self.sums[index], self.counts[index, None, None]
         return np.asarray(self.squares[index] - sums[:, :, None] * sums[:, None] / counts)
+
+    def linear_rule(self) -> tuple[Floats, Floats]:
+        """Return W and b. If the groups are Gaussians of one shape, xW + b are a row's log-odds."""
+        means = self.sums / self.counts[:, None]
+        pooled = self.scatters().sum(0) / self.counts.sum()
+        ridge = 1e-9 * self.squares.sum(0).trace() / self.counts.sum()
+        pulls = np.linalg.solve(pooled + ridge * np.eye(len(pooled)), means.T)
+        return pulls, np.log(self.counts) - (means.T * pulls).sum(0) / 2
 
 
 def moments_of(x: Floats, weights: Floats, labels: Labels) -> Moments:
@@ -47,16 +50,6 @@ def whitened(moments: Moments) -> Moments:
     variances, axes = np.linalg.eigh(moments.scatters().sum(0) / moments.counts.sum())
     floor = 1e-10 * moments.squares.sum(0).trace() / moments.counts.sum()
     return moments.turned(axes / np.sqrt(np.maximum(variances, variances.mean() + floor)))
-
-
-def gain(white: Moments, groups: NDArray[np.bool_], total: Floats) -> float:
-    """Return what some groups with one covariance gain a row over one of scatter `total`."""
-    counts, sums, floor = white.counts[groups], white.sums[groups], 1e-6 * np.eye(len(total))
-    log_dets = np.linalg.slogdet([total + floor, total + floor - (sums.T / counts) @ sums])[1]
-    shares = counts / counts.sum()
-    # AIC's price for the means, which small groups would otherwise gain by chance.
-    price = (sums.size - len(total)) / counts.sum()
-    return float((log_dets[0] - log_dets[1]) / 2 + shares @ np.log(shares) - price)
 
 
 def gaps(white: Moments, first: NDArray[np.int64], second: NDArray[np.int64]) -> Floats:

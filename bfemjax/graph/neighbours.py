@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from bfemjax.basics.blocks import Floats, row_blocks, squared_distances
 from bfemjax.basics.partitions import Labels, by_appearance
 from bfemjax.engine.threads import in_parallel
+from bfemjax.search.tuning import TUNING
 
-_NEIGHBOURS = 10
 # A weak edge between every pair, as a share of the mean degree, keeps the graph connected.
 _UNIFORM = 0.01
 # Up to this many points, a dense eigensolver is quicker than loading a sparse one.
@@ -68,6 +68,19 @@ class Graph:
         chance = np.square(np.bincount(labels, self.degrees) / 2).sum()
         return float((self.inside(labels) - chance) * (1 + 1 / max(1 - chance, 1e-6)))
 
+    def information(self, labels: Labels) -> float:
+        """Return KL(e ‖ c), for the shares e and c of `cohesion`, over the entropy of the sizes.
+
+        Unlike cohesion, it goes on rising as many small groups are parted. Half a nat is added to
+        the entropy, or one tiny cluster beside the rest would win.
+        """
+        sizes = np.bincount(labels, self.degrees) / 2
+        sizes = sizes[sizes > 0]
+        inside, chance = np.clip([self.inside(labels), sizes @ sizes], 1e-12, 1 - 1e-12)
+        divergence = inside * np.log(inside / chance)
+        divergence += (1 - inside) * np.log((1 - inside) / (1 - chance))
+        return float(divergence / (0.5 - sizes @ np.log(sizes)))
+
     def links(self, labels: Labels) -> Floats:
         """Return the share of the edges for each pair of clusters, half of it either way."""
         size = int(labels.max()) + 1
@@ -102,20 +115,24 @@ class Graph:
 
 
 def by_angle(x: Floats, weights: Floats, softness: float) -> Floats:
-    """Draw rows towards unit length, so that their direction counts for more than their size."""
+    """Draw rows towards unit length, so that their direction counts for more than their size.
+
+    A row past twice the mean square keeps its excess, or a small, far group would join the rest.
+    """
     squares = np.einsum("ij,ij->i", x, x)
-    return np.asarray(
-        x / np.sqrt(squares + softness * np.average(squares, weights=weights))[:, None]
-    )
+    mean = np.average(squares, weights=weights)
+    return np.asarray(x / np.sqrt(np.minimum(squares, 2 * mean) + softness * mean)[:, None])
 
 
 def neighbours(x: Floats, weights: Floats) -> Graph:
     """Join each point to its ten nearest, and to any that tie with the tenth."""
     n, x = len(x), x / (np.sqrt(np.einsum("ij,ij->", x, x) / len(x)) or 1)
-    count = min(_NEIGHBOURS, max(n // 5, 2), n - 1)
+    count = min(TUNING.neighbours, max(n // 5, 2), n - 1)
     found = in_parallel(lambda cell: _nearest(x, cell[0], cell[1], count), _cells(x))
     sources, targets = np.concatenate(list(found), axis=1)
-    return _weighted(sources, targets, weights)
+    # A link is as strong as the lighter of its rows, so one heavy row cannot draw a community.
+    shares = np.minimum(weights[sources], weights[targets]) / np.bincount(sources)[sources]
+    return Graph(sources, targets, shares / shares.sum())
 
 
 def _cells(x: Floats) -> list[tuple[NDArray[np.int64], NDArray[np.int64]]]:
@@ -149,18 +166,6 @@ def _nearest(x: Floats, own: NDArray[np.int64], pool: NDArray[np.int64], count: 
     tenth = ranked[np.searchsorted(sources, np.arange(len(own))) + count - 1]
     kept = squares <= tenth[sources] + _TIE
     return np.array([own[sources[kept]], pool[targets[kept]]])
-
-
-def _weighted(sources: NDArray[Any], targets: NDArray[Any], weights: Floats) -> Graph:
-    """Share each point's weight among its edges.
-
-    Copies of a row pair off with those of its neighbour. The rest are nearest to each other.
-    """
-    shares = np.minimum(weights[sources], weights[targets]) / np.bincount(sources)[sources]
-    spare = weights - np.bincount(sources, shares)
-    loops = np.flatnonzero(spare > 1e-9 * weights)
-    shares = np.r_[shares, spare[loops]]
-    return Graph(np.r_[sources, loops], np.r_[targets, loops], shares / shares.sum())
 
 
 def _candidates(

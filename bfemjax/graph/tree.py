@@ -7,29 +7,22 @@ from numpy.typing import NDArray
 
 from bfemjax.basics.blocks import Floats, squared_distances
 from bfemjax.basics.partitions import Labels, by_appearance
-from bfemjax.graph.moments import Moments, gain, gaps, moments_of, whitened
+from bfemjax.graph.moments import Moments, gaps, moments_of, whitened
 from bfemjax.graph.neighbours import Graph
+from bfemjax.search.tuning import TUNING
 
-# The axes in which gaps are measured, and in which chains and parts are fitted.
-AXES = 32
 MOST_PARTS = 256
-_ROWS_PER_AXIS = 10
-# Leiden's resolution rises with the rows, between these. It gives about ten parts for each unit.
-_RESOLUTIONS, _ROWS_PER_RESOLUTION = (2, 12), 120
-# Groups with less separation are slices of one cloud. A Gaussian's halves have a gap of 2.6.
-_SLICES = 3
-# The share of a slice's links that lead to the next slice.
-_SLICE_LINKS = 0.1
+_RESOLUTIONS = (2, 12)
 # A group may merge with this many of those that it has most links to, and of those nearest to it.
-_LINKED, _NEAREST = 6, 2
-# The larger of two groups counts with this power, since only its border can have links.
-_LARGER = 0.75
+_LINKED = 6
+_NEAREST = 2
 # Added to every pair, since no link at all says little of two small groups.
 _UNSEEN_LINKS = 2
-# A link between parts that overlap pulls harder: by this in the logarithm, for each deviation.
-_PULL, _NO_OVERLAP = 0.4, 5
+# The gap between the halves of a uniform cloud.
+_UNIFORM_GAP = 3.5
 # Merits past any that links can give, for the merges that must come first or last.
-_KNOWN, _FIRST = 1e6, 1e3
+_KNOWN = 1e6
+_FIRST = 1e3
 
 
 class Tree(NamedTuple):
@@ -38,29 +31,42 @@ class Tree(NamedTuple):
     Attributes:
         parts: Each row's part.
         cuts: Each part's group.
-        links: The share of the graph's links for each pair of parts.
-        gains: The classification log-likelihood a row, over that of one Gaussian.
-        closest: The least separation between two groups.
-        borders: How clear the borders between the groups are. `_borders` explains it.
-        n_apart: The number of groups once no two are slices of one cloud.
+        inside: The share of the graph's links that stay inside the groups.
+        chance: That share, if links were drawn at random.
+        n_clear: The most groups that all have clear borders. With more, a cloud or a curve is sliced.
     """
 
     parts: Labels
     cuts: NDArray[np.int16]
-    links: Floats
-    gains: Floats
-    closest: Floats
-    borders: Floats
-    n_apart: int
+    inside: Floats
+    chance: Floats
+    n_clear: int
 
     def cut(self, count: int) -> Labels:
         """Return each row's group, among this many or as many as there are."""
         return self.cuts[min(count, len(self.cuts)) - 1][self.parts]
 
+    def among(self, index: NDArray[np.int64]) -> "Tree":
+        """Return the tree of some of the rows."""
+        return self._replace(parts=self.parts[index])
+
+    @property
+    def n_pieces(self) -> int:
+        """The number of clear groups, if hardly any links join them, or else 0."""
+        leak = 1 - self.inside[self.n_clear - 1]
+        return (
+            self.n_clear if leak < TUNING.leak * (1 - self.chance[self.n_clear - 1]) - 1e-9 else 0
+        )
+
+    @property
+    def n_distinct(self) -> int:
+        """The number of groups that stand apart: the pieces, or the cut of highest modularity."""
+        return self.n_pieces or int((self.inside - self.chance)[: self.n_clear].argmax()) + 1
+
 
 def cut_finely(x: Floats, graph: Graph, seed: int, least: int = 1) -> Labels:
     """Return a graph's communities: at least `least` if it has them, and `MOST_PARTS` at most."""
-    resolution = float(np.clip(len(x) / _ROWS_PER_RESOLUTION, *_RESOLUTIONS))
+    resolution = float(np.clip(len(x) / TUNING.rows_per_resolution, *_RESOLUTIONS))
     parts = graph.communities(resolution, seed)
     while parts.max() + 1 < least and resolution < len(x):
         resolution *= 2
@@ -112,26 +118,47 @@ def grow_tree(
     classes: Labels = np.full(parts.max() + 1, -1)
     if known is not None:
         parts, classes = _split_by_class(x, parts, known)
-    leading = x[:, : min(AXES, len(x) // _ROWS_PER_AXIS + 1)]
-    leading = leading - np.average(leading, 0, weights)
-    moments = whitened(moments_of(leading, weights / weights.mean(), parts))
+    leading = x[:, : min(TUNING.axes, len(x) // TUNING.rows_per_axis + 1)]
+    moments = whitened(moments_of(leading - np.average(leading, 0, weights), weights, parts))
+
     links = graph.links(parts)
-    apart, (a, b) = np.full_like(links, np.inf), np.nonzero(np.triu(links, 1))
+    a, b = np.nonzero(np.triu(links, 1))
+    apart = np.full_like(links, np.inf)
     apart[a, b] = apart[b, a] = gaps(moments, a, b)
-    pulls = links * np.exp(_PULL * np.maximum(_NO_OVERLAP - apart, 0))
-    groups = _Groups(moments, links, pulls, classes, one_link=1 / (2 * len(graph.shares)))
-    homes, n_apart, total = np.arange(len(links)), 1, moments.squares.sum(0)
-    cuts = np.zeros_like(links, np.int16)
-    gains, closest = np.zeros(len(links)), np.full(len(links), np.inf)
-    for level in range(len(links) - 1, 0, -1):
-        cuts[level], closest[level] = by_appearance(homes), groups.separations.min()
-        gains[level] = gain(groups.moments, groups.left, total)
-        kept, gone = divmod(int(groups.merits.argmax()), len(links))
+    pulls = links * np.exp(TUNING.pull * np.maximum(5 - apart, 0))
+    cuts, n_unsliced = _merge(_Groups(moments, links, pulls, classes, 0.5 / len(graph.shares)))
+
+    a, b = np.nonzero(links)
+    inside = (cuts[:, a] == cuts[:, b]) @ links[a, b]
+    chance = np.array([np.square(np.bincount(cut, links.sum(1))).sum() for cut in cuts])
+    is_clear = _borders(apart, links, cuts) > TUNING.clear_border
+    n_clear = int(np.argmin(np.append(is_clear, False)))
+    return Tree(parts, cuts, inside, chance, min(n_clear, n_unsliced))
+
+
+def _merge(groups: "_Groups") -> tuple[NDArray[np.int16], int]:
+    """Join the best pair until one group is left.
+
+    Return every cut, and the number of groups once no two are slices of one cloud. That is when
+    the first other merge is made, or when the last near pair is joined and all the rest are far.
+    """
+    n_parts = len(groups.links)
+    homes = np.arange(n_parts)
+    cuts = np.zeros((n_parts, n_parts), np.int16)
+    closest = np.full(n_parts + 1, np.inf)
+    n_unsliced = 1
+    for count in range(n_parts, 1, -1):
+        cuts[count - 1] = by_appearance(homes)
+        closest[count - 1] = groups.separations.min()
+        kept, gone = divmod(int(groups.merits.argmax()), n_parts)
         if groups.merits[kept, gone] < _FIRST / 2:
-            n_apart = max(n_apart, level + 1)
+            n_unsliced = max(n_unsliced, count)
         groups.join(kept, gone)
         homes[homes == gone] = kept
-    return Tree(parts, cuts, links, gains, closest, _borders(apart, links, cuts), n_apart)
+    is_last = (closest[1:-1] > TUNING.clear_border) & (closest[2:] < _UNIFORM_GAP)
+    return cuts, min(
+        n_unsliced, int(np.flatnonzero(is_last).max()) + 2
+    ) if is_last.any() else n_unsliced
 
 
 class _Groups:
@@ -144,7 +171,8 @@ class _Groups:
         self.links, self.classes, self.one_link = links.copy(), classes.copy(), one_link
         self.pulls = pulls.copy()
         self.ends, self.left = links.sum(1), np.ones(len(links), bool)
-        self.separations, self.merits = np.full_like(links, np.inf), np.full_like(links, -np.inf)
+        self.separations = np.full_like(links, np.inf)
+        self.merits = np.full_like(links, -np.inf)
         self._measure(np.arange(len(links)))
 
     def join(self, kept: int, gone: int) -> None:
@@ -167,10 +195,11 @@ class _Groups:
             own[a, b] + self.one_link * _UNSEEN_LINKS for own in (self.links, self.pulls)
         )
         smaller, larger = np.sort([self.ends[a], self.ends[b]], axis=0)
-        separations = gaps(self.moments, a, b) + np.log(_SLICE_LINKS * smaller / links)
-        merits = np.log(pulls / smaller / larger**_LARGER)
-        merits = np.where(separations < _SLICES, _FIRST - separations, merits)
-        self.separations[a, b], self.merits[a, b] = separations, merits + self._kinship(a, b)
+        separations = gaps(self.moments, a, b) + np.log(TUNING.slice_links * smaller / links)
+        merits = np.log(pulls / smaller / larger**TUNING.larger)
+        merits = np.where(separations < TUNING.slices, _FIRST - separations, merits)
+        self.separations[a, b] = separations
+        self.merits[a, b] = merits + self._kinship(a, b)
 
     def _kinship(self, a: NDArray[np.int64], b: NDArray[np.int64]) -> Floats:
         """Return the merit of two groups being of one known class, or of two."""

@@ -1,7 +1,7 @@
 """What `fit` and `select` return."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -63,7 +63,8 @@ class Fit:
         sparsity: The sparse step's penalty, or 0.
         bayesian: False for Fisher-EM.
         n_iter: The number of iterations.
-        status: How the chain ended: "converged", "max_iter" or "collapsed".
+        status: How the chain ended: "converged", "max_iter" or "collapsed". Parts are estimated
+            from fixed rows in one step, so they have converged after no iteration.
         collapsed: (K,) Which clusters emptied or lost their variance.
         starts: A record for each start: its name, status, n_iter, elbo, icl, separation,
             kurtosis, and whether it was chosen. With init="auto", the others ran on a sample.
@@ -74,8 +75,9 @@ class Fit:
             log(1 + x) is taken, before the model sees them.
         cofactors: (p,) With `transform="asinh"`, the model sees asinh(x / cofactor).
         parts: None, or the finer fit that this one's clusters are made of. It then gives every
-            label, probability and density, and the fields above only describe each cluster. Its
-            responsibilities leave out those under 10⁻¹².
+            label, probability and density, and the criteria and status are its own. The subspace,
+            means and covariances above then only describe each cluster. Its responsibilities
+            leave out those under 10⁻¹².
         part_clusters: (parts,) Each part's cluster.
         bad_cells: (n,) How many of each row's cells were codes or spikes, and so counted as gaps.
         categories: For each category column, by name, its `levels` and the (K, levels)
@@ -178,7 +180,7 @@ class Fit:
         sizes = np.bincount(self.labels, minlength=self.n_clusters)
         lines = [
             f"{'Bayesian ' if self.bayesian else ''}Fisher-EM: K = {self.n_clusters}, "
-            f"model {self.model}, {self.f_step} step, d = {self.latent_dim}",
+            f"model {self.model}, {self.f_step} step, d = {(self.parts or self).latent_dim}",
             f"  data      {len(self.labels):,} rows, {len(self.center):,} columns"
             + f" of numbers, {len(self.categories):,} of categories" * bool(self.categories),
             f"  sizes     {', '.join(map(str, sizes))}",
@@ -191,6 +193,8 @@ class Fit:
                 f"  parts     {counts.sum()} Gaussians in {self.parts.latent_dim} axes, "
                 f"{counts.min()} to {counts.max()} for each cluster"
             )
+        if self.support is not None and self.n_clusters > 1:
+            lines.append(f"  support   {self.support:.2f}, from 0 to 1")
         for k, child in self.children.items():
             own = np.bincount(child.labels, minlength=child.n_clusters)
             lines.append(f"  cluster {k} splits into {', '.join(map(str, own))}")
@@ -233,17 +237,6 @@ class Parts(Fit):
         vars(self)["responsibilities"] = csr_array(tau)
 
 
-def made_of(parts: Parts, clusters: Fit, part_clusters: Any) -> Fit:
-    """Return the fit whose clusters are sums of parts. `clusters` describes each as a whole."""
-    return replace(
-        clusters,
-        parts=parts,
-        part_clusters=part_clusters.astype(int),
-        proportions=np.bincount(part_clusters, parts.proportions).astype(float),
-        familiar=parts.familiar,
-    )
-
-
 def joined_paths(labels: NDArray[np.int64], below: Mapping[int, Any]) -> NDArray[np.str_]:
     """Return labels as text, followed by the paths `below` of some clusters' rows."""
     paths = labels.astype(str).astype(object)
@@ -268,12 +261,16 @@ class Selection:
         best: The chosen fit. It has not collapsed, unless every candidate did.
         table: A record for each K and submodel (and sparsity, for the sparse step), with
             n_clusters, model, sparsity, icl, bic, aic, elbo, n_parameters, n_iter, status and
-            chosen. `criterion="auto"` adds score and gain, and "distinct" also a column of its
-            own name: K if all of that many groups stand apart, and otherwise 0.
-        criterion: The column that decided: "icl", "bic", "aic", "score", "gain" or "distinct".
-        by_k: The best fit for each K that was tried. On a large table, nested cuts of one tree,
-            whose responsibilities are rebuilt when asked for, without those under 10⁻¹².
+            chosen. `criterion="auto"` adds score, the support of that K's partition, and gain.
+            "distinct" also adds a column of its own name: K if all of that many groups stand apart,
+            and otherwise 0. A K that is made of parts has one record, with the parts' criteria.
+        criterion: The column that decided: "icl", "bic", "aic", "score" or "distinct".
+        by_k: The best fit for each K that was tried. If `best` is made of parts, these are nested
+            cuts of its tree. On a large table their responsibilities are rebuilt when asked for,
+            without those under 10⁻¹².
         notes: What decided and how narrowly, in sentences.
+        alternatives: Up to three fits that differ, and that the candidates support. The first is
+            `best`. Two may have the same K.
     """
 
     best: Fit
@@ -281,6 +278,10 @@ class Selection:
     criterion: str
     by_k: Mapping[int, Fit] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    alternatives: tuple[Fit, ...] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "alternatives", (self.best, *self.alternatives[1:]))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Unpickle. Fields that an earlier release did not have get their defaults."""
@@ -288,34 +289,37 @@ class Selection:
         if not self.by_k:
             vars(self)["by_k"] = {self.best.n_clusters: self.best}
 
-    def _leaders(self) -> list[tuple[Any, str]]:
-        """Return the best few candidates, one for each K, with their criteria as text."""
+    def _shown(self) -> tuple[str, str, list[tuple[Any, ...]]]:
+        """Return a title, the name of a measure, and the K, submodel and measure of a few fits."""
+        if self.criterion not in ("icl", "bic", "aic") and self.best.support is not None:
+            rows = [(f.n_clusters, f.model, f"{f.support:.2f}") for f in self.alternatives]
+            title = "The answers that the data supports" if rows[1:] else "The answer"
+            return title, "support", rows
         sound = self.table[self.table.status != "collapsed"]
         ranked = sound[np.lexsort((-sound[self.criterion], ~sound.chosen))]
         if len(np.unique(sound.n_clusters)) > 1:
             ranked = ranked[np.sort(np.unique(ranked.n_clusters, return_index=True)[1])]
-        digits = {"score": 3, "gain": 3, "distinct": 0}.get(self.criterion, 2)
-        return [(row, f"{row[self.criterion]:.{digits}f}") for row in ranked[:5]]
+        rows = []
+        for row in ranked[:5]:
+            penalty = f", sparsity {row.sparsity:g}" if self.best.f_step == "sparse" else ""
+            rows.append((row.n_clusters, row.model + penalty, f"{row[self.criterion]:.2f}"))
+        name = criterion_name(self.criterion)
+        return f"Best of {len(self.table)} candidates by {name}", name, rows
 
     def _repr_html_(self) -> str:
-        name = criterion_name(self.criterion)
-        rows = [
-            (r.n_clusters, r.model, value, "chosen" if r.chosen else "")
-            for r, value in self._leaders()
-        ]
-        title = f"Best of {len(self.table)} candidates by {name}"
-        return (
-            notebook.summary(title, ("K", "Submodel", name, ""), rows, self.notes)
-            + self.best._repr_html_()
-        )
+        title, name, rows = self._shown()
+        marked = [(*row, "" if place else "chosen") for place, row in enumerate(rows)]
+        own = notebook.summary(title, ("K", "Submodel", name, ""), marked, self.notes)
+        return own + self.best._repr_html_()
 
     def __repr__(self) -> str:
-        lines = [f"Best of {len(self.table)} candidates by {criterion_name(self.criterion)}:"]
-        for row, value in self._leaders():
-            penalty = f"  sparsity {row.sparsity:g}" if self.best.f_step == "sparse" else ""
-            mark = "  <- chosen" if row.chosen else ""
-            lines.append(f"  K = {row.n_clusters:<3}{row.model:<6}{value}{penalty}{mark}")
-        if collapsed := np.count_nonzero(self.table.status == "collapsed"):
+        title, name, rows = self._shown()
+        lines = [f"{title}:"]
+        for place, (k, model, value) in enumerate(rows):
+            mark = f"  alternative{place}" if name == "support" else ""
+            lines.append(f"  K = {k:<4}{model:<5} {name} {value}{mark if place else '  <- chosen'}")
+        collapsed = np.count_nonzero(self.table.status == "collapsed")
+        if collapsed and name != "support":
             lines.append(f"  {collapsed} collapsed and were set aside")
         return "\n".join([*lines, *paragraphs(self.notes), repr(self.best)])
 

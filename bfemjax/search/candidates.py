@@ -1,134 +1,117 @@
-"""The search on a small table: chains from several starts for each K, compared as candidates."""
+"""The second stage: short chains and the trees' cuts, as partitions of one sample of rows."""
 
+import math
 from dataclasses import replace
-from functools import partial
+from typing import Any
 
-from bfemjax.basics.partitions import Labels
-from bfemjax.core import Status
-from bfemjax.engine.lanes import Outcome
-from bfemjax.engine.placement import REDUCED_AXES
-from bfemjax.search.chains import TRIAL_ITERATIONS, leader, refine
-from bfemjax.search.choice import choose, has_drifted, reserves
-from bfemjax.search.problem import NO_START, Problem, widen
-from bfemjax.search.records import Candidate, Chain, Choice
+import numpy as np
+
+from bfemjax.basics.partitions import Labels, match_known
+from bfemjax.core import Config
+from bfemjax.engine.lanes import Lane, Outcome
+from bfemjax.graph.tree import Tree
+from bfemjax.search.problem import NO_START, USUAL_CLUSTERS, Cell, Problem
+from bfemjax.search.records import Candidate
+from bfemjax.search.scene import Scene
 from bfemjax.search.sketch import Sketch
-from bfemjax.search.standing import judge_all, with_agreement
-from bfemjax.search.starts import BROAD, propose
-from bfemjax.search.survey import Survey, carry_over
+from bfemjax.search.starts import Start, propose
+from bfemjax.search.tuning import TUNING
+
+# Past the usual range, each K that is tried is about this many times the last.
+_STEP = 1.2
+_COARSER_CUTS = 12
 
 
-def search_by_chains(problem: Problem, survey: Survey, n_groups: int) -> Choice:
-    """Run every cell from the best of several starts, choose one, and finish it on all the rows."""
-    sketch = survey.sketch
-    problem.engine.stage("Trying starts")
-    if problem.open_range:
-        problem = widen(problem, n_groups)
-    if len(problem.cells) == 1 or not _needs_a_sample(problem, survey):
-        problem.engine.warm([problem.lane(problem.table, cell, NO_START) for cell in problem.cells])
-    chains = refine(problem, sketch, propose(problem, sketch))
-    problem.engine.stage("Comparing candidates")
-    choice = choose(problem, _compare(problem, survey, chains), n_groups)
-    problem.engine.stage("Finishing")
-    return _finish(problem, survey, choice, chains[choice.best.cell.n_clusters])
+def widen(problem: Problem, scene: Scene) -> Problem:
+    """Fit a range of K that the user left open to the groups that the trees have."""
+    if not problem.open_range or problem.rows.levels is not None:
+        return problem
+    first, last = problem.counts[0], problem.counts[-1]
+    if problem.criterion == "distinct":
+        return replace(problem, counts=ladder(first, max(scene.n_distinct, first), _COARSER_CUTS))
+    most = max(min(scene.trees[0].n_clear, 3 * scene.n_distinct), last)
+    further = {*ladder(last, most, 1 + math.ceil(math.log(most / last, _STEP)))}
+    further |= {k for tree in scene.trees for k in (tree.n_pieces, scene.n_distinct) if k > last}
+    return replace(problem, counts=tuple(sorted({*problem.counts, *further})))
 
 
-def _compare(problem: Problem, survey: Survey, chains: dict[int, list[Chain]]) -> list[Candidate]:
-    """Fit every cell from the best chain of its K: on the table, or on the survey's rows."""
-    leaders = {k: leader(own) for k, own in chains.items()}
-    candidates = [
-        Candidate(cell, chains[cell.n_clusters], leaders[cell.n_clusters]) for cell in problem.cells
+def ladder(low: int, high: int, count: int) -> tuple[int, ...]:
+    """Return up to `count` whole numbers from `low` to `high`, in even ratios where they can be."""
+    rungs = [low]
+    while rungs[-1] < high:
+        ratio = (high / rungs[-1]) ** (1 / (count - len(rungs)))
+        rungs.append(max(round(rungs[-1] * ratio), rungs[-1] + 1))
+    return tuple(rungs)
+
+
+def cut_trees(problem: Problem, scene: Scene) -> list[Candidate]:
+    """Return each tree's cut for each K that it reaches. An open range can end in one cluster."""
+    counts = sorted({1, *problem.counts}) if problem.may_find_none else problem.counts
+    return [
+        Candidate("tree", k, _numbered(tree, k, scene)[tree.parts[scene.places]], tree=tree)
+        for tree in scene.trees
+        for k in counts
+        if k <= len(tree.cuts)
     ]
-    if len(candidates) == 1:
-        return candidates
-    best = [chains[k][index].outcome for k, index in leaders.items()]
-    if sampled := _needs_a_sample(problem, survey):
-        table = problem.engine.place_reduced("sample", survey.given, problem.summary)
-        starts: dict[int, Labels] = {k: o.labels for k, o in zip(leaders, best, strict=True)}
-    else:
-        table = problem.table
-        starts = dict(zip(leaders, carry_over(problem, survey, best), strict=True))
-    lanes = [
-        problem.lane(
-            table, cell, starts[cell.n_clusters], max_iter=_trial(problem, cell.n_clusters)
-        )
-        for cell in problem.cells
+
+
+def part_clusters(candidate: Candidate, scene: Scene) -> Labels:
+    """Return the cluster of each part of a cut's tree."""
+    assert candidate.tree is not None
+    return _numbered(candidate.tree, candidate.n_clusters, scene)
+
+
+def _numbered(tree: Tree, k: int, scene: Scene) -> Labels:
+    """Return each part's cluster, among K that are numbered as any known rows have them."""
+    cut = tree.cuts[k - 1]
+    rows = scene.survey.sketch.rows
+    if rows.known is None:
+        return cut
+    numbered = np.empty_like(cut)
+    numbered[tree.parts] = match_known(cut[tree.parts], rows.known, rows.weights, k)
+    return numbered
+
+
+def sweep_chains(problem: Problem, scene: Scene) -> list[Candidate]:
+    """Run a short chain from each start, for each K that the sample has the rows for."""
+    sketch = scene.sample.sketch
+    needs_many = not problem.open_range and (
+        scene.sample is scene.survey or not problem.allows_parts
+    )
+    counts = [k for k in problem.counts if k <= USUAL_CLUSTERS or needs_many]
+    if not counts and problem.counts[0] > len(scene.trees[0].cuts):
+        counts = list(problem.counts)
+    starts = propose(sketch, counts, problem.n_init, scene.trees[0].among(scene.places))
+    outcomes = _run(problem.joint, sketch, starts)
+    if sketch.mixed is not None:
+        # So far the categories were numbers. The chains now go on with their own model.
+        starts = [s._replace(labels=o.labels) for s, o in zip(starts, outcomes, strict=True)]
+        outcomes = _run(problem, sketch, starts)
+    return [
+        Candidate(start.name, start.n_clusters, outcome.labels, outcome)
+        for start, outcome in zip(starts, outcomes, strict=True)
     ]
-    outcomes = problem.engine.run(lanes)
-    partitions = [o.labels if sampled else survey.gather(o.labels) for o in outcomes]
-    compared = _continued(survey.sketch, candidates, outcomes, partitions)
-    return [candidate._replace(sampled=sampled) for candidate in compared]
 
 
-def _finish(problem: Problem, survey: Survey, choice: Choice, chains: list[Chain]) -> Choice:
-    """Run the winner on all the rows. If it is alone and collapses there, others take its place."""
-    winner, alone = choice.best, len(choice.candidates) == 1
-    if not (alone or problem.scored or winner.sampled):
-        return choice
-    best = _run_to_the_end(problem, survey, winner, chains[winner.chosen])
-    for index in reserves(winner) if alone and not best.outcome.sound else ():
-        other = _run_to_the_end(problem, survey, winner._replace(chosen=index), chains[index])
-        if other.outcome.sound:
-            best = other
-            break
-    candidates = [best if c is winner and not c.sampled else c for c in choice.candidates]
-    return choice._replace(candidates=candidates, best=best)
+def _run(problem: Problem, sketch: Sketch, starts: list[Start]) -> list[Outcome]:
+    """Run a short chain from each start. Equal starts share a lane, and so run once."""
+    lanes = {(k, labels.tobytes()): _lane(problem, sketch, k, labels) for _, k, labels in starts}
+    return problem.engine.run([lanes[k, labels.tobytes()] for _, k, labels in starts])
 
 
-def _run_to_the_end(
-    problem: Problem, survey: Survey, candidate: Candidate, source: Chain
-) -> Candidate:
-    """Run ever longer chains from one on the sketch, and stop before the first that has drifted."""
-    (start,) = carry_over(problem, survey, [source.outcome])
-    run_for = partial(_run_on_table, problem, survey, candidate, start)
-    full = problem.config.max_iter
-    # With no tolerance the user asks for exactly `max_iter`, and criteria need a chain's end.
-    if problem.config.tol == 0 or not (problem.scored or len(problem.cells) == 1):
-        return run_for(full)
-    last = min(full, problem.affordable(candidate.cell.n_clusters))
-    shorter: list[Candidate] = []
-    for limit in sorted({min(last, 1), min(last, TRIAL_ITERATIONS), last}):
-        best = run_for(limit)
-        if has_drifted(best.standing, [chain.standing for chain in shorter]):
-            return shorter[-1]._replace(held=True)
-        if best.outcome.n_iter < limit:
-            break
-        shorter.append(best)
-    return best._replace(cut_short=last < full and best.outcome.code == Status.MAX_ITER)
+def warm_chains(problem: Problem, sketch: Sketch) -> None:
+    """Start to compile the chains' programs, which depend only on the sample's shape."""
+    counts = [k for k in problem.counts if k <= USUAL_CLUSTERS]
+    problem.engine.warm([_lane(problem.joint, sketch, k, NO_START) for k in counts])
 
 
-def _run_on_table(
-    problem: Problem, survey: Survey, candidate: Candidate, start: Labels, limit: int
-) -> Candidate:
-    """Run a candidate on all the rows for up to `limit` iterations, and judge it."""
-    table, k = problem.table, candidate.cell.n_clusters
-    if table.sizes:
-        table = replace(table, sizes={k: k})
-    (outcome,) = problem.engine.run([problem.lane(table, candidate.cell, start, max_iter=limit)])
-    (finished,) = _continued(survey.sketch, [candidate], [outcome], [survey.gather(outcome.labels)])
-    return finished._replace(sampled=False)
-
-
-def _needs_a_sample(problem: Problem, survey: Survey) -> bool:
-    """Tell whether the table is too long or too wide to compare candidates on."""
-    wide = problem.table.n_columns > max(REDUCED_AXES, 2 * problem.counts[-1])
-    return not problem.exact and (wide or problem.table.large or not survey.complete)
-
-
-def _trial(problem: Problem, k: int) -> int:
-    """Return a candidate's iterations."""
-    if not problem.scored:
-        return int(problem.config.max_iter)
-    return min(1 if problem.holds(k) else TRIAL_ITERATIONS, int(problem.config.max_iter))
-
-
-def _continued(
-    sketch: Sketch, candidates: list[Candidate], outcomes: list[Outcome], partitions: list[Labels]
-) -> list[Candidate]:
-    """Give candidates their new outcomes, judged beside what the other broad starts led to."""
-    continued, standings = [], judge_all(sketch, outcomes, partitions)
-    for index, candidate in enumerate(candidates):
-        others = (chain for chain in candidate.chains if chain is not candidate.chain)
-        rivals = [chain.outcome.labels for chain in others if chain.name in BROAD]
-        standing = with_agreement(sketch, standings[index], partitions[index], rivals)
-        continued.append(candidate.continued(outcomes[index], standing))
-    return continued
+def _lane(problem: Problem, sketch: Sketch, k: int, start: Labels) -> Lane:
+    """Return a short chain. It only has to find a partition, whatever model is then fitted."""
+    # It runs in at least twice as many axes as it keeps. Rows with categories have all of theirs.
+    width = -(-2 * k // TUNING.axes) * TUNING.axes if problem.rows.levels is None else 0
+    if width not in sketch.placed:
+        rows: Any = sketch.leading(width) if width else sketch.mixed
+        table = problem.engine.place_reduced("sketch", rows, problem.summary)
+        sketch.placed[width] = problem.in_one_size(table)
+    searching = replace(problem, config=Config(max_iter=TUNING.iterations))
+    return searching.lane(sketch.placed[width], Cell(k), start)

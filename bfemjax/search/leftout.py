@@ -7,9 +7,9 @@ row out costs one product: with fitted values F and leverage h, its values are (
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from bfemjax.basics.blocks import Floats
+from bfemjax.search.tuning import TUNING
 
 _MAX_LEVERAGE = 0.98
 
@@ -71,32 +71,8 @@ class Regression(NamedTuple):
         predicted = self.left_out(targets)
         overlap = (targets.T * self.shares) @ predicted
         values, vectors = np.linalg.eigh(overlap + overlap.T)
-        turn = vectors[:, ::-1][:, : max((values > 0).sum(), 1)]
+        turn = vectors[:, ::-1][:, : np.clip((values > 0).sum(), 1, TUNING.axes)]
         return targets @ turn, predicted @ turn
-
-
-class Folds:
-    """A regression whose rows are left out a fold at a time. Each fold is factored once."""
-
-    def __init__(self, regression: Regression, folds: NDArray[np.int64]) -> None:
-        self._roots = np.sqrt(regression.shares)[:, None]
-        white = regression.x * self._roots * np.sqrt(regression.precisions)
-        self._parts = []
-        for fold in np.unique(folds):
-            # With a fold's rows W, its errors grow by (I − WWᵀ)⁻¹ = I + W (I − WᵀW)⁻¹ Wᵀ.
-            rows = white[folds == fold]
-            gram = rows @ rows.T if len(rows) <= rows.shape[1] else rows.T @ rows
-            self._parts.append((folds == fold, rows, np.linalg.inv(np.eye(len(gram)) - gram)))
-
-    def held_out(self, targets: Floats, fitted: Floats) -> Floats:
-        """Return each row's values of centred targets, as predicted without its whole fold."""
-        errors = (targets - fitted) * self._roots
-        for members, rows, inverse in self._parts:
-            if len(rows) <= rows.shape[1]:
-                errors[members] = inverse @ errors[members]
-            else:
-                errors[members] += rows @ (inverse @ (rows.T @ errors[members]))
-        return np.asarray(targets - errors / self._roots)
 
 
 def whiten(z: Floats, shares: Floats) -> Floats:

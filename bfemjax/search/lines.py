@@ -4,10 +4,9 @@ import numpy as np
 
 from bfemjax.basics.blocks import Floats
 from bfemjax.search.leftout import Regression
+from bfemjax.search.tuning import TUNING
 
 _PURSUIT_AXES = 24
-# With fewer rows than this for each axis, pursuit finds structure in pure noise.
-_ROWS_PER_AXIS = 12
 _PURSUIT_STARTS = 8
 _PURSUIT_STEPS = 10
 _SHARPENING_STEPS = 20
@@ -22,7 +21,7 @@ def lines(regression: Regression, variances: Floats, total: float) -> dict[str, 
     A small cluster skews the direction that sets it apart, and clusters of like sizes flatten
     it. Neither direction needs to have a large variance, which is all that k-means can see.
     """
-    used = min(_PURSUIT_AXES, max(int(total / _ROWS_PER_AXIS), 1))
+    used = min(_PURSUIT_AXES, max(int(total / TUNING.rows_per_axis), 1))
     white = regression.x[:, :used] / np.sqrt(variances[:used])
     skewed, flat = _pursue(white, regression.shares) @ white.T
     flat = _sharpen(regression.in_float32(), np.c_[flat, white[:, 0]].astype(np.float32))

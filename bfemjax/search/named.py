@@ -14,12 +14,13 @@ from bfemjax.basics.kmeans import Partition, Points, kmeans
 from bfemjax.basics.partitions import Labels, by_appearance, match_known
 from bfemjax.engine.sampling import Sample
 from bfemjax.engine.threads import in_parallel
-from bfemjax.graph.levels import n_distinct
-from bfemjax.search.choice import choose, highest_bound
-from bfemjax.search.problem import Problem, widen
-from bfemjax.search.records import Candidate, Chain, Choice
-from bfemjax.search.standing import judge_all, with_agreement
-from bfemjax.search.survey import ROWS_PER_CLUSTER, Survey, take_survey
+from bfemjax.search.candidates import widen
+from bfemjax.search.criteria import by_criterion
+from bfemjax.search.problem import Problem
+from bfemjax.search.records import Candidate, Choice, Fitted
+from bfemjax.search.scene import set_scene
+from bfemjax.search.score import score
+from bfemjax.search.vote import vote
 
 STARTS = 10
 _SAMPLE_ROWS = {"kmeans": 8192, "paper": 8192, "ward": 4096}
@@ -28,45 +29,53 @@ _MAX_SAMPLE_ROWS = 32_768
 
 
 def search_from_named_starts(problem: Problem) -> Choice:
-    """Choose among candidates that each have the chain of highest bound."""
+    """Choose among cells that each have the chain of highest bound."""
     if not problem.judged:
-        return choose(problem, _candidates(problem))
-    survey = take_survey(
-        problem, max(_SAMPLE_ROWS["kmeans"], ROWS_PER_CLUSTER * problem.counts[-1])
-    )
-    n_groups = n_distinct(survey.sketch.tree)
-    problem = widen(problem, n_groups) if problem.open_range else problem
-    return choose(problem, _judged(survey, _candidates(problem)), n_groups)
+        return by_criterion(
+            _fit_cells(problem), "icl" if problem.criterion == "auto" else problem.criterion
+        )
+    scene = set_scene(problem, lambda *_: None)
+    problem = widen(problem, scene) if problem.criterion == "distinct" else problem
+    choice = by_criterion(_fit_cells(problem), "icl")
+    candidates = [
+        Candidate(problem.init, k, scene.sample.gather(fitted.outcome.labels), fitted.outcome)
+        for k, fitted in choice.by_k.items()
+    ]
+    verdict = vote(problem, scene, candidates, score(scene, candidates))
+    position = {candidate.n_clusters: index for index, candidate in enumerate(candidates)}
+
+    def voted(fitted: Fitted) -> Fitted:
+        index = position.get(fitted.cell.n_clusters, 0)
+        return fitted._replace(support=float(verdict.supports[index]), gain=verdict.gains[index])
+
+    by_k = {k: voted(fitted) for k, fitted in choice.by_k.items()}
+    answers = [by_k[candidates[index].n_clusters] for index in verdict.answers]
+    n_distinct = 1 if verdict.reason == "none" else scene.n_distinct
+    criterion = "distinct" if problem.criterion == "distinct" else "score"
+    if criterion == "distinct":
+        apart = [k for k, fitted in by_k.items() if k <= n_distinct and fitted.outcome.sound]
+        answers = [by_k[max(apart, default=min(by_k))]]
+    return Choice([*map(voted, choice.table)], criterion, by_k, answers, verdict.reason, n_distinct)
 
 
-def _candidates(problem: Problem) -> list[Candidate]:
-    """Run every candidate from every start."""
-    starter, plan = _Starter(problem.joint), []
+def _fit_cells(problem: Problem) -> list[Fitted]:
+    """Run every cell from every start, and keep the highest bound. A collapsed one means nothing."""
+    starter = _Starter(problem.joint)
     starts = {k: starter(k) for k in problem.counts}
+    plan = []
     for cell in problem.cells:
         # Equal starts are one array, and so one lane.
         lanes = {id(s): problem.lane(problem.table, cell, s) for s in starts[cell.n_clusters]}
         plan.append([lanes[id(start)] for start in starts[cell.n_clusters]])
     finished = iter(problem.engine.run([lane for lanes in plan for lane in lanes]))
-    candidates = []
+    name = "kmeans" if problem.init == "paper" else problem.init
+    models = []
     for cell, own in zip(problem.cells, plan, strict=True):
         outcomes = [next(finished) for _ in own]
-        name = "kmeans" if problem.init == "paper" else problem.init
-        chains = [Chain(name, outcome) for outcome in outcomes]
-        candidates.append(Candidate(cell, chains, highest_bound(outcomes)))
-    return candidates
-
-
-def _judged(survey: Survey, candidates: list[Candidate]) -> list[Candidate]:
-    """Give each candidate its standing on a sketch, with its other starts as rivals."""
-    judged, sketch = [], survey.sketch
-    for candidate in candidates:
-        found = [survey.gather(c.outcome.labels) for c in candidate.chains]
-        labels, outcome = found.pop(candidate.chosen), candidate.outcome
-        (standing,) = judge_all(sketch, [outcome], [labels])
-        standing = with_agreement(sketch, standing, labels, found)
-        judged.append(candidate.continued(outcome, standing))
-    return judged
+        merits = [(o.sound, o.usable, o.elbo if o.sound else o.separation) for o in outcomes]
+        best = max(range(len(merits)), key=merits.__getitem__)
+        models.append(Fitted(cell, outcomes[best], [(name, o) for o in outcomes], best))
+    return models
 
 
 class _Starter:

@@ -21,9 +21,6 @@ from bfemjax.preparing.views import Changed, settled
 
 # Where the range of K ends, unless the user or the table asks for more.
 USUAL_CLUSTERS = 15
-_CUTS = 12
-# Past the usual range, each K that is tried is about this many times the last.
-_STEP = 1.5
 # The arithmetic that a chain on all the rows may take: a few seconds of one core.
 _FINISH_FLOPS = 1e11
 # The partition of a lane that only stands for its program.
@@ -47,7 +44,7 @@ class Cell(NamedTuple):
 class Problem:
     """Checked rows, and what to try on them. `init` is "given" for the user's partition.
 
-    `open_range` lets the search change `counts`, and `coded` are the columns with few values.
+    `open_range` lets the search change `counts`, and `steps` are the columns' coarse steps.
     With a `turn`, the rows and their summary are in its axes, not in the table's own columns.
     """
 
@@ -63,7 +60,7 @@ class Problem:
     n_init: int | None = None
     criterion: str = "auto"
     open_range: bool = False
-    coded: NDArray[np.int64] = field(default_factory=lambda: np.zeros(0, int))
+    steps: Floats | None = None
     turn: Turn | None = None
 
     @property
@@ -73,13 +70,23 @@ class Problem:
 
     @property
     def scored(self) -> bool:
-        """Whether candidates are compared by their standings."""
+        """Whether candidates are compared by the vote."""
         return self.criterion in ("auto", "distinct") and len(self.cells) > 1
 
     @property
     def judged(self) -> bool:
-        """Whether candidates have standings. A lone one needs its own to count as distinct."""
+        """Whether candidates are scored. A lone one needs that to count as distinct."""
         return self.scored or self.criterion == "distinct"
+
+    @property
+    def strict(self) -> bool:
+        """Whether chains must run to their end: for `tol=0`, or to be compared by a criterion."""
+        return self.config.tol == 0 or not (self.judged or len(self.cells) == 1)
+
+    @property
+    def may_find_none(self) -> bool:
+        """Whether K = 1 can be the answer although it is not in the range."""
+        return self.open_range and self.rows.known is None
 
     @property
     def exact(self) -> bool:
@@ -97,13 +104,9 @@ class Problem:
     def allows_parts(self) -> bool:
         """Whether the call leaves the algorithm to us, and compares no Gaussians by likelihood."""
         config = self.config
-        usual = config.f_step == "svd" and config.bayesian and config.tol > 0 < config.max_iter
+        usual = config.f_step == "svd" and config.bayesian and config.max_iter > 0
         free = config.prior_mean is None and config.prior_variance is None
-        return usual and free and (self.judged or len(self.cells) == 1)
-
-    def holds(self, k: int) -> bool:
-        """Tell whether a K's chains get a single iteration, which fits a start but keeps it."""
-        return self.criterion == "distinct" or (self.open_range and k > USUAL_CLUSTERS)
+        return usual and free and not self.strict and self.rows.levels is None
 
     def affordable(self, k: int) -> int:
         """Return how many iterations on all the rows there is time for, or else one."""
@@ -131,7 +134,14 @@ class Problem:
     @cached_property
     def table(self) -> Placed:
         """All the rows, on the devices."""
-        return self.engine.place(self.rows, self.summary, self.counts, self.exact)
+        table = self.engine.place(self.rows, self.summary, self.counts, self.exact)
+        return self.in_one_size(table) if self.init == "auto" and not table.sizes else table
+
+    def in_one_size(self, table: Placed) -> Placed:
+        """Pad every usual K to one size, since short chains run sooner than a program compiles."""
+        usual = [k for k in self.counts if k <= USUAL_CLUSTERS]
+        sizes = {k: table.size(usual[-1] if k in usual else k) for k in self.counts}
+        return replace(table, sizes={1: min(sizes.values())} | sizes)
 
     def lane(self, table: Placed, cell: Cell, partition: NDArray[Any], **changes: Any) -> Lane:
         """Return a lane that fits a cell. `changes` replace options of the core."""
@@ -142,27 +152,3 @@ class Problem:
             changes["latent_dim"] = 1
         config = replace(self.config, model=cell.model, sparsity=cell.sparsity, **changes)
         return Lane(table, config, cell.n_clusters, partition)
-
-
-def widen(problem: Problem, most: int) -> Problem:
-    """Fit a range of K that the user left open to the number of distinct groups."""
-    first, last = problem.counts[0], problem.counts[-1]
-    if problem.criterion == "distinct":
-        counts = set(_ladder(first, max(most, first), _CUTS))
-    elif most > last:
-        steps = int(np.ceil(np.log(most / last) / np.log(_STEP)))
-        counts = {*problem.counts, *_ladder(last, most, steps + 1)}
-    else:
-        return problem
-    wider, rows = replace(problem, counts=tuple(sorted(counts))), problem.rows
-    problem.engine.admit(rows.values, len(rows.weights), wider.counts, problem.config)
-    return wider
-
-
-def _ladder(low: int, high: int, count: int) -> list[int]:
-    """Return up to `count` whole numbers from `low` to `high`, in even ratios where they can be."""
-    rungs = [low]
-    while rungs[-1] < high:
-        ratio = (high / rungs[-1]) ** (1 / (count - len(rungs)))
-        rungs.append(max(round(rungs[-1] * ratio), rungs[-1] + 1))
-    return rungs

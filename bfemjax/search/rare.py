@@ -9,7 +9,7 @@ from bfemjax.basics.blocks import GROUP_ROWS, Floats, row_blocks, squared_distan
 from bfemjax.basics.partitions import Labels
 from bfemjax.engine.placement import Reduced
 from bfemjax.engine.threads import in_parallel
-from bfemjax.graph.levels import n_distinct
+from bfemjax.graph.tree import grow_tree
 from bfemjax.search.problem import Problem
 from bfemjax.search.survey import take_survey
 
@@ -31,16 +31,17 @@ def find_rare(problem: Problem, sample: Reduced, parts: Labels) -> NDArray[np.bo
     survey = take_survey(replace(problem, rows=strange), STRANGE_ROWS)
     if len(survey.sources) < GROUP_ROWS:
         return rare
-    tree = survey.sketch.tree
-    groups = tree.cut(n_distinct(tree))[survey.inverse]
-    excess, taken = survey.sample.pick(own) - cutoff, np.zeros(len(groups), bool)
+    x, _, weights, *_ = survey.sketch.rows
+    tree = grow_tree(x, weights, survey.sketch.graphs["angles"], seed=0)
+    groups = tree.cut(tree.n_distinct)[survey.inverse]
+    excess, taken = survey.drawn.pick(own) - cutoff, np.zeros(len(groups), bool)
     for group in np.unique(groups):
         members = np.flatnonzero(groups == group)
         # A tail is densest where it was cut off. A group lies clear of that point.
         lower, upper = np.quantile(excess[members], [0.25, 0.75])
         if lower > upper - lower:
             taken[members[: 2 * GROUP_ROWS]] = True
-    rare[survey.sample.index] = taken[survey.sample.mine]
+    rare[survey.drawn.index] = taken[survey.drawn.mine]
     return rare
 
 

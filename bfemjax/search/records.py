@@ -2,104 +2,83 @@
 
 from typing import NamedTuple
 
+from bfemjax.basics.blocks import Floats
 from bfemjax.basics.partitions import Labels
 from bfemjax.engine.lanes import Outcome
+from bfemjax.graph.tree import Tree
 from bfemjax.search.problem import Cell
 
 
-class Standing(NamedTuple):
-    """How one partition compares with others of the same table, whatever their K.
-
-    Attributes:
-        sound: Whether no cluster has collapsed.
-        score: Mostly cohesion in the neighbour graphs. docs/search.md has its parts.
-        gain: Left-out nats a row over one Gaussian, less a penalty.
-        pooled_gain: The same with one shared covariance, and no penalty.
-        error: The sampling error of a gain.
-        plain: Whether the clusters are Gaussian and well apart, so that gains can be believed.
-        cohesion: The graphs' part of the score.
-    """
-
-    sound: bool
-    score: float = 0.0
-    gain: float = 0.0
-    pooled_gain: float = 0.0
-    error: float = 0.0
-    plain: bool = False
-    cohesion: float = 0.0
-
-    @property
-    def clustered(self) -> bool:
-        """Whether the gain exceeds its sampling error, so that there are clusters."""
-        return self.gain > self.error
-
-
-# The standing of a chain that nothing compares by its standing.
-UNJUDGED = Standing(sound=True)
-
-
-class Chain(NamedTuple):
-    """A start's name, where it led, and the standing of that partition."""
+class Candidate(NamedTuple):
+    """A partition of the sample: where a chain led from the named start, or a cut of a tree."""
 
     name: str
-    outcome: Outcome
-    standing: Standing = UNJUDGED
+    n_clusters: int
+    labels: Labels
+    outcome: Outcome | None = None
+    tree: Tree | None = None
 
 
-class Candidate(NamedTuple):
-    """A cell, with a chain for each start. The `chosen` one stands for it.
+class Verdict(NamedTuple):
+    """The result of the vote. Candidates are given by their positions.
 
     Attributes:
-        sampled: Whether that chain ran on a sample that stands for the table.
-        held: Whether it was stopped early, because it drifted when it ran longer.
-        cut_short: Whether it was stopped early, because the table is very large.
+        reason: What decided: "vote", or the evident "pieces", "gaussian" clusters or "none".
+        answers: The winner, and then its alternatives.
+        ranks: How each candidate does in a vote among those of its own K.
+        supports: Each candidate's weighted mean ARI with all the candidates.
+        gains: Each candidate's log-likelihood a row, over one Gaussian's.
+    """
+
+    reason: str
+    answers: list[int]
+    ranks: Floats
+    supports: Floats
+    gains: Floats
+
+
+class Fitted(NamedTuple):
+    """A cell with its model.
+
+    Attributes:
+        outcome: The model. For clusters that are made of parts, it is that of the parts.
+        starts: The name and the outcome of each start for its K.
+        chosen: Which of those it comes from.
+        support: The support of the candidate that it comes from, if there was a vote.
+        gain: That candidate's gain.
+        sampled: Whether it was fitted on a sample that stands for the table.
+        stopped: Why its chain was ended early, if it was: "drift" or "time".
         part_clusters: If its clusters are made of parts, each part's cluster.
     """
 
     cell: Cell
-    chains: list[Chain]
+    outcome: Outcome
+    starts: list[tuple[str, Outcome]]
     chosen: int
+    support: float | None = None
+    gain: float = 0.0
     sampled: bool = False
-    held: bool = False
-    cut_short: bool = False
+    stopped: str = ""
     part_clusters: Labels | None = None
-
-    @property
-    def chain(self) -> Chain:
-        """The chosen chain."""
-        return self.chains[self.chosen]
-
-    @property
-    def outcome(self) -> Outcome:
-        """Where the chosen chain led."""
-        return self.chain.outcome
-
-    @property
-    def standing(self) -> Standing:
-        """The standing of the chosen chain."""
-        return self.chain.standing
-
-    def continued(self, outcome: Outcome, standing: Standing) -> "Candidate":
-        """Return the candidate with its chosen chain replaced by one that went on from it."""
-        chains = list(self.chains)
-        chains[self.chosen] = self.chain._replace(outcome=outcome, standing=standing)
-        return self._replace(chains=chains)
 
 
 class Choice(NamedTuple):
-    """The candidates as they were compared, and which of them won.
+    """What a search found.
 
     Attributes:
+        table: Every cell as it was compared.
         criterion: The column of the selection's table that decided.
-        by_k: The position of the best candidate for each K.
-        best: The best of all, as it was finished on all the rows.
+        by_k: The best model for each K.
+        answers: The best of all, and then its alternatives.
+        reason: As in `Verdict`, or empty if there was no vote.
         n_distinct: How many groups stand apart, or 0 if they were not counted.
-        parts: The fit with many parts, if the candidates are cuts of its tree.
+        n_replicated: The number of observations, if most rows were replicates of others, or 0.
     """
 
-    candidates: list[Candidate]
+    table: list[Fitted]
     criterion: str
-    by_k: dict[int, int]
-    best: Candidate
+    by_k: dict[int, Fitted]
+    answers: list[Fitted]
+    reason: str = ""
     n_distinct: int = 0
-    parts: Candidate | None = None
+    n_replicated: int = 0

@@ -1,7 +1,7 @@
-"""A sketch: distinct rows in their leading principal axes, where the search runs."""
+"""A sketch: rows in their leading principal axes, where the search runs."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -9,23 +9,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bfemjax.basics.blocks import Floats
-from bfemjax.engine.placement import Reduced
-from bfemjax.engine.summary import Summary, factor
+from bfemjax.engine.placement import Placed, Reduced
+from bfemjax.engine.summary import factor
 from bfemjax.engine.threads import in_parallel
 from bfemjax.graph.neighbours import Graph, by_angle, neighbours
-from bfemjax.graph.tree import AXES, Tree, grow_tree
 from bfemjax.search.leftout import Regression
 from bfemjax.search.lines import lines
+from bfemjax.search.tuning import TUNING
 
 # A view is a number of leading axes, a power of its deviation to divide each by, and whether
 # rows are drawn towards unit length.
 GRAPHS = {
-    "angles": (AXES, 0.5, True),
+    "angles": (TUNING.axes, 0.5, True),
     "white_graph": (12, 1, True),
-    # This one gives no start. In the score, it keeps minor axes from outvoting the leading ones.
-    "plain": (AXES, 0, False),
 }
-_SOFTNESS = 0.3
 # Under this many rows times jobs, threads spend longer passing Python's lock than working.
 _THREADED_WORK = 2**14
 
@@ -34,10 +31,11 @@ Result = TypeVar("Result")
 
 @dataclass(frozen=True, eq=False)
 class Sketch:
-    """Distinct rows, in an order that depends neither on the table's nor on repeats.
+    """Rows with weights of mean one, in an order that does not depend on the table's.
 
     `order` says which of the rows that were given each one is. `spread` is the table's variance.
     If the table has categories, `mixed` holds the same rows as their numbers and their levels.
+    `placed` keeps the rows on the devices, by their number of axes.
     """
 
     rows: Reduced
@@ -46,23 +44,25 @@ class Sketch:
     spread: float
     seed: int
     mixed: Reduced | None = None
+    placed: dict[int, Placed] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, rows: Reduced, summary: Summary, seed: int) -> "Sketch":
-        """Sketch distinct rows, given in axes that diagonalise their scatter."""
-        x, weights = rows.coordinates, rows.weights
+    def of(cls, rows: Reduced, spread: float, seed: int) -> "Sketch":
+        """Sketch rows that are given in axes which diagonalise their scatter."""
+        x = rows.coordinates
+        weights = rows.weights / rows.weights.mean()
+        variances = np.einsum("i,ij,ij->j", weights, x, x) / len(x)
         # Signs that follow the data make the search independent of the order of the columns.
-        variances = np.einsum("i,ij,ij->j", weights, x, x) / weights.sum()
         signs = np.where(np.einsum("i,ij,ij,ij->j", weights, x, x, x) < 0, -1.0, 1.0)
         order = np.argsort(x[:, 0] * signs[0], kind="stable")
         basis = None if rows.basis is None else rows.basis * signs
-        rows = rows._replace(basis=basis).take(order)
+        rows = rows._replace(weights=weights, basis=basis).take(order)
         rows.coordinates[:] *= signs
-        return cls(rows, order, variances, summary.variances.sum(), seed)
+        return cls(rows, order, variances, spread, seed)
 
-    def thinned(self, index: NDArray[np.int64], summary: Summary, seed: int) -> "Sketch":
+    def thinned(self, index: NDArray[np.int64]) -> "Sketch":
         """Return the sketch of some of these rows, in their own axes."""
-        sketch = Sketch.of(in_own_axes(self.rows.take(index)), summary, seed)
+        sketch = Sketch.of(in_own_axes(self.rows.take(index)), self.spread, self.seed)
         if self.mixed is None:
             return sketch
         return replace(sketch, mixed=self.mixed.take(index[sketch.order]))
@@ -85,11 +85,6 @@ class Sketch:
         found = in_parallel(lambda x: neighbours(x, self.rows.weights), views)
         return dict(zip(GRAPHS, found, strict=True))
 
-    @cached_property
-    def tree(self) -> Tree:
-        """The rows' groups."""
-        return grow_tree(self.view(AXES, 0), self.rows.weights, self.graphs["angles"], self.seed)
-
     def leading(self, count: int) -> Reduced:
         """Return the rows in the axes that chains run in.
 
@@ -107,7 +102,7 @@ class Sketch:
     def view(self, count: int, power: float, angles: bool = False) -> Floats:
         """Return the rows in a view."""
         x = self.rows.coordinates[:, :count] * self.variances[:count] ** (-power / 2)
-        return by_angle(x, self.rows.weights, _SOFTNESS) if angles else x
+        return by_angle(x, self.rows.weights, TUNING.softness) if angles else x
 
     def each(self, function: Callable[[Any], Result], jobs: list[Any]) -> list[Result]:
         """Do jobs on the sketch, in threads if they are large enough for those to help."""

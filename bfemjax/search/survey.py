@@ -1,4 +1,4 @@
-"""The survey: a large sample's distinct rows, and the way from those back to the table."""
+"""The survey: up to 32,768 of the table's rows, each observation once, in the leading axes."""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -6,57 +6,53 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.basics.blocks import Floats, distinct_rows, row_blocks, some_of_each
-from bfemjax.basics.levels import some
+from bfemjax.basics.blocks import Floats, distinct_rows, some_of_each
 from bfemjax.basics.partitions import Labels
-from bfemjax.engine.lanes import Outcome
 from bfemjax.engine.placement import REDUCED_AXES, Reduced, project_rows, reduce
 from bfemjax.engine.sampling import Sample
 from bfemjax.engine.summary import Summary
-from bfemjax.engine.threads import in_parallel
-from bfemjax.graph.tree import AXES
-from bfemjax.model.density import Density, memberships
-from bfemjax.search.coded import without_codes
+from bfemjax.search import recording
 from bfemjax.search.problem import Problem
 from bfemjax.search.sketch import Sketch, in_own_axes
-
-ROWS_PER_CLUSTER = 40
-_LEAST_COPIES = 5
+from bfemjax.search.tuning import TUNING
 
 
 class Survey(NamedTuple):
-    """A sample of the table, ready to be searched.
+    """Some of the table's rows, ready to be searched.
 
     Attributes:
-        sketch: Its distinct rows, with coded columns as the others predict them.
+        sketch: The rows as the search sees them: jittered, and with weights of mean one.
         given: The same rows as they are, for a model to be fitted to.
-        sources: Which of the sample's rows each one is.
-        inverse: Each sampled row's place in the sketch, unless some have none.
+        drawn: The rows that were drawn from the table.
+        sources: Which of those each row is.
+        inverse: Each drawn row's place here, unless some have none.
+        replicated: Whether rows that are nearly equal were merged.
     """
 
     sketch: Sketch
     given: Reduced
-    sample: Sample
+    drawn: Sample
     sources: NDArray[np.int64]
     inverse: NDArray[np.int64] | None
+    replicated: bool = False
 
     @property
     def complete(self) -> bool:
         """Whether every row of the table is in the sketch."""
-        return self.sample.complete and self.inverse is not None
+        return self.drawn.complete and self.inverse is not None
 
     def gather(self, labels: Labels) -> Labels:
         """Return labels of the table's rows as labels of the sketch's."""
-        return self.sample.pick(labels)[self.sources]
+        return self.drawn.pick(labels)[self.sources]
 
-    def thinned(self, groups: Labels, size: int, summary: Summary) -> "Survey":
-        """Return a survey of about `size` of these rows, with some of every group."""
+    def thinned(self, groups: Labels, size: int) -> tuple["Survey", NDArray[np.int64]]:
+        """Return about `size` of these rows, with some of every group, and their places here."""
         if size >= len(groups):
-            return self
-        index = some_of_each(groups, size, self.sketch.seed)
-        sketch = self.sketch.thinned(index, summary, self.sketch.seed)
+            return self, np.arange(len(groups))
+        index = some_of_each(groups, size, seed=0)
+        sketch = self.sketch.thinned(index)
         index = index[sketch.order]
-        return Survey(sketch, self.given.take(index), self.sample, self.sources[index], None)
+        return Survey(sketch, self.given.take(index), self.drawn, self.sources[index], None), index
 
 
 @dataclass(frozen=True)
@@ -71,85 +67,88 @@ class _Projected:
         return project_rows(self.values, index, self.summary, self.basis)
 
 
-def take_survey(problem: Problem, size: int, favoured: Any = None) -> Survey:
-    """Sample `size` rows and any that are `favoured`, and sketch the distinct ones."""
+def take_survey(problem: Problem, size: int, favoured: Any = False) -> Survey:
+    """Draw `size` rows and any that are `favoured`, and sketch each observation among them once."""
     if problem.rows.levels is not None:
         return _with_categories(problem, take_survey(problem.joint, size, favoured))
-    summary, coded = problem.summary, len(problem.coded) > 0
+    summary = problem.summary
     basis = summary.leading(max(REDUCED_AXES, 2 * problem.counts[-1]))
-    bases = [basis, without_codes(basis, summary, problem.coded)] if coded else [basis]
-    table = replace(problem.rows, values=_Projected(problem.rows.values, summary, np.hstack(bases)))
-    sample = problem.engine.draw(table, size, problem.seed, favoured)
-    values, known = sample.rows.values, sample.rows.known
+    table = replace(problem.rows, values=_Projected(problem.rows.values, summary, basis))
+    drawn = problem.engine.draw(table, 0, 0, _evenly(problem, size) | favoured)
+    values = drawn.rows.values
+    rows = Reduced(values[:, 1:], values[:, 0], drawn.rows.weights, drawn.rows.known, basis)
+    first, inverse, replicated = _observations(problem, rows)
+    given = rows.take(first)._replace(weights=np.bincount(inverse, rows.weights).astype(float))
+    # Only the places of the drawn rows are needed from here on.
+    drawn = replace(drawn, rows=replace(drawn.rows, values=None))
+    del values, rows
+
+    seen = _jittered(problem, given)
+    is_whole = drawn.complete and seen is given and not replicated
+    sketch = Sketch.of(
+        seen if is_whole else in_own_axes(seen), summary.variances.sum(), problem.seed
+    )
+    places = np.argsort(sketch.order)[inverse]
+    return Survey(sketch, given.take(sketch.order), drawn, first[sketch.order], places, replicated)
+
+
+def _evenly(problem: Problem, size: int) -> NDArray[np.bool_]:
+    """Mark rows at even ranks of their distance from the centre, which no seed or order affects.
+
+    Rows whose cluster is known fill up to half of the sample.
+    """
+    rows = problem.rows
+    norms, mine = problem.engine.join(problem.summary.norms)
+    usable = problem.engine.join(rows.weights)[0] > 0
+    known = usable & (rows.known is not None and problem.engine.join(rows.known)[0] >= 0)
+    marked = np.zeros(len(norms), bool)
+    for eligible, most in ((known, size // 2), (usable, size)):
+        ranked = np.flatnonzero(eligible & ~marked)
+        ranked = ranked[np.argsort(norms[ranked], kind="stable")]
+        count = min(most - marked.sum(), len(ranked))
+        marked[ranked[(2 * np.arange(count) + 1) * len(ranked) // max(2 * count, 1)]] = True
+    return marked[mine]
+
+
+def _observations(problem: Problem, rows: Reduced) -> tuple[NDArray[Any], NDArray[Any], bool]:
+    """Merge copies and replicates. Return one row of each observation, and each row's among those."""
+    x = rows.coordinates[:, : TUNING.axes] / np.sqrt(problem.summary.variances.sum())
+    if rows.known is not None:
+        x = np.c_[x, rows.known]
     # Copies of a row can be rounded differently as they are projected, but only in the last digits.
-    coarse = (values[:, 1 : 1 + AXES] / summary.variances.sum() ** 0.5).astype(np.float32)
-    first, inverse = distinct_rows(coarse if known is None else np.c_[coarse, known])
-    weights = np.bincount(inverse, sample.rows.weights).astype(float)
-    coordinates = np.hsplit(values[:, 1:], len(bases))
-    points = _points(coordinates[-1][first, :AXES], weights)
-    index = np.repeat(np.arange(len(first)), points)
-    given = Reduced(coordinates[0], values[:, 0], sample.rows.weights, known, basis)
-    given = given.take(first[index])._replace(weights=(weights / points)[index])
-    rows = with_coordinates(given, coordinates[1][first[index]], bases[1]) if coded else given
-    # The sample is kept only to say which rows it has.
-    sample = replace(sample, rows=replace(sample.rows, values=None))
-    del values, coordinates
-    whole = sample.complete and not coded and weights.sum() == summary.total
-    sketch = Sketch.of(rows if whole else in_own_axes(rows), summary, problem.seed)
-    places = np.argsort(sketch.order)[np.searchsorted(index, inverse)]
-    return Survey(sketch, given.take(sketch.order), sample, first[index][sketch.order], places)
+    first, inverse = distinct_rows(x.astype(np.float32))
+    if problem.steps is not None and recording.is_crowded(
+        len(first), problem.steps, problem.summary
+    ):
+        return np.arange(len(x)), np.arange(len(x)), False
+    groups = recording.replicate_groups(x[first])
+    if groups is None:
+        return first, inverse, False
+    by_norm = np.argsort(rows.norms[first], kind="stable")
+    innermost = by_norm[np.unique(groups[by_norm], return_index=True)[1]]
+    return first[innermost], groups[inverse], True
+
+
+def _jittered(problem: Problem, rows: Reduced) -> Reduced:
+    """Return the rows with each coarse value anywhere within its step."""
+    if problem.steps is None or rows.basis is None:
+        return rows
+    errors = recording.jitter(len(rows.norms), problem.steps, problem.summary, rows.basis)
+    if errors is None:
+        return rows
+    x = rows.coordinates.copy()
+    x[np.argsort(rows.norms, kind="stable")] += errors
+    added = np.square(x).sum(1) - np.square(rows.coordinates).sum(1)
+    return rows._replace(coordinates=x, norms=rows.norms + added)
 
 
 def _with_categories(problem: Problem, joint: Survey) -> Survey:
-    """Return a survey of the joint view, whose `given` rows are the numbers and the levels."""
-    rows = problem.rows.take(joint.sample.index[joint.sources])
-    rows = replace(rows, weights=joint.given.weights)
-    given = reduce(rows, problem.summary, REDUCED_AXES)
-    return joint._replace(sketch=replace(joint.sketch, mixed=given), given=given)
+    """Return a survey of the joint view, whose `given` rows are the numbers and the levels.
 
-
-def with_coordinates(rows: Reduced, x: Floats, basis: Floats) -> Reduced:
-    """Return rows with other coordinates. What those leave out stays in the norms, as noise."""
-    before = rows.coordinates
-    norms = rows.norms + (x**2 - before**2 + (before - x) ** 2).sum(1)
-    return rows._replace(coordinates=x, norms=norms, basis=basis)
-
-
-def _points(x: Floats, weights: Floats) -> Labels:
-    """Say how many points each distinct row makes: one, but several for copies far from the rest.
-
-    Those are a cluster, and as one point they would have no neighbour, nor hold when left out.
+    Equal answers are common by chance, so here every drawn row counts as evidence.
     """
-    copies, norms = weights / np.median(weights), np.einsum("ij,ij->i", x, x)
-    heavy = np.flatnonzero(copies >= _LEAST_COPIES)[:REDUCED_AXES]
-    squares = norms[heavy, None] + norms - 2 * x[heavy] @ x.T
-    squares[np.arange(len(heavy)), heavy] = np.inf
-    apart, points = heavy[squares.min(1) > 4 * np.median(norms)], np.ones(len(x), int)
-    points[apart] = np.minimum(copies[apart], 2 * _LEAST_COPIES)
-    return points
-
-
-def density_of_chain(outcome: Outcome, summary: Summary) -> Density:
-    """Return the density that a chain ended with."""
-    return Density(outcome, summary.n_features, concentrations=outcome.concentrations)
-
-
-def carry_over(problem: Problem, survey: Survey, outcomes: list[Outcome]) -> list[Labels]:
-    """Return the partition of all the rows that each chain on the survey stands for."""
-    rows, summary, sample = problem.rows, problem.summary, survey.sample
-    labels = np.zeros((len(outcomes), len(rows.weights)), np.int16)
-    if survey.complete and survey.inverse is not None:
-        labels[:, sample.index] = [o.labels[survey.inverse[sample.mine]] for o in outcomes]
-        return list(labels)
-    usable = [index for index, outcome in enumerate(outcomes) if outcome.usable]
-    densities = [density_of_chain(outcomes[index], summary) for index in usable]
-
-    def visit(block: slice) -> None:
-        taus = memberships(
-            densities, summary.standardize(rows.values[block]), some(rows.levels, block)
-        )
-        for index, tau in zip(usable, taus, strict=True):
-            labels[index, block] = tau.argmax(1)
-
-    list(in_parallel(visit, row_blocks(*problem.joint.rows.values.shape)))
-    return list(labels)
+    rows = problem.rows.take(joint.drawn.index[joint.sources])
+    given = reduce(replace(rows, weights=joint.given.weights), problem.summary, REDUCED_AXES)
+    weights = given.weights * len(joint.drawn.index) / given.weights.sum()
+    sketch = replace(joint.sketch, mixed=given._replace(weights=weights))
+    return joint._replace(sketch=sketch, given=given)

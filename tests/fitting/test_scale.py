@@ -21,7 +21,7 @@ from tests.support import ROOT, ari, blobs, python
 def small_survey():
     """These tests are about the passes over all the rows, and a full survey would take longer."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("bfemjax.search.plan._SURVEY_ROWS", 3000)
+        patch.setattr("bfemjax.search.scene._SURVEY_ROWS", 3000)
         yield
 
 

@@ -3,7 +3,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bfemjax
-from bfemjax.search.leftout import Folds, Regression
+from bfemjax.assessment.placing import Folds
+from bfemjax.search.leftout import Regression
 from tests.support import ari, blobs, correlated, round_blobs, shared, shared_table
 
 

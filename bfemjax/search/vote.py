@@ -1,0 +1,105 @@
+"""The fourth stage: the candidates vote, unless the answer is evident.
+
+The winner has the highest weighted mean ARI with all the candidates (Fritsch and Ickstadt 2009).
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bfemjax.basics.blocks import Floats
+from bfemjax.search.evidence import are_gaussian, are_parted
+from bfemjax.search.problem import Problem
+from bfemjax.search.records import Candidate, Verdict
+from bfemjax.search.scene import Scene
+from bfemjax.search.score import Scores
+from bfemjax.search.tuning import TUNING
+
+_MOST_ANSWERS = 3
+
+
+def vote(problem: Problem, scene: Scene, candidates: list[Candidate], scores: Scores) -> Verdict:
+    """Return the winner and its alternatives."""
+    counts = np.array([candidate.n_clusters for candidate in candidates])
+    sound = np.isfinite(scores.scores)
+    reason, weights = _weigh(problem, scene, candidates, scores)
+    supports = scores.agreements @ weights
+    ranks = np.zeros(len(candidates))
+    for k in np.unique(counts):
+        own = _softmax(np.where(counts == k, scores.scores, -np.inf))
+        ranks[counts == k] = (scores.agreements @ own - 2 * ~sound)[counts == k]
+
+    # A chain wins a tie, since it is a model already, and chains come first.
+    eligible = sound | (weights > 0)
+    answers = [int(np.where(eligible, supports.round(9), -np.inf).argmax())]
+    if reason in ("vote", "pieces") and problem.scored:
+        answers = _with_alternatives(answers[0], candidates, scores.agreements, weights, eligible)
+    return Verdict(reason, answers, ranks, supports.clip(0, 1), scores.hard_gains)
+
+
+def _weigh(
+    problem: Problem, scene: Scene, candidates: list[Candidate], scores: Scores
+) -> tuple[str, Floats]:
+    """Return what decides, and each candidate's weight."""
+    sketch = scene.sample.sketch
+    counts = np.array([candidate.n_clusters for candidate in candidates])
+    weights = _softmax(scores.scores)
+
+    n_rows = (sketch.mixed or sketch.rows).weights.sum()
+    error = n_rows**-0.5
+    prices = np.where(np.isfinite(scores.scores), (counts - 1) * np.log(n_rows) / n_rows, np.inf)
+    likeliest = int((scores.hard_gains - prices).argmax())
+    labels = candidates[likeliest].labels
+    # Categories are not Gaussian, and rows with equal answers make pieces in any graph.
+    if sketch.mixed is None:
+        pieces = np.array([bool(c.tree and c.tree.n_pieces == c.n_clusters) for c in candidates])
+        pieces &= 2 * pieces.sum() > len(scene.trees)
+        is_alike = scores.agreements[likeliest] > TUNING.same_answer
+        if (
+            scores.soft_gains[likeliest] - prices[likeliest] > error
+            and (is_alike & (counts <= counts[likeliest]))[pieces].all()
+            and are_gaussian(sketch.rows.coordinates, labels, sketch.rows.weights)
+            and are_parted(sketch.regression, labels)
+        ):
+            return "gaussian", np.eye(len(counts))[likeliest]
+        if pieces.any():
+            return "pieces", TUNING.evident * pieces / pieces.sum() + (1 - TUNING.evident) * weights
+
+    if scores.hard_gains[likeliest] - prices[likeliest] > error:
+        return "vote", weights
+    return "none", np.eye(len(counts))[counts.argmin()] if counts.min() == 1 else weights
+
+
+def _softmax(scores: Floats) -> Floats:
+    """Turn scores into weights. If every candidate has collapsed, the first gets all."""
+    if not np.isfinite(scores).any():
+        return np.eye(len(scores))[0]
+    odds = np.exp(scores - scores.max())
+    return np.asarray(odds / odds.sum())
+
+
+def _with_alternatives(
+    winner: int,
+    candidates: list[Candidate],
+    agreements: Floats,
+    weights: Floats,
+    eligible: NDArray[np.bool_],
+) -> list[int]:
+    """Add the candidates that most raise the mean of each voter's best ARI with some answer.
+
+    Each must have half of the full support. The weights are flattened by a square root, since an
+    alternative is for a less likely view.
+    """
+    eligible = eligible & (agreements @ weights > 0.5)
+    weights = np.sqrt(weights) / np.sqrt(weights).sum()
+    answers = [winner]
+    while len(answers) < _MOST_ANSWERS:
+        if trees := [tree for i in answers if (tree := candidates[i].tree) is not None]:
+            # All the answers that are made of parts share one model of them.
+            eligible = eligible & [c.tree is None or c.tree is trees[0] for c in candidates]
+        covered = agreements[answers].max(0)
+        rises = (np.maximum(agreements, covered) - covered) @ weights
+        rises[~eligible | (covered > TUNING.same_answer)] = 0
+        if rises.max() < TUNING.worth_showing:
+            break
+        answers.append(int(rises.argmax()))
+    return answers
