@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from bfemjax.fitting.api import fit, select
     from bfemjax.fitting.bridge import from_core, to_core
     from bfemjax.fitting.subdividing import subdivide
+    from bfemjax.model.comparing import compare, renumber
     from bfemjax.model.prediction import (
         impute,
         predict,
@@ -38,6 +39,7 @@ __all__ = [
     "Selection",
     "annotate",
     "assess",
+    "compare",
     "core",
     "datasets",
     "denoise",
@@ -48,6 +50,7 @@ __all__ = [
     "plot",
     "predict",
     "predict_proba",
+    "renumber",
     "save",
     "score_samples",
     "select",
@@ -68,6 +71,7 @@ _HOMES = {
     "fitting.subdividing": ("subdivide",),
     "report.api": ("write_report",),
     "fitting.api": ("fit", "select"),
+    "model.comparing": ("compare", "renumber"),
     "model.prediction": (
         "impute",
         "predict",

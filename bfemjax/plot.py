@@ -20,7 +20,7 @@ from bfemjax.model.results import Fit, Selection, criterion_name, drawn_criterio
 
 __all__ = ["bound", "criteria", "loadings", "profiles", "subspace"]
 
-_MARKERS = "oDs^P"
+_MARKERS = "oDs^PvX"
 _DASHES = ("-", "--", ":", "-.", (0, (8, 2)))
 _MAX_POINTS = 20_000
 _MAX_NAMES = 40
@@ -108,9 +108,10 @@ def subspace(
 
 
 def bound(fit: Fit, ax: Axes | None = None) -> Axes:
-    """Draw the variational bound after each iteration."""
+    """Draw the variational bound after each iteration. A fit by parts has only its first value."""
     ax = ax or _new_axes()
-    ax.plot(np.arange(fit.n_iter) + 1, fit.elbo_history, ".-", color=_colour(0))
+    history = fit.elbo_history if fit.n_iter else [fit.elbo]
+    ax.plot(np.arange(len(history)) + bool(fit.n_iter), history, ".-", color=_colour(0))
     ax.set(xlabel="Iteration", ylabel="Variational bound" if fit.bayesian else "Log-likelihood")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.ticklabel_format(axis="y", useOffset=False)
@@ -127,7 +128,9 @@ def criteria(selection: Selection, ax: Axes | None = None) -> Axes:
         best = [
             np.fmax.reduce(values[(table.model == model) & (table.n_clusters == k)]) for k in counts
         ]
-        ax.plot(counts, best, color=_colour(index), marker=_MARKERS[index % 5], label=model)
+        ax.plot(
+            counts, best, color=_colour(index), marker=_MARKERS[index % len(_MARKERS)], label=model
+        )
     chosen = table[table.chosen]
     ax.scatter(chosen.n_clusters, chosen[name], s=260, facecolors="none", edgecolors="black")
     ax.set(xlabel="Clusters, K", ylabel=f"{label[0].upper()}{label[1:]} (higher is better)")
@@ -191,7 +194,7 @@ def profiles(
     if 1 < len(panels) < fit.n_clusters:
         raise ValueError(f"ax must be one Axes, or at least K = {fit.n_clusters} of them.")
     alone, places = len(panels) == 1, np.arange(values.shape[1])
-    for k, (colour, symbol) in enumerate(palette.styles(fit)):
+    for k, (colour, _) in enumerate(palette.styles(fit)):
         panel, members = panels[0 if alone else k], values[labels == k]
         label = f"Cluster {k} ({fit.proportions[k]:.{0 if fit.proportions[k] >= 0.01 else 2}%})"
         if len(members):
@@ -202,7 +205,7 @@ def profiles(
                 alpha=0.2,
                 linewidth=0,
             )
-            style = _DASHES[symbol if alone else 0]
+            style = _DASHES[k // palette.SYMBOLS % len(_DASHES) if alone else 0]
             panel.plot(
                 places,
                 np.ma.masked_invalid(members).mean(0),

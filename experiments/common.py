@@ -51,7 +51,7 @@ class Table(NamedTuple):
 def parser(description: str | None, data: str = "") -> argparse.ArgumentParser:
     """Return a parser with the flags that every study has, and --data if it is described."""
     warnings.filterwarnings("ignore", "The fit with K|The model leaves out|Many columns|These look")
-    warnings.filterwarnings("ignore", "The rows differ|Column .* only rises")
+    warnings.filterwarnings("ignore", "One value|Column .* (only rises|determines)")
     warnings.filterwarnings("ignore", category=ConvergenceWarning)
     flags = argparse.ArgumentParser(description=description)
     flags.add_argument("--quick", action="store_true", help="a small run, to check that it works")

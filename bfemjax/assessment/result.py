@@ -58,6 +58,7 @@ def verdict(found: Assessment) -> list[str]:
             "The clusters are slices of one cloud: no two neighbours have a gap between them. "
             "Skew, a floor or a gradient would give the same."
         )
+    said.append("The refits use the default search, whatever made this fit.")
     shaky = np.flatnonzero(stability < SHAKY).tolist()
     span = f"stability {stability.min():.2f} to {stability.max():.2f}"
     if not shaky:
@@ -67,7 +68,6 @@ def verdict(found: Assessment) -> list[str]:
     else:
         subject = f"Cluster {shaky[0]} is" if len(shaky) == 1 else f"Clusters {listing(shaky)} are"
         said.append(f"{subject} shaky in refits; the rest come back ({span}).")
-    said.append("The refits use the default search, whatever made this fit.")
     sure = (found.confidence >= SURE).mean()
     return [
         *said,

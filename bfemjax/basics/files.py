@@ -25,13 +25,26 @@ def replacing(path: Path, mode: int | None = None) -> Iterator[IO[bytes]]:
     # Made with its final permissions, so that no one else can open it meanwhile.
     opener = partial(os.open, mode=0o666 if mode is None else mode)
     try:
-        with open(draft, "xb", opener=opener) as file:
+        with naming(path), open(draft, "xb", opener=opener) as file:
             if mode is not None:
                 with suppress(OSError):
                     draft.chmod(mode)
             yield file
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(target)
+        with naming(path):
+            draft.replace(target)
     finally:
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):
+            draft.unlink()
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Make a failure to write name the user's own path, and not a temporary file."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno is None:
+            raise
+        raise type(error)(error.errno, error.strerror, str(path)) from None

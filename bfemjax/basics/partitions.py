@@ -27,10 +27,11 @@ def match_known(labels: Labels, known: Labels, weights: Floats, n_clusters: int)
     return np.asarray(np.argsort(partners)[labels], np.int16)
 
 
-def contingency(a: Labels, b: Labels, weights: Floats | None = None) -> Floats:
+def contingency(
+    a: Labels, b: Labels, weights: Floats | None = None, shape: tuple[int, int] | None = None
+) -> Floats:
     """Return the weight of rows for each pair of clusters in two partitions."""
-    height = int(a.max()) + 1
-    width = int(b.max()) + 1
+    height, width = shape or (int(a.max()) + 1, int(b.max()) + 1)
     counts = np.bincount(a.astype(int) * width + b, weights, height * width)
     return counts.reshape(height, width).astype(float)
 

@@ -1,6 +1,8 @@
 """The commands and their flags."""
 
 import argparse
+import glob
+import os
 import re
 from importlib.metadata import version
 from pathlib import Path
@@ -37,6 +39,7 @@ def parser() -> argparse.ArgumentParser:
     fit = command("fit", "cluster the rows of a table", "wine.csv --scale --out result")
     _table_flags(fit)
     _fit_flags(fit)
+    _answer_flags(fit)
     _assess_flag(fit)
     _result_flags(fit)
     _output_flags(fit, folder=True, compiles=True)
@@ -51,6 +54,7 @@ def parser() -> argparse.ArgumentParser:
 
     demo = command("demo", "cluster the handwritten digits that scikit-learn ships", "--out result")
     demo.set_defaults(subdivide=False, annotate=False)
+    _answer_flags(demo)
     _assess_flag(demo)
     _output_flags(demo, folder=True, compiles=True)
 
@@ -81,6 +85,23 @@ def parser() -> argparse.ArgumentParser:
     return root
 
 
+def _answer_flags(command: argparse.ArgumentParser) -> None:
+    flag = command.add_argument_group("which answer, and its numbering").add_argument
+    flag(
+        "--take",
+        type=_answer,
+        metavar="ANSWER",
+        help="run the same search, but give the results of another answer that it offers: a K "
+        "such as 7, or alternative1 or alternative2",
+    )
+    flag(
+        "--like",
+        type=Path,
+        metavar="MODEL",
+        help="number the clusters as this earlier model.npz has them",
+    )
+
+
 def _assess_flag(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--no-assess",
@@ -106,8 +127,9 @@ def _result_flags(command: argparse.ArgumentParser) -> None:
 def _table_flags(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "tables",
-        type=Path,
+        type=_paths,
         nargs="+",
+        action=_Flattened,
         metavar="table",
         help="CSV or TSV, xlsx, Parquet, Feather, .npy, .npz, .mat, .rds, .rda, FITS, .h5ad, "
         "Matrix Market, a 10x folder or FCS; a cube, also as HDF5, ENVI or TIFF; "
@@ -148,7 +170,7 @@ def _table_flags(command: argparse.ArgumentParser) -> None:
     flag(
         "--sheet",
         metavar="NAME",
-        help="which sheet, variable, layer, feature type or extension of the file "
+        help="which sheet, variable, layer, feature type, extension or flux of the file "
         "(default: the obvious one)",
     )
     flag(
@@ -220,7 +242,12 @@ def _fit_flags(command: argparse.ArgumentParser) -> None:
         choices=("svd", "odv", "trace_ratio", "sparse", "likelihood"),
         help="how the subspace is found (default: svd)",
     )
-    flag("--shrinkage", type=float, help="of the total scatter, from 0 to 1 (default: p / (n + p))")
+    flag(
+        "--shrinkage",
+        type=float,
+        help="how far the columns' correlations are discounted in finding the subspace, "
+        "from 0 to 1 (default: p / (n + p))",
+    )
     flag(
         "--sparsity",
         type=_numbers,
@@ -284,6 +311,19 @@ def _output_flags(command: argparse.ArgumentParser, folder: bool, compiles: bool
         flag("--no-cache", action="store_true", help="do not keep compiled programs between runs")
 
 
+def _paths(text: str) -> list[Path]:
+    """Expand a pattern such as *.fcs, since the shells of Windows leave that to the program."""
+    matches = [] if os.path.lexists(text) else sorted(glob.glob(text))  # noqa: PTH207
+    return [Path(name) for name in matches or [text]]
+
+
+class _Flattened(argparse.Action):
+    """Stores the lists that each word gave as one list."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option: Any = None) -> None:
+        setattr(namespace, self.dest, [path for paths in values for path in paths])
+
+
 def _counts(text: str) -> list[int]:
     counts: list[int] = []
     for part in text.split(","):
@@ -292,6 +332,14 @@ def _counts(text: str) -> list[int]:
             raise argparse.ArgumentTypeError(f"{text!r} is not a count such as 3, 2-7 or 2,4,8")
         counts += range(int(match[1]), int(match[2] or match[1]) + 1)
     return counts
+
+
+def _answer(text: str) -> str:
+    """Read the name of an answer. A K may also be written as in levels.csv: k7."""
+    match = re.fullmatch(r"k?0*(\d+)|(alternative[12])", text)
+    if not match:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a K, alternative1 or alternative2")
+    return match[1] or match[2]
 
 
 def _numbers(text: str) -> list[float]:

@@ -1,6 +1,7 @@
 """What each command does. Each imports only what it needs, to start quickly."""
 
 import os
+import re
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
@@ -18,30 +19,21 @@ from bfemjax.assessment.markers import markers_of
 from bfemjax.assessment.result import Assessment
 from bfemjax.basics.messages import listing, paragraphs
 from bfemjax.cli import hints, outputs
+from bfemjax.cli.answer import find_answer
 from bfemjax.cli.arguments import FIT_OPTIONS
+from bfemjax.cli.folder import check_targets, staging
 from bfemjax.exporting import copies
 from bfemjax.exporting.result import result_of
 from bfemjax.model import prediction
-from bfemjax.model.results import Fit, Selection
+from bfemjax.model.comparing import compare
+from bfemjax.model.offers import offers_of
+from bfemjax.model.results import Fit, choice_in_words
 from bfemjax.preparing.normalizing import Unscalable
 from bfemjax.preparing.steps import Steps, replay
 from bfemjax.preparing.views import mapped
 from bfemjax.tables.dataset import Dataset, read_dataset
 from bfemjax.tables.flags import ReadOptions
 from bfemjax.tables.numbers import is_missing
-
-# The options that --subdivide takes over. The others are about the first fit's K or its rows.
-_FOR_CHILDREN = (
-    "f_step",
-    "shrinkage",
-    "sparsity",
-    "n_init",
-    "max_iter",
-    "tol",
-    "seed",
-    "dtype",
-    "checkpoint",
-)
 
 
 def fit(arguments: Namespace) -> None:
@@ -132,12 +124,13 @@ def predict(arguments: Namespace) -> None:
     if arguments.out:
         table = Clustered(model, values, labels, np.ones(len(labels)), 0, levels)
         paths = prediction.paths_of(model, values, levels, labels)
-        with outputs.staging(arguments.out) as folder:
+        with staging(arguments.out) as folder:
             extras = _subclusters(model, paths) | {"unfamiliar": unfamiliar}
             outputs.write_rows(folder, table, dataset, responsibilities, extras)
             outputs.write_counts(folder, outputs.counts_of(table, dataset, paths))
-            _annotate(arguments, folder, table, dataset, paths)
-        _say_written(arguments, outputs.ROW_FILES, dataset)
+            failures = _annotate(arguments, folder, table, dataset, paths)
+            written = _names_in(folder)
+        _say_written(written, arguments.out, failures)
 
 
 def _options_for(model: Fit, arguments: Namespace) -> ReadOptions:
@@ -163,7 +156,7 @@ def denoise(arguments: Namespace) -> None:
     from bfemjax.denoising import files
     from bfemjax.denoising.stacks import restore_picture, with_room
 
-    outputs.check_targets([arguments.output], arguments.overwrite, [arguments.input])
+    check_targets([arguments.output], arguments.overwrite, [arguments.input])
     picture = with_room(files.read_image(arguments.input))
     files.check_format(arguments.output, picture)
     with _cache(arguments):
@@ -191,13 +184,14 @@ def _read(arguments: Namespace, options: ReadOptions, model: Fit | None = None) 
 def _cluster(dataset: Dataset, title: str, options: dict[str, Any], arguments: Namespace) -> None:
     print(*dataset.notes, sep="\n", flush=True)
     with _cache(arguments), _naming_rows(dataset):
-        selection, table = _select(dataset, options, arguments.subdivide)
-        best = selection.best
-        marks: dict[str, Any] = {"outlier": best.outliers}
-        marks |= {"bad_cells": best.bad_cells} if best.codes or best.spikes else {}
-        findings = [*_marked_rows(dataset, marks), *_agreement(dataset, best.labels)]
-        summary = selection if len(selection.table) > 1 else best
-        print(summary, *paragraphs(findings), sep="\n", flush=True)
+        selection, name, table = find_answer(dataset, options, arguments)
+        fit = table.fit
+        marks: dict[str, Any] = {"outlier": fit.outliers}
+        marks |= {"bad_cells": fit.bad_cells} if fit.codes or fit.spikes else {}
+        findings = [*_marked_rows(dataset, marks), *_agreement(dataset, fit.labels)]
+        if len(selection.table) > 1 or len(selection.alternatives) > 1:
+            print(choice_in_words(selection))
+        print(fit, *paragraphs(findings), sep="\n", flush=True)
         assessment = None if arguments.no_assess else _assess(table)
     if not arguments.out:
         print("Pass --out FOLDER to keep the labels, the model and a report with pictures.")
@@ -207,36 +201,28 @@ def _cluster(dataset: Dataset, title: str, options: dict[str, Any], arguments: N
 
     if assessment is not None:
         marks = {"confidence": assessment.confidence.round(4)} | marks
-    markers, paths = markers_of(table) if assessment is None else assessment.markers, best.paths
+    markers = markers_of(table) if assessment is None else assessment.markers
+    paths = fit.paths
     counts = outputs.counts_of(table, dataset, paths)
-    run = Run(title, arguments.line, table.seed, findings, dataset.notes)
-    with outputs.staging(arguments.out) as folder:
-        extras = _subclusters(best, paths, arguments.subdivide) | marks
-        outputs.write_rows(folder, table, dataset, best.responsibilities, extras)
+    run = Run(title, arguments.line, table.seed, findings, dataset.notes, name)
+    with staging(arguments.out) as folder:
+        extras = _subclusters(fit, paths, arguments.subdivide) | marks
+        outputs.write_rows(folder, table, dataset, fit.responsibilities, extras)
+        outputs.write_levels(folder, offers_of(selection) | {name: fit}, dataset)
         outputs.write_counts(folder, counts)
         outputs.write_model(folder, selection, table, dataset, markers)
-        write_page(folder / "report.html", run, selection, assessment, dataset, table, counts)
-        _annotate(arguments, folder, table, dataset, paths)
-    _say_written(arguments, outputs.FIT_FILES, dataset)
+        failures = _annotate(arguments, folder, table, dataset, paths)
+        try:
+            write_page(folder / "report.html", run, selection, assessment, dataset, table, counts)
+        except Exception as error:
+            # No fault in a picture may cost the user the fit.
+            failures["report.html"] = _cause(error)
+        written = _names_in(folder)
+    _say_written(written, arguments.out, failures)
 
 
-def _select(
-    dataset: Dataset, options: dict[str, Any], subdivide: bool
-) -> tuple[Selection, Clustered]:
-    """Return the selection, and the prepared table with the best fit's clusters."""
-    from bfemjax.fitting.subdividing import subdivide_table
-
-    selection = bfemjax.select(dataset.table, **options)
-    best, seed = selection.best, options.get("seed", 0)
-    values = replay(Steps.of(best), dataset.values, dataset.covariates)
-    weights, levels = (
-        dataset.weights_without(best.outliers),
-        prediction.levels_of(best, dataset.table),
-    )
-    table = Clustered(best, values, best.labels, weights, seed, levels)
-    if subdivide:
-        best = subdivide_table(table, None, {n: options[n] for n in _FOR_CHILDREN if n in options})
-    return replace(selection, best=best), replace(table, fit=best)
+def _cause(error: Exception) -> str:
+    return str(error) if isinstance(error, ValueError | OSError) else repr(error)
 
 
 def _subclusters(fit: Fit, paths: NDArray[np.str_], asked: bool = False) -> dict[str, Any]:
@@ -245,14 +231,27 @@ def _subclusters(fit: Fit, paths: NDArray[np.str_], asked: bool = False) -> dict
 
 def _annotate(
     arguments: Namespace, folder: Path, table: Clustered, dataset: Dataset, paths: NDArray[np.str_]
-) -> None:
-    if arguments.annotate:
-        copies.write_copies(folder, dataset, result_of(table, paths))
+) -> dict[str, str]:
+    """Write any copies, and return why each that failed did."""
+    if not arguments.annotate:
+        return {}
+    return copies.write_copies(folder, dataset, result_of(table, paths))
 
 
-def _say_written(arguments: Namespace, names: tuple[str, ...], dataset: Dataset) -> None:
-    written = [*names, *outputs.image_files(dataset), *[f"{copies.FOLDER}/"] * arguments.annotate]
-    print(f"Wrote {', '.join(written)} to {arguments.out}")
+def _names_in(folder: Path) -> list[str]:
+    files = (path for path in folder.rglob("[!.]*") if path.is_file())
+    names = {re.sub("/.*", "/", path.relative_to(folder).as_posix()) for path in files}
+    return sorted(names, key=lambda name: (name != "labels.csv", name))
+
+
+def _say_written(names: list[str], folder: Path, failures: dict[str, str]) -> None:
+    print(f"Wrote {', '.join(names)} to {folder}")
+    said = []
+    for name, cause in failures.items():
+        stale = " The one in the folder is from an earlier run." * (folder / name).exists()
+        said.append(f"{name} was not written: {cause}{stale}")
+    if said:
+        raise ValueError("\n".join(said))
 
 
 @contextmanager
@@ -269,8 +268,8 @@ def _assess(clustered: Clustered) -> Assessment | None:
 
     try:
         found = assess_table(clustered)
-    except ValueError as error:
-        warnings.warn(f"The fit was not assessed. {error}", stacklevel=1)
+    except Exception as error:
+        warnings.warn(f"The fit was not assessed. {_cause(error)}", stacklevel=1)
         return None
     print(found, flush=True)
     return found
@@ -303,9 +302,7 @@ def _marked_rows(dataset: Dataset, marks: dict[str, NDArray[Any]]) -> list[str]:
 
 def _check_folder(arguments: Namespace, names: Sequence[str], sources: list[Path]) -> None:
     if arguments.out and names:
-        outputs.check_targets(
-            [arguments.out / name for name in names], arguments.overwrite, sources
-        )
+        check_targets([arguments.out / name for name in names], arguments.overwrite, sources)
 
 
 def _known_labels(dataset: Dataset, n_clusters: int | None) -> NDArray[np.int64] | None:
@@ -330,7 +327,5 @@ def _agreement(dataset: Dataset, labels: NDArray[np.int64]) -> list[str]:
     rows = [row for row, cell in enumerate(cells) if not is_missing(cell)]
     if not rows:
         return []
-    from sklearn.metrics import adjusted_rand_score
-
-    ari = adjusted_rand_score([cells[row] for row in rows], labels[rows])
+    ari = compare([cells[row] for row in rows], labels[rows]).ari
     return [f"ARI {ari:.3f} against {dataset.roles['label_column']!r}"]

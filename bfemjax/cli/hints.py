@@ -18,7 +18,7 @@ def about(dataset: Dataset) -> list[str]:
     """Return a hint to scale the columns, unless the fit will advise another step."""
     values = dataset.values
     rows = np.asarray(values[:: len(values) * values.shape[1] // _ENTRIES + 1], float)
-    advised = not dataset.names or advice.on_rows(rows, Steps(), scale=False)
+    advised = not dataset.names or advice.on_rows(rows, Steps())
     return [] if advised else _about_spreads(rows, dataset.names)
 
 

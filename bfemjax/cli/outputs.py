@@ -1,11 +1,7 @@
 """The files of a result folder."""
 
 import csv
-import os
-import shutil
-import tempfile
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -25,77 +21,12 @@ from bfemjax.tables.sheets import FILE, unique_names
 
 ROW_FILES = ("labels.csv", "projection.csv", "counts.csv")
 MODEL_FILES = ("means.csv", "loadings.csv", "markers.csv", "criteria.csv", "model.npz")
-FIT_FILES = (*ROW_FILES, *MODEL_FILES, "report.html")
+FIT_FILES = (*ROW_FILES, "levels.csv", *MODEL_FILES, "report.html")
 
 
 def image_files(dataset: Dataset) -> tuple[str, ...]:
     """Return the further files that a cube gets."""
     return ("labels.tif",) if dataset.grid else ()
-
-
-def check_targets(targets: Sequence[Path], overwrite: bool, sources: Sequence[Path]) -> None:
-    """Refuse, before any work, to write where that would fail or lose something."""
-    inputs = {_identity(source) for source in sources if source.exists()}
-    for target in targets:
-        parent = next(folder for folder in target.absolute().parents if folder.exists())
-        if not parent.is_dir():
-            raise ValueError(f"Cannot write {target}: {parent} is a file, not a folder.")
-        if not target.exists():
-            continue
-        if target.is_dir() or _identity(target) in inputs:
-            raise ValueError(
-                f"{target} is an input or a folder, and will not be replaced. Write elsewhere."
-            )
-        if not overwrite:
-            raise ValueError(f"{target} already exists. Write elsewhere, or pass --overwrite.")
-    with tempfile.TemporaryFile(dir=parent):
-        pass
-
-
-def _identity(path: Path) -> tuple[int, int]:
-    return (found := path.stat()).st_dev, found.st_ino
-
-
-@contextmanager
-def staging(folder: Path) -> Iterator[Path]:
-    """Yield a folder whose files take their places in `folder` together, or not at all."""
-    folder.mkdir(parents=True, exist_ok=True)
-    draft = Path(tempfile.mkdtemp(prefix="new-results-", dir=folder))
-    try:
-        yield draft
-    except BaseException:
-        shutil.rmtree(draft, ignore_errors=True)
-        raise
-    with tempfile.TemporaryDirectory(
-        prefix=".swap-", dir=folder, ignore_cleanup_errors=True
-    ) as swap:
-        placed: list[Path] = []
-        try:
-            for file in sorted(path for path in draft.rglob("*") if path.is_file()):
-                target = folder / file.relative_to(draft)
-                target.parent.mkdir(parents=True, exist_ok=True)
-                if target.exists():
-                    _duplicate(target, Path(swap, str(len(placed))))
-                _duplicate(file, Path(swap, "next")).replace(target)
-                placed.append(target)
-        except OSError as error:
-            for number, done in enumerate(placed):
-                old = Path(swap, str(number))
-                old.replace(done) if old.exists() else done.unlink()
-            raise OSError(
-                f"Cannot replace {target} ({error.strerror or error}); is it open in "
-                "another program? The earlier results are as they were, and the new ones are in "
-                f"{draft}."
-            ) from error
-    shutil.rmtree(draft, ignore_errors=True)
-
-
-def _duplicate(file: Path, copy: Path) -> Path:
-    try:
-        os.link(file, copy)
-    except OSError:
-        shutil.copy2(file, copy)
-    return copy
 
 
 def write_rows(
@@ -132,6 +63,16 @@ def write_rows(
         folder / "projection.csv",
         ["cluster", *_axes(fit), *dataset.carried],
         rows(coordinates(fit, table.values, table.levels), []),
+    )
+
+
+def write_levels(folder: Path, offers: dict[str, Fit], dataset: Dataset) -> None:
+    """Write levels.csv: each row's cluster in every answer that is offered."""
+    header = [f"k{name}" if name.isdecimal() else name for name in offers]
+    found = zip(*(fit.labels for fit in offers.values()), strict=True)
+    blank = [""] * len(offers)
+    _write(
+        folder / "levels.csv", header, (next(found) if kept else blank for kept in dataset.complete)
     )
 
 
@@ -175,7 +116,7 @@ def write_model(
     folder: Path, selection: Selection, clustered: Clustered, dataset: Dataset, markers: np.recarray
 ) -> None:
     """Write the files that describe the clusters and the model."""
-    fit, table = selection.best, selection.table
+    fit, table = clustered.fit, selection.table
     header = ["cluster", "column", "mean", *(f"q{100 * q:.0f}" for q in summaries.QUANTILES)]
     _write(folder / "means.csv", header, summaries.means(clustered, dataset.names))
     save(folder / "model.npz", fit if dataset.named or fit.categories else _unnamed(fit))

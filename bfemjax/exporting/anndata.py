@@ -1,8 +1,7 @@
-"""Results in an AnnData object, or in an .h5ad file."""
+"""Results in an AnnData object."""
 
 from collections.abc import Iterator
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -40,8 +39,9 @@ def annotate(adata: Any, fit: Fit, key: str = RESULT, *, covariates: Any = None)
         covariates = adata.obs[[c.name for c in fit.effects.covariates if c.name in adata.obs]]  # type: ignore[union-attr]
     table = _fitted_table(adata, fit, covariates)
     result = result_of(table, paths_of(fit, table.values, table.levels, table.labels))
-    adata.obs.drop(columns=f"{key}_subcluster", errors="ignore", inplace=True)
-    for name, column in _columns(result, key).items():
+    if f"{key}_subcluster" in adata.obs:
+        del adata.obs[f"{key}_subcluster"]
+    for name, column in obs_columns(result, key).items():
         adata.obs[name] = column
     adata.obsm[f"X_{key}"] = result.coordinates
     places = np.array(match_names(fit.feature_names or (), list(map(str, adata.var_names))), int)
@@ -73,7 +73,7 @@ def _matrices(adata: Any, fit: Fit) -> Iterator[Any]:
     yield from adata.obsm.values()
 
 
-def _columns(result: Result, key: str) -> dict[str, Any]:
+def obs_columns(result: Result, key: str) -> dict[str, Any]:
     """Return the columns for obs, as categoricals of text."""
     pandas = library("pandas", "AnnData objects")
     names = list(map(str, range(result.n_clusters)))
@@ -83,21 +83,3 @@ def _columns(result: Result, key: str) -> dict[str, Any]:
         codes = pandas.Index(paths).get_indexer(result.paths)
         columns[f"{key}_subcluster"] = pandas.Categorical.from_codes(codes, paths)
     return columns
-
-
-def add_to_file(path: Path, result: Result) -> None:
-    """Add the results to an .h5ad file, without reading or writing anything else in it."""
-    anndata, h5py = library("anndata", ".h5ad files"), library("h5py", ".h5ad files")
-    with h5py.File(path) as file:
-        outdated = file["obs"].attrs.get("encoding-version") != "0.2.0"
-    if outdated:
-        anndata.read_h5ad(path).write_h5ad(path)
-    with h5py.File(path, "r+") as file:
-        obs, columns = file["obs"], _columns(result, RESULT)
-        for name, column in columns.items():
-            anndata.io.write_elem(obs, name, column)
-        order = dict.fromkeys([*map(str, obs.attrs["column-order"]), *columns])
-        obs.attrs["column-order"] = list(order)
-        if "obsm" not in file:
-            anndata.io.write_elem(file, "obsm", {})
-        anndata.io.write_elem(file["obsm"], f"X_{RESULT}", result.coordinates)

@@ -8,8 +8,21 @@ from numpy.typing import NDArray
 from bfemjax.assessment.clustered import Clustered
 from bfemjax.basics.blocks import Floats, leading_axes, row_blocks
 from bfemjax.model.prediction import coordinates
+from bfemjax.tables.sheets import RESULT
 
 _SAMPLE_ENTRIES = 2**22
+# The columns that a copy gets. Those of an earlier run are replaced.
+OUR_COLUMNS = (RESULT, f"{RESULT}_subcluster")
+
+
+class Loss(ValueError):
+    """A copy differs from its original. The message names what it lacks."""
+
+
+def require(is_kept: Any, what: str) -> None:
+    """Raise `Loss` unless something of the original's is kept."""
+    if not is_kept:
+        raise Loss(what)
 
 
 class Result(NamedTuple):
@@ -19,6 +32,13 @@ class Result(NamedTuple):
     labels: NDArray[np.int64]
     paths: NDArray[np.str_] | None
     coordinates: Floats
+
+    @property
+    def columns(self) -> dict[str, NDArray[Any]]:
+        """The columns for a table."""
+        clusters, subclusters = OUR_COLUMNS
+        paths = {} if self.paths is None else {subclusters: self.paths}
+        return {clusters: self.labels.astype(np.int32)} | paths
 
     def take(self, rows: Any) -> "Result":
         """Return some rows."""

@@ -106,7 +106,7 @@ def prepare(rows: Rows, options: Options, engine: Engine) -> Table:
     if cleaning:
         preparer.blank_spikes()
     preparer.normalize(options.normalize)
-    preparer.advise(options.scale)
+    preparer.advise()
     adjustment = None
     if options.covariates is not None:
         tame = _without_wild_rows(preparer.rows, options, engine)[0]

@@ -17,13 +17,14 @@ from bfemjax.engine.sampling import Rows
 from bfemjax.engine.threads import in_parallel
 from bfemjax.fitting import notes, record
 from bfemjax.fitting.options import Options
+from bfemjax.fitting.shortcuts import on_shortcuts
 from bfemjax.model.categories import categories_of
 from bfemjax.model.cuts import Cuts, made_of
 from bfemjax.model.density import density_of
 from bfemjax.model.familiar import Familiar, learn_familiar, sample_size
 from bfemjax.model.packed import NEGLIGIBLE, Packed, PackedFits, pack, unpack
 from bfemjax.model.prediction import as_compared, block_responsibilities, blocks_of
-from bfemjax.model.results import Fit, Parts, Selection, as_records
+from bfemjax.model.results import Fit, Parts, Selection, as_records, in_order
 from bfemjax.preparing.table import Table
 from bfemjax.search.problem import Problem
 from bfemjax.search.records import Choice, Fitted
@@ -31,14 +32,6 @@ from bfemjax.search.tuning import TUNING
 
 # Up to this many responsibilities over all K, 8 MB, a selection keeps them as they are.
 _DENSE_ENTRIES = 2**20
-_PER_CLUSTER = (
-    "proportions",
-    "latent_means",
-    "latent_mean_covariances",
-    "latent_covariances",
-    "noise_variances",
-    "collapsed",
-)
 
 
 def assemble(found: Choice, problem: Problem, table: Table, options: Options) -> Selection:
@@ -66,6 +59,8 @@ def assemble(found: Choice, problem: Problem, table: Table, options: Options) ->
     for model, fit in fits:
         if model is best:
             fit = _as_best(fit, found, problem, table, options)
+        else:
+            fit = replace(fit, notes=fit.notes + notes.on_other(model, problem))
         fit = replace(
             _recorded(fit, found, problem, options),
             familiar=fit.familiar or answers[id(best)].familiar,
@@ -115,7 +110,7 @@ def _plain_fits(
     table: Table,
     options: Options,
 ) -> Iterator[tuple[Fitted, Fit]]:
-    """Yield plain models with their rows, from one pass. In a large table, those that wait are packed."""
+    """Yield plain models with their rows, from one pass. If large, those that wait are packed."""
     if not models:
         return
     fits = [model_of(model, problem, table, options) for model in models]
@@ -196,12 +191,13 @@ def _with_rows(model: Fit, tau: Floats, problem: Problem, table: Table) -> Fit:
     for block in row_blocks(*tau.shape):
         tau[block] = tau[block, order]
     fields = {"labels": tau.argmax(1), "responsibilities": tau, "outliers": table.wild.rows}
-    return replace(_renumbered(model, order), **fields)
+    return replace(in_order(model, order), **fields)
 
 
 def _as_best(fit: Fit, found: Choice, problem: Problem, table: Table, options: Options) -> Fit:
     """Add what only the chosen fit is worth the time for."""
-    own = notes.on_covariates(fit, table) + notes.on_finish(found, fit, table)
+    own = notes.on_covariates(fit, table) + notes.on_finish(found, fit)
+    own += on_shortcuts(fit, table)
     own += notes.on_idle_options(fit, options)
     familiar = fit.familiar or _familiar(fit, table, problem)
     return replace(fit, notes=fit.notes + own, familiar=familiar)
@@ -322,9 +318,3 @@ def _by_size(model: Fit, labels: Labels, rows: Rows, problem: Problem) -> NDArra
     position = model.latent_means[free, :1].sum(1)
     order[free] = free[np.lexsort((position, -model.proportions[free].round(9), -sizes[free]))]
     return order
-
-
-def _renumbered(model: Fit, order: NDArray[np.int64]) -> Fit:
-    categories = {name: own.of_clusters(order) for name, own in model.categories.items()}
-    arrays = {name: getattr(model, name)[order] for name in _PER_CLUSTER}
-    return replace(model, categories=categories, **arrays)

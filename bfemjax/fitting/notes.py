@@ -1,20 +1,16 @@
 """What a summary says in words: wild rows, collapses, and why K was chosen."""
 
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from bfemjax.basics.messages import column_label, listing, warn
-from bfemjax.basics.partitions import contingency
+from bfemjax.basics.messages import listing, warn
 from bfemjax.core import Config
 from bfemjax.fitting.options import Options
 from bfemjax.model.results import Fit, criterion_name
 from bfemjax.preparing.covariates import ALIKE, link, unmixed
 from bfemjax.preparing.table import Table
 from bfemjax.search.problem import USUAL_CLUSTERS, Problem
-from bfemjax.search.recording import MOST_CODES
-from bfemjax.search.records import Choice
+from bfemjax.search.records import Choice, Fitted
 
 # Five nats are odds of 150 to 1.
 _CLOSE = 5.0
@@ -22,9 +18,6 @@ _CLOSE = 5.0
 CONTESTED = 0.6
 # The distinct groups are worth a mention if they are this many times the clusters, and a few more.
 _MANY_MORE, _FEW = 1.5, 3
-_CHECKED_ENTRIES = 2**19
-# A column decides the clusters if it leaves this share of the errors of a blind guess.
-_MISSES = 0.02
 _REASONS = {
     "icl": "ICL chose K = {}. It applies here, since the noise beside the clusters is about the "
     "same in every direction.",
@@ -34,6 +27,7 @@ _REASONS = {
     "gaussian": "The rows form {} Gaussian clusters that are apart, and no other partition makes "
     "them as likely.",
 }
+_ON_A_SAMPLE = "The model was fitted on a sample, which its criteria describe."
 _NO_CLUSTERS = (
     "The table shows no clusters: the best partition parts the rows hardly better than a cut "
     "through one Gaussian cloud."
@@ -181,8 +175,8 @@ def _on_distinct(found: Choice, count: int) -> tuple[str, ...]:
     return (said,)
 
 
-def on_finish(found: Choice, fit: Fit, table: Table) -> tuple[str, ...]:
-    """Say if the chosen chain was stopped early, or if its clusters only repeat a column."""
+def on_finish(found: Choice, fit: Fit) -> tuple[str, ...]:
+    """Say if the chosen chain was stopped early, or saw only some of the rows."""
     best = found.answers[0]
     said = []
     if found.n_replicated:
@@ -196,41 +190,24 @@ def on_finish(found: Choice, fit: Fit, table: Table) -> tuple[str, ...]:
             "clusters that hold together less well."
         )
     if best.sampled:
-        said.append("The model was fitted on a sample, which its criteria describe.")
+        said.append(_ON_A_SAMPLE)
     if best.stopped == "time":
         said.append(
             f"The chain was stopped after iteration {fit.n_iter} on all the rows, because each one "
             "is long on a table this large. To go on, pass these labels as init."
         )
-    rows = table.everything
-    if rows.levels is not None:
-        return tuple(said)
-    shown = np.flatnonzero(rows.weights * ~fit.outliers)
-    shown = shown[:: len(shown) * len(fit.center) // _CHECKED_ENTRIES + 1]
-    values = np.asarray(rows.values[shown])
-    columns = _deciding_columns(values, fit.labels[shown])
-    if names := [column_label(rows.names, column) for column in columns]:
-        said.append(
-            f"These clusters only repeat the values of column{'s' * (len(names) > 1)} "
-            f"{listing(names)}. If that is a code or a flag and not a measure, leave it out."
-        )
     return tuple(said)
 
 
-def _deciding_columns(values: NDArray[Any], labels: NDArray[np.int64]) -> list[int]:
-    """Return the few-valued columns whose value alone gives the cluster of nearly every row."""
-    n_values = 1 + (np.diff(np.sort(values.astype(float), axis=0), axis=0) > 0).sum(0)
-    deciding = []
-    for column in np.flatnonzero(n_values <= min(MOST_CODES, len(values) / 5)):
-        seen = ~np.isnan(values[:, column].astype(float))
-        if not seen.any():
-            continue
-        counts = contingency(np.unique(values[seen, column], return_inverse=True)[1], labels[seen])
-        # Guessing the largest cluster for every row is the mark to beat.
-        wrong = seen.sum() - counts.max(1).sum()
-        if wrong < _MISSES * (seen.sum() - counts.sum(0).max()):
-            deciding.append(int(column))
-    return deciding
+def on_other(model: Fitted, problem: Problem) -> tuple[str, ...]:
+    """Say how far a model that did not win was fitted."""
+    said = [_ON_A_SAMPLE] * model.sampled
+    if model.outcome.status == "max_iter" and model.outcome.n_iter < problem.config.max_iter:
+        said.append(
+            f"This chain ran for only {model.outcome.n_iter} iterations, since it did not win. "
+            "To go on, pass its labels as init."
+        )
+    return tuple(said)
 
 
 def on_idle_options(fit: Fit, options: Options) -> tuple[str, ...]:

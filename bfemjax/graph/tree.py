@@ -33,7 +33,7 @@ class Tree(NamedTuple):
         cuts: Each part's group.
         inside: The share of the graph's links that stay inside the groups.
         chance: That share, if links were drawn at random.
-        n_clear: The most groups that all have clear borders. With more, a cloud or a curve is sliced.
+        n_clear: The most groups that all have clear borders. More would slice a cloud or curve.
     """
 
     parts: Labels

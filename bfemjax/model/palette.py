@@ -9,14 +9,16 @@ COLOURS = (
     "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#333333",
     "#882255", "#999933", "#332288", "#44AA99", "#AA4499", "#663300", "#888888",
 )  # fmt: skip
-SYMBOLS = 5
+SYMBOLS = 7
+# Each colour's symbol. Those that share one are far apart in hue, such as blue and olive.
+_FIRST_SYMBOLS = (0, 1, 2, 3, 4, 5, 6, 5, 0, 1, 6, 2, 4, 3)
 
 
 def styles(fit: Fit) -> list[tuple[str, int]]:
-    """Return each cluster's colour and the number of its symbol. Up to 70, no two share both.
+    """Return each cluster's colour and the number of its symbol. Up to 98, no two share both.
 
-    The colours are dealt in rounds, each with its own symbol. A cluster takes the colour whose
-    other users are furthest from it, so that neighbours differ.
+    The colours are dealt in rounds, and each round shifts their symbols by one. A cluster takes the
+    colour whose other users are furthest from it, so that neighbours differ.
     """
     pooled = np.tensordot(fit.proportions, fit.latent_covariances, 1)
     means = np.linalg.solve(np.linalg.cholesky(pooled), fit.latent_means.T).T
@@ -26,8 +28,7 @@ def styles(fit: Fit) -> list[tuple[str, int]]:
         np.minimum.at(nearest, dealt, np.linalg.norm(means[:k] - means[k], axis=1))
         nearest[dealt[k - k % len(COLOURS) :]] = -1
         dealt.append(int(nearest.argmax()))
-    # The second seven are harder to tell from the first, so they get another symbol too.
     return [
-        (COLOURS[colour], (k // len(COLOURS) + 2 * colour // len(COLOURS)) % SYMBOLS)
+        (COLOURS[colour], (_FIRST_SYMBOLS[colour] + k // len(COLOURS)) % SYMBOLS)
         for k, colour in enumerate(dealt)
     ]

@@ -1,7 +1,7 @@
 """What `fit` and `select` return."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,15 @@ from bfemjax.preparing.effects import Effects
 from bfemjax.preparing.gaps import Gaps
 from bfemjax.preparing.normalizing import Normalization
 from bfemjax.preparing.spikes import Spikes
+
+_PER_CLUSTER = (
+    "proportions",
+    "latent_means",
+    "latent_mean_covariances",
+    "latent_covariances",
+    "noise_variances",
+    "collapsed",
+)
 
 
 def freeze(record: Any) -> None:
@@ -237,6 +246,20 @@ class Parts(Fit):
         vars(self)["responsibilities"] = csr_array(tau)
 
 
+def in_order(fit: Fit, order: NDArray[np.int64]) -> Fit:
+    """Return the same model, with the cluster that was `order[k]` as its cluster k."""
+    numbers = np.argsort(order)
+    return replace(
+        fit,
+        labels=numbers[fit.labels],
+        responsibilities=fit.responsibilities[:, order],
+        part_clusters=None if fit.part_clusters is None else numbers[fit.part_clusters],
+        categories={name: own.of_clusters(order) for name, own in fit.categories.items()},
+        children=dict(sorted((int(numbers[k]), child) for k, child in fit.children.items())),
+        **{name: getattr(fit, name)[order] for name in _PER_CLUSTER},
+    )
+
+
 def joined_paths(labels: NDArray[np.int64], below: Mapping[int, Any]) -> NDArray[np.str_]:
     """Return labels as text, followed by the paths `below` of some clusters' rows."""
     paths = labels.astype(str).astype(object)
@@ -289,39 +312,45 @@ class Selection:
         if not self.by_k:
             vars(self)["by_k"] = {self.best.n_clusters: self.best}
 
-    def _shown(self) -> tuple[str, str, list[tuple[Any, ...]]]:
-        """Return a title, the name of a measure, and the K, submodel and measure of a few fits."""
-        if self.criterion not in ("icl", "bic", "aic") and self.best.support is not None:
-            rows = [(f.n_clusters, f.model, f"{f.support:.2f}") for f in self.alternatives]
-            title = "The answers that the data supports" if rows[1:] else "The answer"
-            return title, "support", rows
-        sound = self.table[self.table.status != "collapsed"]
-        ranked = sound[np.lexsort((-sound[self.criterion], ~sound.chosen))]
-        if len(np.unique(sound.n_clusters)) > 1:
-            ranked = ranked[np.sort(np.unique(ranked.n_clusters, return_index=True)[1])]
-        rows = []
-        for row in ranked[:5]:
-            penalty = f", sparsity {row.sparsity:g}" if self.best.f_step == "sparse" else ""
-            rows.append((row.n_clusters, row.model + penalty, f"{row[self.criterion]:.2f}"))
-        name = criterion_name(self.criterion)
-        return f"Best of {len(self.table)} candidates by {name}", name, rows
-
     def _repr_html_(self) -> str:
-        title, name, rows = self._shown()
+        title, name, rows = _leading(self)
         marked = [(*row, "" if place else "chosen") for place, row in enumerate(rows)]
         own = notebook.summary(title, ("K", "Submodel", name, ""), marked, self.notes)
         return own + self.best._repr_html_()
 
     def __repr__(self) -> str:
-        title, name, rows = self._shown()
-        lines = [f"{title}:"]
-        for place, (k, model, value) in enumerate(rows):
-            mark = f"  alternative{place}" if name == "support" else ""
-            lines.append(f"  K = {k:<4}{model:<5} {name} {value}{mark if place else '  <- chosen'}")
-        collapsed = np.count_nonzero(self.table.status == "collapsed")
-        if collapsed and name != "support":
-            lines.append(f"  {collapsed} collapsed and were set aside")
-        return "\n".join([*lines, *paragraphs(self.notes), repr(self.best)])
+        return f"{choice_in_words(self)}\n{self.best!r}"
+
+
+def _leading(selection: Selection) -> tuple[str, str, list[tuple[Any, ...]]]:
+    """Return a title, the name of a measure, and the K, submodel and measure of a few fits."""
+    if selection.criterion not in ("icl", "bic", "aic") and selection.best.support is not None:
+        rows = [(f.n_clusters, f.model, f"{f.support:.2f}") for f in selection.alternatives]
+        title = "The answers that the data supports" if rows[1:] else "The answer"
+        return title, "support", rows
+    sound = selection.table[selection.table.status != "collapsed"]
+    ranked = sound[np.lexsort((-sound[selection.criterion], ~sound.chosen))]
+    if len(np.unique(sound.n_clusters)) > 1:
+        ranked = ranked[np.sort(np.unique(ranked.n_clusters, return_index=True)[1])]
+    rows = []
+    for row in ranked[:5]:
+        penalty = f", sparsity {row.sparsity:g}" if selection.best.f_step == "sparse" else ""
+        rows.append((row.n_clusters, row.model + penalty, f"{row[selection.criterion]:.2f}"))
+    name = criterion_name(selection.criterion)
+    return f"Best of {len(selection.table)} candidates by {name}", name, rows
+
+
+def choice_in_words(selection: Selection) -> str:
+    """Return the leading answers, and what decided among them."""
+    title, name, rows = _leading(selection)
+    lines = [f"{title}:"]
+    for place, (k, model, value) in enumerate(rows):
+        mark = f"  alternative{place}" if name == "support" else ""
+        lines.append(f"  K = {k:<4}{model:<5} {name} {value}{mark if place else '  <- chosen'}")
+    collapsed = np.count_nonzero(selection.table.status == "collapsed")
+    if collapsed and name != "support":
+        lines.append(f"  {collapsed} collapsed and were set aside")
+    return "\n".join([*lines, *paragraphs(selection.notes)])
 
 
 def criterion_name(criterion: str) -> str:

@@ -5,14 +5,17 @@ from numpy.typing import NDArray
 
 from bfemjax.basics.blocks import Floats
 from bfemjax.basics.messages import Names, column_label, listing
-from bfemjax.preparing import normalizing, transforms
+from bfemjax.preparing import transforms
 from bfemjax.preparing.steps import Steps
 
 _ROWS, _LEAST_ROWS = 512, 20
+# A filled value is in this share of the rows, and this many times as common as any other value.
+_FILLED_SHARE = 0.05
+_FILLED_EXCESS = 5
 
 
-def on_rows(rows: Floats, steps: Steps, scale: bool) -> str | None:
-    """Name a transform or a normalisation, from some distinct rows as the steps left them."""
+def on_rows(rows: Floats, steps: Steps) -> str | None:
+    """Name a transform, from some distinct rows as the steps left them."""
     rows = rows[:: len(rows) // _ROWS + 1]
     if len(rows) < _LEAST_ROWS or steps.cofactors is not None or steps.log_total:
         return None
@@ -20,7 +23,35 @@ def on_rows(rows: Floats, steps: Steps, scale: bool) -> str | None:
         return transforms.advice_after_log(rows)
     if steps.normalization is not None:
         return None
-    return transforms.advice(rows) or normalizing.advice(rows, scale)
+    return transforms.advice(rows)
+
+
+def on_filled(rows: Floats, names: Names) -> str | None:
+    """Name the columns whose gaps seem to have been filled with their mean or median."""
+    found = [
+        f"{value:g} in column {column_label(names, j)}"
+        for j, column in enumerate(rows.T)
+        if (value := _filled_value(column[~np.isnan(column)])) is not None
+    ]
+    if not found:
+        return None
+    return (
+        f"One value in the middle of a column repeats in many rows: {listing(found, 4)}. If gaps "
+        "were filled with it, those rows will form clusters of their own. Leave the gaps empty, "
+        'and pass missing="model", or --missing model.'
+    )
+
+
+def _filled_value(column: Floats) -> float | None:
+    values, counts = np.unique(column, return_counts=True)
+    if len(values) < _LEAST_ROWS:
+        return None
+    second, first = np.sort(counts)[-2:]
+    if first < max(_FILLED_SHARE * len(column), _FILLED_EXCESS * (second + 1)):
+        return None
+    value = float(values[counts.argmax()])
+    below = np.mean(column[column != value] < value)
+    return value if 0.25 < below < 0.75 else None
 
 
 def on_clocks(rows: Floats, names: Names) -> str | None:

@@ -20,6 +20,10 @@ from bfemjax.preparing.containers import (
 from bfemjax.preparing.inputs import as_matrix, match_names
 from bfemjax.preparing.kinds import MAX_LEVELS, as_levels, items_of, respelled, typed
 
+_NESTING_ROWS = 2048
+# One column determines another only if this many rows could have shown that it does not.
+_NESTING_EVIDENCE = 20
+
 
 class Coded(NamedTuple):
     """A column's levels as text, and each row's position among them, or −1 for a gap."""
@@ -88,7 +92,53 @@ def split(Y: Any, wanted: Any, roles: Collection[str]) -> tuple[Named, Levels | 
     if empty := [repr(name) for name, column in found.items() if not column.levels]:
         warn(f"The model leaves out the empty category columns {listing(empty)}.")
     found = {name: column for name, column in found.items() if column.levels}
+    _warn_of_spellings(found)
+    _warn_of_nesting(found)
     return numbers, _side_by_side(found) if found else None
+
+
+def _warn_of_spellings(columns: Mapping[str, Coded]) -> None:
+    """Name levels that differ only in case or spaces. They stay apart, as alleles A and a must."""
+    pairs = []
+    for name, column in columns.items():
+        first_spellings: dict[str, str] = {}
+        for level in column.levels:
+            first = first_spellings.setdefault("".join(level.casefold().split()), level)
+            if first != level:
+                pairs.append(f"{first!r} and {level!r} in {name!r}")
+    if pairs:
+        warn(
+            f"Some levels differ only in case or spaces, and count as two: {listing(pairs)}. "
+            "If they are one level, spell them alike."
+        )
+
+
+def _warn_of_nesting(columns: Mapping[str, Coded]) -> None:
+    """Name pairs of columns of which the first gives the second, as a city gives its region."""
+    names = list(columns)
+    if len(names) < 2:
+        return
+    codes = np.array([column.codes for column in columns.values()])
+    codes = codes[:, :: codes.shape[1] // _NESTING_ROWS + 1]
+    pairs: dict[frozenset[int], str] = {}
+    for fine, own in enumerate(codes):
+        rows = np.flatnonzero(own >= 0)
+        rows = rows[np.argsort(own[rows], kind="stable")]
+        # Of two neighbours in this order, the second tests whether the first's level decides.
+        alike = own[rows[1:]] == own[rows[:-1]]
+        before = codes[:, rows[:-1][alike]]
+        after = codes[:, rows[1:][alike]]
+        known = (before >= 0) & (after >= 0)
+        for coarse in np.flatnonzero(~((before != after) & known).any(1)):
+            counts = np.bincount(after[coarse, known[coarse]], minlength=1)
+            if coarse != fine and counts.sum() - counts.max() >= _NESTING_EVIDENCE:
+                said = f"{names[fine]!r} determines {names[coarse]!r}"
+                pairs.setdefault(frozenset((fine, int(coarse))), said)
+    if pairs:
+        warn(
+            f"Column {listing(list(pairs.values()), 4)}. The model takes categories as independent "
+            "within a cluster, so such a pair makes clusters of its own. Keep one of the two."
+        )
 
 
 def matching_levels(Y: Any, columns: Mapping[str, tuple[str, ...]]) -> Levels:

@@ -1,5 +1,6 @@
 """Checks on the arrays and data frames that users pass in."""
 
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -54,14 +55,14 @@ def as_matrix(Y: Any, wanted: Names = None, gaps: bool = False) -> tuple[Any, Na
 
 
 def match_names(wanted: Sequence[str], names: Sequence[str]) -> list[int]:
-    """Return each wanted name's position, or −1. Letter case and the spelling of a number may
-    differ, if only one name on each side then matches."""
+    """Return each wanted name's position, or −1. Letter case, the encoding of accents and the
+    spelling of a number may differ, if only one name on each side then matches."""
 
     def loose(name: str) -> str:
         try:
             return repr(float(name))
         except ValueError:
-            return " ".join(name.casefold().split())
+            return " ".join(unicodedata.normalize("NFC", name).casefold().split())
 
     exact, theirs = {name: j for j, name in enumerate(names)}, [loose(name) for name in names]
     counts = Counter(theirs) + Counter(map(loose, wanted))

@@ -103,10 +103,14 @@ class Preparer:
             self._add(normalization=(found := learn_normalization(kind, self._sample)))
             self.notes.append(found.note)
 
-    def advise(self, scale: bool) -> None:
+    def advise(self) -> None:
         """Warn if the table seems to need a step that it has not had."""
-        said = advice.on_rows(self._sample, self.steps, scale)
-        for sentence in filter(None, (said, advice.on_clocks(self._sample, self.rows.names))):
+        said = [
+            advice.on_rows(self._sample, self.steps),
+            advice.on_filled(self._sample, self.rows.names),
+            advice.on_clocks(self._sample, self.rows.names),
+        ]
+        for sentence in filter(None, said):
             warn(sentence)
 
     def adjust(self, covariates: Any, weights: Floats, scale: bool) -> Adjustment:

@@ -1,11 +1,11 @@
-"""Taking out each row's brightness or length, and the sign that a table needs it."""
+"""Taking out each row's brightness or length."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.basics.blocks import Floats, column_quantiles, row_blocks
+from bfemjax.basics.blocks import Floats, row_blocks
 from bfemjax.basics.messages import listing
 from bfemjax.preparing.views import Changed, settled
 
@@ -17,8 +17,6 @@ _KINDS = {
 }
 NORMALIZATIONS = tuple(_KINDS)
 _ROUNDS = 4
-# With few columns, a row's length is mostly its place, and not a factor.
-_LEAST_COLUMNS = 16
 
 
 class Unscalable(ValueError):
@@ -129,29 +127,3 @@ def _settled(kind: str, means: Floats, squares: Floats) -> Normalization:
     if kind == "mean":
         return Normalization(kind, means / means.mean(), squares)
     return Normalization(kind, means - means.mean(), squares / squares.mean())
-
-
-def differ_by_a_factor(rows: Floats, scale: bool) -> bool:
-    """Tell whether the rows' lengths differ twofold, and make a third of all their variance."""
-    if rows.shape[1] < _LEAST_COLUMNS:
-        return False
-    low, middle, high = np.nan_to_num(column_quantiles(rows, [0.02, 0.5, 0.98]))
-    # Without the extremes, so that a wild row has no say.
-    rows = np.where(np.isnan(rows), middle, rows).clip(low, high)
-    rows /= np.abs(rows).max() or 1
-    if scale:
-        rows /= np.where(high > low, rows.std(0), np.inf)
-    lengths = np.linalg.norm(rows, axis=1)
-    short, long = np.quantile(lengths, [0.1, 0.9])
-    return bool(long > 2 * short and 3 * lengths.var() > rows.var(0).sum())
-
-
-def advice(rows: Floats, scale: bool) -> str | None:
-    """Name the way to normalise that some of a table's rows seem to need, if any."""
-    if not differ_by_a_factor(rows, scale):
-        return None
-    kind = "mean" if (np.nansum(rows, 1) > np.nansum(np.abs(rows), 1) / 2).all() else "length"
-    return (
-        "The rows differ mostly by a factor, such as brightness or length, which will decide the "
-        f'clusters. If it means nothing, pass normalize="{kind}", or --normalize {kind}.'
-    )

@@ -123,8 +123,9 @@ def _are_skewed(rows: NDArray[Any]) -> bool:
     """Tell whether a third of the columns thin out steadily upwards.
 
     A far group makes only one long step. A cytometer's scatter channels are never skewed, and can
-    outnumber its markers.
+    outnumber its markers. Zeros often say that nothing was measured, so they are left out.
     """
+    rows = np.where(rows == 0, np.nan, rows)
     with np.errstate(over="ignore"):
         steps = np.diff(column_quantiles(rows, [0.01, 0.05, 0.15, 0.5, 0.85, 0.95, 0.99]), axis=0)
     lower, upper = steps[:3], steps[:2:-1]

@@ -15,7 +15,9 @@ from bfemjax.tables.numbers import is_missing
 _MIN_CURVE = 8
 # Numbered columns such as V1, V2, … are a curve only if neighbours correlate this strongly.
 _SMOOTH = 0.8
+_LAGS = 66
 _LEVELS = 24
+_CLASSES = 250
 _BINS = 5
 _LENGTH = 60
 _NUMBERED = re.compile(r"(\D*?)(-?\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)(\D*?)(?:_\d+)?")
@@ -28,6 +30,20 @@ def short(text: str) -> str:
 
 def positions(names: list[str], rows: Floats) -> Floats | None:
     """Return the columns' wavelengths or places if they lie along a line, and otherwise None."""
+    places = _places_in(names)
+    return None if places is None or (are_counted(names) and not _is_smooth(rows)) else places
+
+
+def are_counted(names: list[str]) -> bool:
+    """Tell whether names only count the columns, as V1, V2, … do, and so give no order."""
+    places = _places_in(names)
+    if places is None or abs(np.median(np.diff(places))) != 1:
+        return False
+    first: Any = _NUMBERED.fullmatch(names[0])
+    return bool(places.min() <= 1 or first[1].strip() not in ("", "X"))
+
+
+def _places_in(names: list[str]) -> Floats | None:
     matches: list[Any] = [_NUMBERED.fullmatch(name) for name in names]
     if len(names) < _MIN_CURVE or not all(matches) or len({(m[1], m[3]) for m in matches}) > 1:
         return None
@@ -37,14 +53,22 @@ def positions(names: list[str], rows: Floats) -> Floats | None:
     # Numeric identifiers, even in order, have uneven steps.
     if not step or ((steps / step > 1 / 3) & (steps / step < 3)).mean() < 0.8:
         return None
-    counted = abs(step) == 1 and (places.min() <= 1 or matches[0][1].strip() not in ("", "X"))
-    return places if not counted or _is_smooth(rows) else None
+    return places
 
 
 def _is_smooth(rows: Floats) -> bool:
+    """Tell whether columns are like their neighbours, and less so with every few steps.
+
+    The pixels of an image, or the bands of several, are alike again further on.
+    """
     x = np.nan_to_num(rows - np.nan_to_num(rows).mean(0))
     x = x / np.maximum(np.linalg.norm(x, axis=0), 1e-300)
-    return x.shape[1] >= 2 * _MIN_CURVE and np.median((x[:, 1:] * x[:, :-1]).sum(0)) > _SMOOTH
+    if x.shape[1] < 2 * _MIN_CURVE:
+        return False
+    lags = range(1, min(x.shape[1] // 2, _LAGS))
+    alike = np.array([np.median((x[:, lag:] * x[:, :-lag]).sum(0)) for lag in lags])
+    rebounds = (alike > np.minimum.accumulate(alike) + 1 - _SMOOTH) & (alike > _SMOOTH**2)
+    return bool(alike[0] > _SMOOTH and not rebounds.any())
 
 
 class Grouping(NamedTuple):
@@ -55,11 +79,12 @@ class Grouping(NamedTuple):
     ordered: bool
 
 
-def grouping(cells: list[str]) -> Grouping:
+def grouping(cells: list[str], are_classes: bool = False) -> Grouping:
     """Group a column's cells: by value, or by quantile, with the rarest values together."""
     counts = Counter(cells)
+    most = _CLASSES if are_classes else _LEVELS
     numbers = _numbers(counts)
-    if numbers is not None and len(counts) > _LEVELS:
+    if numbers is not None and len(counts) > most:
         values = np.array([numbers[cell] for cell in cells])
         known = np.isfinite(values)
         edges = np.unique(
@@ -69,12 +94,12 @@ def grouping(cells: list[str]) -> Grouping:
         levels = [f"{low} to {high}" for low, high in pairwise(_distinct_labels(edges))]
         codes = np.where(known, np.searchsorted(edges[1:-1], values, "right"), len(levels))
         return Grouping(levels + ["(empty)"] * (not known.all()), codes, True)
-    common = [cell for cell, _ in counts.most_common(_LEVELS)]
+    common = [cell for cell, _ in counts.most_common(most)]
     common.sort(key=lambda cell: (np.nan_to_num(numbers[cell], nan=np.inf) if numbers else 0, cell))
     code = {cell: index for index, cell in enumerate(common)}
     levels = [short(cell) or "(empty)" for cell in common]
-    levels += [f"({len(counts) - _LEVELS:,} others)"] * (len(counts) > _LEVELS)
-    return Grouping(levels, np.array([code.get(cell, _LEVELS) for cell in cells]), False)
+    levels += [f"({len(counts) - most:,} others)"] * (len(counts) > most)
+    return Grouping(levels, np.array([code.get(cell, most) for cell in cells]), False)
 
 
 def _distinct_labels(numbers: Floats) -> list[str]:

@@ -1,6 +1,7 @@
-"""Arrays as compact text, which page.js reads back."""
+"""Arrays as compact text, which page.base.js reads back."""
 
 import base64
+import zlib
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,11 @@ from bfemjax.basics.blocks import Floats
 def as_bytes(array: Any, dtype: str) -> str:
     """Write an array's entries in this type."""
     return base64.b64encode(np.ascontiguousarray(array, dtype).tobytes()).decode()
+
+
+def deflated(content: bytes) -> str:
+    """Write bytes compressed, as a browser's DecompressionStream reads them."""
+    return base64.b64encode(zlib.compress(content)).decode()
 
 
 def packed(rows: Floats) -> dict[str, Any]:

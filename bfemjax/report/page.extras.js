@@ -1,8 +1,8 @@
 "use strict";
-// The sections that only some results have: counts, categories and sub-clusters. They are of the
-// chosen K, and use page.js.
+// The sections that only some results have: counts, categories and sub-clusters. The categories
+// follow the view, and the others are of the answer that was taken.
 
-const chosenView = data.views.find((view) => view.k === data.chosen);
+const takenView = viewNamed(data.taken);
 const CATEGORIES_AT_ONCE = 4;
 const numbered = (names) => ({ tickvals: range(names.length), ticktext: names.map(plain), showgrid: false });
 
@@ -14,7 +14,7 @@ function drawCounts({ name, samples, counts }) {
     y: own.map((count, sample) => count / totals[sample]),
     hovertext: own.map((count, sample) => `${plain(samples[sample])}<br>cluster ${k}: ${count} rows`),
     hoverinfo: "text",
-    marker: { color: chosenView.styles[k][0], line: { color: "#fff", width: counts.length > 14 ? 0.3 : 0 } },
+    marker: { color: takenView.styles[k][0], line: { color: "#fff", width: counts.length > 14 ? 0.3 : 0 } },
   }));
   // Only so many names fit under the bars. Pointing at a bar names any.
   const tickvals = range(samples.length).filter((sample) => sample % Math.ceil(samples.length / 50) === 0);
@@ -28,9 +28,9 @@ function drawCounts({ name, samples, counts }) {
   });
 }
 
-function drawLevels() {
+function drawLevels(view) {
   const first = Number(byId("category").value);
-  const shown = data.categories.slice(first, first + CATEGORIES_AT_ONCE);
+  const shown = view.categories.slice(first, first + CATEGORIES_AT_ONCE);
   for (const old of byId("levels").children) Plotly.purge(old);
   byId("levels").replaceChildren(...shown.map(() => document.createElement("div")));
   shown.forEach(({ name, levels, shares }, index) => {
@@ -44,12 +44,12 @@ function drawLevels() {
       marker: { color: colour(j) },
     }));
     draw(byId("levels").children[index], traces, {
-      height: 130 + Math.min(24 * data.chosen, 500),
+      height: 130 + Math.min(24 * view.k, 500),
       barmode: "stack",
       showlegend: true,
       legend: { traceorder: "normal" },
       xaxis: { title: { text: plain(name) }, tickformat: ".0%", range: [0, 1] },
-      yaxis: { ...numbered(range(data.chosen).map(String)), autorange: "reversed", title: { text: "Cluster" } },
+      yaxis: { ...numbered(range(view.k).map(String)), autorange: "reversed", title: { text: "Cluster" } },
     });
   });
 }
@@ -73,7 +73,8 @@ function drawChild() {
     xaxis: { title: { text: child.axes[0], font: { size: 12 } } },
     yaxis: { title: { text: child.axes[1], font: { size: 12 } } },
   });
-  if (child.curves) return drawCurves(child, "child-detail", range(paths.length), `${child.parent}.`);
+  byId("child-curves").hidden = !child.curves;
+  if (child.curves) drawCurves(child, "child-curves", range(paths.length), `${child.parent}.`);
   const heat = { type: "heatmap", z: child.effects, zmin: -3, zmax: 3, colorscale: EFFECTS, hoverinfo: "z" };
   draw("child-detail", [{ ...heat, xgap: 1, ygap: 1, colorbar: { thickness: 12 } }], {
     height: 420,
@@ -82,20 +83,8 @@ function drawChild() {
   });
 }
 
-byId("counting").hidden = !data.counts;
-byId("levelling").hidden = !data.categories.length;
-byId("subdividing").hidden = !data.children.length;
-if (data.counts) drawCounts(data.counts);
-if (data.categories.length) {
-  const firsts = range(data.categories.length).filter((index) => index % CATEGORIES_AT_ONCE === 0);
-  const names = (first) => data.categories.slice(first, first + CATEGORIES_AT_ONCE).map(({ name }) => name);
-  fillSelect("category", firsts.map((first) => [first, names(first).join(", ")]), 0);
-  byId("category").addEventListener("change", drawLevels);
-  drawLevels();
-}
-if (data.children.length) {
-  const options = data.children.map(({ parent, sizes }, index) => [index, `Cluster ${parent}: ${sizes.length} sub-clusters`]);
-  fillSelect("parent", options, 0);
-  byId("parent").addEventListener("change", drawChild);
-  drawChild();
+function categoryChoices({ categories }) {
+  const firsts = range(categories.length).filter((index) => index % CATEGORIES_AT_ONCE === 0);
+  const names = (first) => categories.slice(first, first + CATEGORIES_AT_ONCE).map(({ name }) => name);
+  return firsts.map((first) => [first, names(first).join(", ")]);
 }

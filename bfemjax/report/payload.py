@@ -16,22 +16,24 @@ from bfemjax.engine.threads import in_parallel
 from bfemjax.exporting.summaries import Counts
 from bfemjax.model import palette
 from bfemjax.model.categories import Category
-from bfemjax.model.packed import PackedFits
-from bfemjax.model.results import Fit, Parts, Selection, criterion_name, drawn_criterion
-from bfemjax.report import columns, overview
+from bfemjax.model.comparing import compare
+from bfemjax.model.offers import alternatives_of, offers_of
+from bfemjax.model.results import Fit, Selection, criterion_name, drawn_criterion
+from bfemjax.report import columns, overview, pictures
+from bfemjax.report.answers import side_by_side
 from bfemjax.report.encoding import as_bytes, packed
+from bfemjax.report.everyone import everyone
 from bfemjax.tables.dataset import Dataset
+from bfemjax.tables.numbers import is_missing
 
-_AXES = 4
-_HEAT_COLUMNS = 45
 _CARRIED = 100
-# The rows of each cluster, and the columns, in the picture of one beside its neighbours.
-_CLOSE_POINTS, _CLOSE_COLUMNS = 150, 20
-# Past this K, only the chosen fit has such pictures.
+# Past this K, only the answers show each cluster beside its neighbours.
 _CLOSE_CLUSTERS = 15
 # From this K, two axes seldom show all the clusters apart, so the page has an overview too.
 _OVERVIEW = 5
 _CHILD_POINTS, _CATEGORIES, _SAMPLES = 1500, 200, 1000
+# The other K show only their most telling category columns.
+_FEW_CATEGORIES = 24
 # Points, pixels and curve values over all K, which bound the size of the page.
 _POINTS, _ALL_POINTS = 6000, 180_000
 _PIXELS, _ALL_PIXELS = 250_000, 1_500_000
@@ -53,22 +55,25 @@ class _Common:
     places: Floats | None
     curve_points: int
     n_views: int
-    chosen: int
+    answers: list[str]
+    classes: Floats | None
     of_parts: tuple[Floats, dict[str, Any]] | None
 
-    def view(self, job: tuple[Fit, markers.Profile, Fit | None]) -> dict[str, Any]:
-        """Return the view of one K, from its fit, its profile and the fit of the K before."""
-        fit, profile, before = job
+    def view(self, job: tuple[str, Fit, markers.Profile, Fit | None]) -> dict[str, Any]:
+        """Return the view of one offer, from its name, fit and profile, and the K before's fit."""
+        name, fit, profile, before = job
         k, dataset, shown = fit.n_clusters, self.dataset, self.shown
         view = {"k": k, "model": fit.model, "sizes": np.bincount(fit.labels, minlength=k).tolist()}
+        view |= {"name": name, "support": fit.support, "collapsed": fit.status == "collapsed"}
+        view["ari"] = None if self.classes is None else compare(self.classes, fit.labels).ari
         labels = fit.labels[self.sample.index]
-        x, points = self.of_parts or _placed(fit, self.sample, shown)
-        view |= points | _markers(profile.effects, self.names)
+        x, points = self.of_parts or pictures.placed(fit, self.sample, shown)
+        view |= points | pictures.heat_map(profile.effects, self.names)
         view["labels"] = as_bytes(labels[shown], "<u2")
         view["styles"] = palette.styles(fit)
         view["near"] = {}
-        if 2 < k <= _CLOSE_CLUSTERS or 2 < k == self.chosen:
-            view["near"] = _close_ups(x[shown], labels[shown], profile, self.names)
+        if k > 2 and (k <= _CLOSE_CLUSTERS or name in self.answers):
+            view["near"] = pictures.close_ups(x[shown], labels[shown], profile, self.names)
         view["tables"] = [
             _counts(g.codes, fit.labels, len(g.levels), k) for g in self.groupings.values()
         ]
@@ -91,13 +96,19 @@ def payload(
     dataset: Dataset,
     table: Clustered,
     counts: Counts | None,
+    taken: str,
     bar: Any,
 ) -> dict[str, Any]:
-    """Return everything that the script draws, and move the progress bar meanwhile."""
-    bar.total = len(selection.by_k) + 2
-    by_k = selection.by_k
-    fits = [by_k.labelled(k) if isinstance(by_k, PackedFits) else by_k[k] for k in by_k]
-    best, pictured = selection.best, table.pictured
+    """Return everything that the script draws, and move the progress bar meanwhile.
+
+    `taken` names the offer that `table` and the assessment are of.
+    """
+    best = table.fit
+    offers = offers_of(selection) | {taken: best}
+    answers = [str(selection.best.n_clusters), *alternatives_of(selection)]
+    bar.total = len(offers) + 2
+    fits = list(offers.values())
+    pictured = table.pictured
     if pictured is not table:
         usable = [np.where(table.weights > 0, fit.labels, -1) for fit in fits]
         fits = [likeness(fit, pictured.values, own) for fit, own in zip(fits, usable, strict=True)]
@@ -110,13 +121,11 @@ def payload(
     if pictured is table:
         places, title = _places(dataset, sample.values[:500].astype(float))
     profiles = markers.profiles(fits, [fit.labels for fit in fits], pictured.values, table.weights)
-    groupings = {
-        name: columns.grouping(dataset.cells(name)) for name in list(dataset.carried)[:_CARRIED]
-    }
+    groupings = _groupings(dataset)
     curve_points = min(_CURVE_POINTS, _ALL_CURVE_POINTS // sum(fit.n_clusters for fit in fits))
     bar.update()
 
-    of_parts = None if best.parts is None else _placed(best.parts, sample, shown)
+    of_parts = None if best.parts is None else pictures.placed(best.parts, sample, shown)
     common = _Common(
         dataset,
         names,
@@ -126,15 +135,23 @@ def payload(
         places,
         curve_points,
         len(fits),
-        best.n_clusters,
+        [*answers, taken],
+        _true_classes(dataset),
         of_parts,
     )
     views = []
-    for view in in_parallel(common.view, zip(fits, profiles, [None, *fits], strict=False)):
-        views.append(view)
+    befores = [
+        fit if name.isdecimal() else None for name, fit in zip(offers, [None, *fits], strict=False)
+    ]
+    for view in in_parallel(common.view, zip(offers, fits, profiles, befores, strict=True)):
+        most = _CATEGORIES if view["name"] in common.answers else _FEW_CATEGORIES
+        views.append(view | {"categories": _categories(offers[view["name"]], most)})
         bar.update()
     return {
-        "chosen": best.n_clusters,
+        "chosen": answers[0],
+        "taken": taken,
+        "answers": side_by_side(offers, answers),
+        "everyone": everyone(dataset, pictured, fits, rows),
         "rows": len(best.labels),
         "wild": int(best.outliers.sum()),
         "names": [columns.short(name) for name in dataset.row_names(rows)],
@@ -150,6 +167,7 @@ def payload(
         "places": None
         if places is None
         else _binned(places[None], places, curve_points)[0].tolist(),
+        "spectral": bool(dataset.grid) or not columns.are_counted(dataset.names),
         "place_title": columns.short(title),
         "views": views,
         "colours": palette.COLOURS,
@@ -157,7 +175,6 @@ def payload(
         "criteria": _criteria(selection),
         "overview": _overview(pictured, of_parts, shown),
         "children": [_child(table, k, common) for k in best.children],
-        "categories": _categories(best),
         "counts": counts and _samples(counts),
     }
 
@@ -184,12 +201,12 @@ def _child(table: Clustered, k: int, common: _Common) -> dict[str, Any]:
         "labels": as_bytes(fit.labels[sample.index[shown]], "<u2"),
         "styles": palette.styles(fit),
         "curves": common.curves(profile),
-        **_placed(fit.parts or fit, sample, shown)[1],
-        **_markers(profile.effects, common.names),
+        **pictures.placed(fit.parts or fit, sample, shown)[1],
+        **pictures.heat_map(profile.effects, common.names),
     }
 
 
-def _categories(fit: Fit) -> list[dict[str, Any]]:
+def _categories(fit: Fit, most: int) -> list[dict[str, Any]]:
     """Return each cluster's levels, first for the columns that tell the clusters apart most."""
 
     def information(own: Category) -> float:
@@ -199,7 +216,7 @@ def _categories(fit: Fit) -> list[dict[str, Any]]:
     ranked = sorted(fit.categories.items(), key=lambda item: -information(item[1]))
     return [
         {"name": columns.short(name)} | columns.commonest(own, fit.proportions)
-        for name, own in ranked[:_CATEGORIES]
+        for name, own in ranked[:most]
     ]
 
 
@@ -222,6 +239,22 @@ def _places(dataset: Dataset, rows: Floats) -> tuple[Floats | None, str]:
     return columns.positions(dataset.names, rows), "Wavelength or position, from the columns' names"
 
 
+def _groupings(dataset: Dataset) -> dict[str, columns.Grouping]:
+    """Group the carried columns. The true classes come first, and keep nearly all their levels."""
+    classes = dataset.roles.get("label_column")
+    names = sorted(dataset.carried, key=lambda name: name != classes)[:_CARRIED]
+    return {name: columns.grouping(dataset.cells(name), name == classes) for name in names}
+
+
+def _true_classes(dataset: Dataset) -> Floats | None:
+    """Number the classes of the label column, with NaN for a row that has none."""
+    if (cells := dataset.role("label_column")) is None:
+        return None
+    names, codes = np.unique(cells, return_inverse=True)
+    known = np.array([not is_missing(name) for name in names])[codes]
+    return np.where(known, codes, np.nan) if known.any() else None
+
+
 def _map(image: Any, n_views: int) -> dict[str, Any]:
     """Return every so many pixels of an image of clusters, with 0 for none and the rest from 1."""
     step = int(np.ceil((image.size / min(_PIXELS, _ALL_PIXELS // n_views)) ** 0.5))
@@ -230,9 +263,7 @@ def _map(image: Any, n_views: int) -> dict[str, Any]:
 
 
 def _counts(first: Any, second: Any, height: int, width: int) -> Any:
-    counts, found = np.zeros((height, width), int), contingency(first, second)
-    counts[: len(found), : found.shape[1]] = found
-    return counts.tolist()
+    return contingency(first, second, shape=(height, width)).astype(int).tolist()
 
 
 def _binned(rows: Floats, places: Floats, count: int) -> Floats:
@@ -243,72 +274,6 @@ def _binned(rows: Floats, places: Floats, count: int) -> Floats:
         np.nan_to_num(rows[:, order], nan=float(np.nanmean(rows))), firsts, axis=1
     )
     return np.asarray(sums / np.diff(firsts, append=len(order)))
-
-
-def _placed(fit: Fit, sample: placing.LeftOut, shown: Any) -> tuple[Floats, dict[str, Any]]:
-    """Return the sample's left-out coordinates, and the picture of the rows that are shown."""
-    labels = fit.labels[sample.index]
-    x = sample.place(fit, labels)
-    return x, _points(x, labels, sample, shown, "parts" if isinstance(fit, Parts) else "clusters")
-
-
-def _points(
-    x: Floats, labels: Any, sample: placing.LeftOut, shown: Any, kind: str
-) -> dict[str, Any]:
-    """Return canonical left-out coordinates, and principal components if there are not two."""
-    names = []
-    if x.shape[1]:
-        mapping, ratios = placing.canonical(x, labels)
-        x = (x - x.mean(0)) @ mapping[:, :_AXES]
-        names = [
-            f"Canonical axis {j + 1}, rows left out ({ratio:.0%} between {kind})"
-            for j, ratio in enumerate(ratios[:_AXES])
-        ]
-    if len(names) < 2:
-        rest = sample.components - x @ np.linalg.lstsq(x, sample.components)[0]
-        spare = np.linalg.svd(np.c_[rest, 0 * rest], full_matrices=False)[0][:, : 2 - len(names)]
-        x = np.c_[x, spare * len(x) ** 0.5]
-        names += (
-            ["Principal component 1", "Principal component 2"]
-            if not names
-            else ["Largest other variation"]
-        )
-    return {"axes": names, "x": packed(x[shown].T)}
-
-
-def _close_ups(x: Floats, labels: Any, profile: markers.Profile, names: list[str]) -> Any:
-    """Return each cluster beside its neighbours: some of their rows, and what sets it apart."""
-    if x.shape[1] < 2:
-        return {}
-    found, pooled = {}, placing.pooled_covariance(x, labels)
-    for k, clusters in placing.neighbourhoods(x, labels).items():
-        # Evenly spaced, since a table may be in order of time or of batch.
-        parts = [np.flatnonzero(labels == cluster) for cluster in clusters]
-        rows = np.concatenate([part[:: len(part) // _CLOSE_POINTS + 1] for part in parts])
-        places = (x[rows] - x[parts[0]].mean(0)) @ placing.close_up(x, labels, clusters, pooled)
-        effects = profile.effects[clusters]
-        contrast = np.abs(effects[0] - effects.mean(0))
-        chosen = np.argsort(-contrast, kind="stable")[:_CLOSE_COLUMNS]
-        found[k] = {
-            "clusters": clusters,
-            "rows": as_bytes(rows, "<u2"),
-            "x": packed(places.T),
-            "markers": [columns.short(names[j]) for j in chosen],
-            "effects": effects[:, chosen].round(2).tolist(),
-        }
-    return found
-
-
-def _markers(effects: Floats, names: list[str]) -> dict[str, Any]:
-    """Return a few markers of each cluster in turn, with their effects in every cluster."""
-    each = max(_HEAT_COLUMNS // len(effects), 1)
-    owners, strengths = effects.argmax(0), np.abs(effects).max(0)
-    chosen = np.unique(markers.strongest(effects, each))
-    chosen = chosen[np.lexsort((-strengths[chosen], owners[chosen]))]
-    return {
-        "markers": [columns.short(names[j]) for j in chosen],
-        "effects": effects[:, chosen].round(2).tolist(),
-    }
 
 
 def _assessed(assessment: Assessment, fit: Fit, rows: Any) -> dict[str, Any]:
@@ -323,11 +288,17 @@ def _assessed(assessment: Assessment, fit: Fit, rows: Any) -> dict[str, Any]:
 
 
 def _criteria(selection: Selection) -> dict[str, Any]:
+    """Return the criterion against K for each submodel. The submodels of a K share its support."""
     table, name = selection.table, drawn_criterion(selection)
     sound = table[(table.status != "collapsed") & np.isfinite(table[name])]
-    lines = [
-        {"model": model, "k": own.n_clusters.tolist(), "values": own[name].tolist()}
-        for model in dict.fromkeys(sound.model.tolist())
-        for own in [sound[sound.model == model]]
-    ]
-    return {"name": criterion_name(name), "lines": lines}
+    if name == "score":
+        lines = {"support": sound[np.unique(sound.n_clusters, return_index=True)[1]]}
+    else:
+        lines = {model: sound[sound.model == model] for model in sound.model.tolist()}
+    return {
+        "name": "Support" if name == "score" else criterion_name(name),
+        "lines": [
+            {"model": model, "k": own.n_clusters.tolist(), "values": own[name].tolist()}
+            for model, own in lines.items()
+        ],
+    }

@@ -104,7 +104,7 @@ class _Fitter:
         return _with_best(Choice(table, criterion, by_k, [best, *alternatives]), best)
 
     def leaders(self, prefer_cuts: bool) -> dict[int, int]:
-        """Return the candidate of each K that wins among its own: a chain if there is one, or a cut."""
+        """Return the candidate that wins among those of each K: a chain if there is one."""
         leaders = {}
         for k in self.problem.counts:
             own = [i for i, candidate in enumerate(self.candidates) if candidate.n_clusters == k]

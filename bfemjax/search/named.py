@@ -59,7 +59,7 @@ def search_from_named_starts(problem: Problem) -> Choice:
 
 
 def _fit_cells(problem: Problem) -> list[Fitted]:
-    """Run every cell from every start, and keep the highest bound. A collapsed one means nothing."""
+    """Run every cell from every start, and keep the highest bound that has not collapsed."""
     starter = _Starter(problem.joint)
     starts = {k: starter(k) for k in problem.counts}
     plan = []

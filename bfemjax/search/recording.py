@@ -21,7 +21,7 @@ _MOST_REPLICATES = 64
 
 
 def find_steps(values: NDArray[Any]) -> Floats:
-    """Return the step in which each column of some distinct rows was recorded, or 0 if it is fine."""
+    """Return the step in which each column of some distinct rows was recorded, or 0 if fine."""
     ordered = np.sort(np.asarray(values, float), axis=0)
     rises = np.diff(ordered, axis=0)
     steps = np.zeros(values.shape[1])

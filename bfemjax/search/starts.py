@@ -47,7 +47,7 @@ STARTS = (*VIEWS, "tree")
 
 
 def propose(sketch: Sketch, counts: Sequence[int], n_init: int | None, tree: Tree) -> list[Start]:
-    """Return `n_init` starts for each K. They take the names in turn, with a new seed each round."""
+    """Return `n_init` starts for each K. They take the names in turn, newly seeded each round."""
 
     def make(job: tuple[int, int]) -> Start:
         k, number = job

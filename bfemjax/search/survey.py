@@ -111,7 +111,7 @@ def _evenly(problem: Problem, size: int) -> NDArray[np.bool_]:
 
 
 def _observations(problem: Problem, rows: Reduced) -> tuple[NDArray[Any], NDArray[Any], bool]:
-    """Merge copies and replicates. Return one row of each observation, and each row's among those."""
+    """Merge copies and replicates. Return a row of each observation, and each row's observation."""
     x = rows.coordinates[:, : TUNING.axes] / np.sqrt(problem.summary.variances.sum())
     if rows.known is not None:
         x = np.c_[x, rows.known]

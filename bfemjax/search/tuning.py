@@ -80,7 +80,7 @@ class Tuning:
     held: float = 0.99
     """A model holds a partition if their ARI passes this, or if its own scores no lower."""
     same_merit: float = 0.12
-    """Partitions that score this close differ by a few rows, and ICL tells their submodels apart."""
+    """Partitions that score this close differ by a few rows, and ICL picks their submodel."""
 
 
 TUNING = Tuning()

@@ -22,11 +22,11 @@ from bfemjax.tables.sources import Source, reading
 
 def read_arrow(source: Source, options: ReadOptions) -> Sheet:
     """Read a table, and set aside what pandas stored as its index."""
-    from pyarrow import feather, parquet
+    from pyarrow import feather
 
     with reading(source, f"a {source.kind.title()} file"), source.open() as file:
         if source.kind == "parquet":
-            table = parquet.ParquetFile(file).read()
+            table = open_parquet(file).read()
         else:
             streamed = file.read(1) == b"\xff"
             file.seek(0)
@@ -63,6 +63,21 @@ def read_arrow(source: Source, options: ReadOptions) -> Sheet:
     sheet = Sheet(columns, True, aside=aside, stored=stored)
     sheet.spelling = lambda name: _text(stored[name]).to_pylist() if name in stored else None
     return sheet
+
+
+def open_parquet(opened: Any) -> Any:
+    """Open a Parquet file. INT96 times are read in microseconds if any is past 2262."""
+    from pyarrow import parquet
+
+    fine, coarse = (
+        parquet.ParquetFile(opened, coerce_int96_timestamp_unit=u) for u in ("ns", "us")
+    )
+    times = [column.path for column in fine.schema if column.physical_type == "INT96"]
+    try:
+        coarse.read(times).cast(fine.read(times).schema)
+    except pa.ArrowInvalid:
+        return coarse
+    return fine
 
 
 def _is_vectors(kind: Any) -> bool:

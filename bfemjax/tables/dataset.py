@@ -69,21 +69,28 @@ class Dataset:
         image[self.complete] = labels
         return image.reshape(self.grid.shape)
 
+    @property
+    def name_column(self) -> str | None:
+        """The carried column that tells the rows apart, if their places do not say it all."""
+        if self.grid or (self.origins and self.origins[0].kind == "spectrum"):
+            return None
+        heads = {name: column[:999] for name, column in self.carried.items()}
+        telling = [name for name, head in heads.items() if 2 * len(set(head)) > len(head)]
+        return ROW_NAMES if ROW_NAMES in telling else next(iter(telling), None)
+
+    def places(self, rows: NDArray[np.int64]) -> list[str]:
+        """Say where some of the complete rows are in their files."""
+        numbers = np.flatnonzero(self.complete)[rows].tolist()
+        if self.grid:
+            return [f"pixel {divmod(row, self.grid.shape[1])}" for row in numbers]
+        return [place_of(self.origins, row) if self.origins else f"row {row}" for row in numbers]
+
     def row_names(self, rows: NDArray[np.int64]) -> list[str]:
         """Name some of the complete rows: by a column that tells them apart, and by their place."""
-        rows = np.flatnonzero(self.complete)[rows]
-        if self.grid:
-            return [f"pixel {divmod(row, self.grid.shape[1])}" for row in rows.tolist()]
-        places = [place_of(self.origins, row) if self.origins else f"row {row}" for row in rows]
-        telling = [
-            n
-            for n, column in self.carried.items()
-            if 2 * len(set(column[:999])) > len(column[:999])
-        ]
-        if not telling or (self.origins and self.origins[0].kind == "spectrum"):
-            return places
-        column = self.carried[ROW_NAMES if ROW_NAMES in telling else telling[0]]
-        return [f"{column[row]} ({place})" for row, place in zip(rows, places, strict=True)]
+        if (column := self.name_column) is None:
+            return self.places(rows)
+        cells = (self.carried[column][row] for row in np.flatnonzero(self.complete)[rows])
+        return [f"{cell} ({place})" for cell, place in zip(cells, self.places(rows), strict=True)]
 
 
 def read_dataset(paths: Sequence[Path], options: ReadOptions, model: Fit | None = None) -> Dataset:

@@ -37,13 +37,15 @@ def _offset(data_set: Any, place: int) -> int:
     return int(bytes(data_set[place : place + 8]).strip() or 0)
 
 
-def as_spelled(data_set: Any) -> tuple[Keywords, str]:
+def as_spelled(data_set: Any, supplement: bool = True) -> tuple[Keywords, str]:
     """Return a data set's keywords and supplement, a letter for each byte, and the delimiter."""
     primary = bytes(data_set[_offset(data_set, 10) : _offset(data_set, 18) + 1]).decode("latin-1")
     text = _keywords(spelled := _pairs(primary))
     first, last = (int(text.get(key) or 0) for key in ("beginstext", "endstext"))
     more = bytes(data_set[first : last + 1]).decode("latin-1")
-    return (_pairs(more) | spelled if more[:1] == primary[0] else spelled), primary[0]
+    return (_pairs(more) | spelled if supplement and more[:1] == primary[0] else spelled), primary[
+        0
+    ]
 
 
 def _keywords(spelled: Keywords) -> Keywords:

@@ -14,7 +14,8 @@ from bfemjax.tables.columns import Columns
 from bfemjax.tables.flags import ReadOptions, split_lists
 from bfemjax.tables.sheets import ROW_NAMES, Origin, Sheet, of_matrix
 from bfemjax.tables.sources import Source, open_source, reading
-from bfemjax.tables.spectra import read_spectra, read_spectrum
+from bfemjax.tables.spectra import read_spectra
+from bfemjax.tables.spectrum import Reader
 from bfemjax.tables.stacking import naming, stack
 
 _READERS: dict[str, Callable[[Source, ReadOptions], Sheet]] = {
@@ -67,14 +68,10 @@ def read_files(
 ) -> tuple[Columns, list[Origin]]:
     """Return the files' columns, and where their rows came from. `wanted` are a model's columns."""
     files = list_files(paths)
-    (first, *others), spectra_expected = files.values(), len(files) > 1 or wanted is not None
-    if (
-        spectra_expected
-        and options.sheet is None
-        and first.is_file()
-        and read_spectrum(open_source(first))
-    ):
-        sheet = read_spectra(files, wanted)
+    first, *others = files.values()
+    reader = Reader(options.sheet, several=bool(others))
+    if (others or wanted is not None) and first.is_file() and reader(open_source(first)):
+        sheet = read_spectra(files, reader, wanted)
         return Columns(sheet, None), sheet.origins
     read, origins = [], []
     with progress_bar(None if others else False, "Reading") as bar:

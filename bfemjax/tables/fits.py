@@ -36,7 +36,7 @@ def read_fits(source: Source, options: ReadOptions) -> Sheet:
                 if unit.is_image and unit.shape:
                     images[name] = unit
                 elif not unit.is_image and unit.data is not None and len(unit.data):
-                    catalogues[name] = catalogue_of(unit)
+                    catalogues[name] = {own.name: column_of(unit, own) for own in unit.columns}
         name, column = _choose(images, catalogues, source, options.sheet, notes)
         if name in images:
             scalars = [_scalars(table) for table in catalogues.values()]
@@ -49,12 +49,7 @@ def read_fits(source: Source, options: ReadOptions) -> Sheet:
     return sheet
 
 
-def catalogue_of(unit: Any) -> Catalogue:
-    """Return a table's columns."""
-    return {column.name: _column(unit, column) for column in unit.columns}
-
-
-def _column(unit: Any, column: Any) -> Any:
+def column_of(unit: Any, column: Any) -> Any:
     """Return a column scaled, with its nulls masked, and its arrays as the rows of a matrix."""
     values, stored = np.asarray(unit.data[column.name]), unit.data.view(np.ndarray)[column.name]
     if values.dtype == object:

@@ -3,6 +3,7 @@
 import re
 import warnings
 from contextlib import suppress
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -42,14 +43,14 @@ def of_image(
         array = np.squeeze(images[name].data)
         count = array.shape[axis]
         listed = [u for key, u in images.items() if is_axis(key) and sides(u) == (count,)]
-        maps = {k: _scaled(u) for k, u in images.items() if len(sides(u)) == 2 < len(numbers)}
+        maps = {k: scaled(u) for k, u in images.items() if len(sides(u)) == 2 < len(numbers)}
     if listed:
-        wavelengths, unit = _scaled(listed[0]), listed[0].header.get("BUNIT", "")
+        wavelengths, unit = scaled(listed[0]), listed[0].header.get("BUNIT", "")
     else:
         wavelengths = _wavelengths(header, units, numbers[axis], count, notes)
         unit = header.get(f"CUNIT{numbers[axis]}", "")
     if len(numbers) == 2:
-        spectra = _scaled(images[name]).T if axis == 0 else _scaled(images[name])
+        spectra = scaled(images[name]).T if axis == 0 else scaled(images[name])
         own = (table for table in catalogues if {*map(len, table.values())} == {len(spectra)})
         sheet = of_matrix(spectra, wavelengths, next(own, {}), name)
         sheet.turned = axis == 0
@@ -71,21 +72,18 @@ def of_image(
     return sheet
 
 
-def spectrum_of(unit: Any, units: Any) -> tuple[Any, Any, str]:
-    """Return the wavelengths, if it has any, the values and their unit, of an image of one axis."""
+def wavelengths_of(unit: Any, units: Any) -> tuple[Any, str, str]:
+    """Return the wavelengths along an image's first axis, their unit, and "air" or "vacuum"."""
     _respell_units(header := unit.header)
-    return (
-        _wavelengths(header, units, 1, header["NAXIS1"], []),
-        _scaled(unit),
-        header.get("CUNIT1", ""),
-    )
+    medium = {"AWAV": "air", "WAVE": "vacuum"}.get(str(header.get("CTYPE1")).partition("-")[0], "")
+    return _wavelengths(header, units, 1, header["NAXIS1"], []), header.get("CUNIT1", ""), medium
 
 
 def _blank(header: Any) -> int | None:
     return header.get("BLANK") if header["BITPIX"] > 0 else None
 
 
-def _scaled(unit: Any) -> Any:
+def scaled(unit: Any) -> Any:
     """Return an image's values, which stay where they lie unless they are scaled or blanked."""
     stored, header = np.squeeze(unit.data), unit.header
     gain, offset = float(header.get("BSCALE", 1)), float(header.get("BZERO", 0))
@@ -105,14 +103,18 @@ def _spectral_axis(header: Any, numbers: list[int]) -> tuple[int, str]:
 
 def _respell_units(header: Any) -> None:
     """Write each axis's unit as the standard has it, since one odd unit spoils all the axes."""
-    unit = library("astropy.units", "FITS files").Unit
     for key in list(header["CUNIT?*"]):
-        given = str(header[key]).strip()
-        singular = given.lower().removesuffix("s")
-        for spelling in (_UNITS.get(singular, given), given.lower(), singular):
-            with suppress(ValueError), warnings.catch_warnings(action="ignore"):
-                header[key] = unit(spelling).to_string("fits")
-                break
+        header[key] = respelled(str(header[key]).strip())
+
+
+@cache
+def respelled(given: str) -> str:
+    """Return a unit as the standard spells it, if it can be made out."""
+    singular = given.lower().removesuffix("s")
+    for spelling in (_UNITS.get(singular, given), given.lower(), singular):
+        with suppress(ValueError), warnings.catch_warnings(action="ignore"):
+            return str(library("astropy.units", "FITS files").Unit(spelling).to_string("fits"))
+    return given
 
 
 def _world(header: Any, units: Any, numbers: list[int]) -> Any:
@@ -137,6 +139,9 @@ def _wavelengths(header: Any, units: Any, number: int, count: int, notes: list[s
     header = header.copy()
     for key in ("A_ORDER", "B_ORDER", "AP_ORDER", "BP_ORDER"):
         header.remove(key, ignore_missing=True)
+    # This, and DC-FLAG below, are IRAF's and SDSS's marks of an axis that holds logarithms.
+    if is_logarithm := str(header.get(f"CTYPE{number}")).upper() in ("LOG-LINEAR", "LOG10"):
+        header[f"CTYPE{number}"] = "LINEAR"
     if (world := _world(header, units, [number])) is None:
         notes.append("The header's wavelengths cannot be worked out, so the bands are numbered.")
         return None
@@ -146,10 +151,8 @@ def _wavelengths(header: Any, units: Any, number: int, count: int, notes: list[s
     given = unit(header.get(f"CUNIT{number}", ""), parse_strict="silent")
     if world.wcs.cunit[0].is_equivalent(given):
         places = world.wcs.cunit[0].to(given, places)
-    # IRAF's mark of an axis that holds logarithms.
-    places = (
-        10**places if header.get("DC-FLAG") == 1 and "LOG" not in world.wcs.ctype[0] else places
-    )
+    if is_logarithm or (header.get("DC-FLAG") == 1 and "LOG" not in world.wcs.ctype[0]):
+        places = 10**places
     return np.array([float(f"{place:.13g}") for place in places])
 
 

@@ -66,7 +66,10 @@ def _band_items(metadata: str | None, n_bands: int) -> dict[str, list[str]]:
     found: dict[str, list[str]] = defaultdict(lambda: [""] * n_bands)
     for item in ElementTree.fromstring(metadata).iter("Item") if metadata else ():
         if int(item.get("sample", n_bands)) < n_bands:
-            found[item.get("name", "").lower()][int(item.attrib["sample"])] = item.text or ""
+            name = item.get("role") or item.get("name", "").lower()
+            # Without its role, an item named scale or offset is only a remark.
+            if "role" in item.attrib or name not in ("scale", "offset"):
+                found[name][int(item.attrib["sample"])] = item.text or ""
     return found
 
 

@@ -6,7 +6,6 @@ from numpy.testing import assert_array_equal
 
 import bfemjax
 from bfemjax.basics.blocks import some_of_each
-from bfemjax.graph import levels
 from bfemjax.graph.neighbours import neighbours
 from bfemjax.graph.tree import grow_tree
 from tests.support import ari, correlated, scattered
@@ -26,7 +25,7 @@ def tree_of(Y):
 def test_the_trees_cuts_are_nested_and_keep_far_groups_apart():
     Y, labels = scattered([300, 300, 200, 15], 10)
     tree = tree_of(Y)
-    assert (levels.n_distinct(tree), ari(labels, tree.cut(4))) == (4, 1)
+    assert (tree.n_distinct, ari(labels, tree.cut(4))) == (4, 1)
     for count, (coarse, fine) in enumerate(zip(tree.cuts, tree.cuts[1:], strict=False), 1):
         assert len(set(coarse)) == count
         assert len(set(zip(coarse, fine, strict=True))) == count + 1
@@ -42,7 +41,7 @@ def test_a_sample_has_its_size_and_enough_of_a_rare_group():
 def test_a_cloud_is_one_group_although_it_has_many_communities(p):
     tree = tree_of(correlated(3000, p)[0])
     assert len(tree.cuts) > 10
-    assert levels.n_distinct(tree) == 1
+    assert tree.n_distinct == 1
 
 
 @pytest.mark.parametrize("tails", [None, 5], ids=["gaussian", "heavy tails"])

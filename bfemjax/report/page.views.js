@@ -1,70 +1,10 @@
 "use strict";
-// Draws the data that payload.py wrote. Users' text reaches the page only through textContent, and
-// Plotly only through plain().
+// The panels that every result has. Each draws a view: one K, or one alternative.
 
-const data = JSON.parse(document.getElementById("data").textContent);
-const byId = (id) => document.getElementById(id);
-const range = (count) => Array.from({ length: count }, (_, index) => index);
-const sum = (values) => values.reduce((total, value) => total + value, 0);
-
-// A view has the styles of its clusters. Other things take the colours in turn, then other symbols.
-const SYMBOLS = ["circle", "diamond", "square", "triangle-up", "cross"];
-const GLYPHS = ["●", "◆", "■", "▲", "✚"];
-const RAMP = ["#440154", "#3b528b", "#21918c", "#5ec962", "#d8c000", "#999999"];
-const EFFECTS = [[0, "#0b5394"], [0.5, "#ffffff"], [1, "#c2410c"]];
-const colour = (index) => data.colours[index % data.colours.length];
-const round = (index) => Math.floor(index / 7) % SYMBOLS.length;
-
-// Plotly reads a few HTML tags and entities in labels.
-const plain = (text) => text.replace(/&/g, "&amp;").replace(/</g, "&lt;").replace(/>/g, "&gt;");
-
-const bytes = (text) => Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0));
-const shorts = (text) => new Uint16Array(bytes(text).buffer);
-
-function unpack({ rows, low, step, codes }) {
-  const values = Array.from(shorts(codes), (code) => low + step * code);
-  const width = values.length / rows;
-  return range(rows).map((row) => values.slice(row * width, (row + 1) * width));
-}
-
-function draw(id, traces, layout) {
-  const axis = (own) => ({ automargin: true, zeroline: false, gridcolor: "#eee", ...own });
-  const whole = {
-    font: { family: "system-ui, sans-serif", size: 13 },
-    margin: { t: 25, r: 15, b: 45, l: 55 },
-    hovermode: "closest",
-    ...layout,
-    xaxis: axis(layout.xaxis),
-    yaxis: axis(layout.yaxis),
-  };
-  const modeBarButtons = [["toImage", "zoom2d", "pan2d", "resetScale2d"]];
-  Plotly.react(id, traces, whole, { responsive: true, displaylogo: false, modeBarButtons });
-}
-
-function fillTable(id, header, rows) {
-  const table = byId(id);
-  table.replaceChildren();
-  [header, ...rows].forEach((cells, index) => {
-    const row = table.insertRow();
-    for (const cell of cells) {
-      const element = row.appendChild(document.createElement(index ? "td" : "th"));
-      element.textContent = cell.text ?? cell;
-      element.className = cell.kind ?? "";
-      Object.assign(element.style, cell.style ?? {});
-    }
-  });
-}
-
-function fillSelect(id, options, wanted) {
-  byId(id).replaceChildren(...options.map(([value, text]) => new Option(text, value)));
-  byId(id).value = options.some(([value]) => value == wanted) ? wanted : options[0][0];
-}
-
-const currentView = () => data.views.find((view) => view.k == byId("k").value);
 const closeUp = (view) => view.near[byId("focus").value];
 const visible = (view) => closeUp(view)?.clusters ?? range(view.k);
 const inOverview = (view) => Boolean(data.overview) && byId("picture").value === "overview" && !closeUp(view);
-const assessed = (view) => (view.k === data.chosen ? data.assessment : null);
+const assessed = (view) => (view.name === data.taken ? data.assessment : null);
 
 // The rows to draw, and each one's place across and up: of all clusters, or of a few neighbours.
 function placesOf(view) {
@@ -95,6 +35,20 @@ function uncrowded(numbers, xs, ys) {
     if (numbers.length <= 7 || !kept.some(covers)) kept.push(number);
   }
   return kept;
+}
+
+function clusterNumbers(view, everyone, across, up, clusters = range(view.k)) {
+  const labels = shorts(view.labels);
+  return (view.k > 1 ? clusters : []).flatMap((k) => {
+    const rows = everyone.filter((row) => labels[row] === k);
+    const middle = (x) => sum(rows.map((row) => x[row])) / rows.length;
+    // The mean of a curved cluster may lie outside it, so the number goes on the nearest row.
+    const [x, y] = [middle(across), middle(up)];
+    const distance = (row) => Math.hypot(across[row] - x, up[row] - y);
+    const nearest = rows.reduce((best, row) => (distance(row) < distance(best) ? row : best), rows[0]);
+    const box = { showarrow: false, bgcolor: "rgba(255,255,255,0.8)", bordercolor: view.styles[k][0] };
+    return rows.length ? [{ x: across[nearest], y: up[nearest], text: `<b>${k}</b>`, ...box }] : [];
+  });
 }
 
 function drawPoints(view) {
@@ -131,20 +85,12 @@ function drawPoints(view) {
     traces = levels.map((level, index) =>
       trace(everyone.filter((row) => codes[row] === index), plain(level), {
         color: column?.ordered ? RAMP[index] : column ? colour(index) : view.styles[index][0],
-        symbol: SYMBOLS[column ? round(index) : view.styles[index][1]],
+        symbol: column ? symbol(index) : SYMBOLS[view.styles[index][1]],
+        ...(column && { opacity: 1, line: { width: 1.5 } }),
       }),
     );
   }
-  const numbers = (view.k > 1 ? visible(view) : []).flatMap((k) => {
-    const rows = everyone.filter((row) => labels[row] === k);
-    const middle = (x) => sum(rows.map((row) => x[row])) / rows.length;
-    // The mean of a curved cluster may lie outside it, so the number goes on the nearest row.
-    const [x, y] = [middle(across), middle(up)];
-    const distance = (row) => Math.hypot(across[row] - x, up[row] - y);
-    const nearest = rows.reduce((best, row) => (distance(row) < distance(best) ? row : best), rows[0]);
-    const box = { showarrow: false, bgcolor: "rgba(255,255,255,0.8)", bordercolor: view.styles[k][0] };
-    return rows.length ? [{ x: across[nearest], y: up[nearest], text: `<b>${k}</b>`, ...box }] : [];
-  });
+  const numbers = clusterNumbers(view, everyone, across, up, visible(view));
   const overview = inOverview(view);
   const crowded = overview && view.k > 30;
   for (const number of crowded ? numbers : []) {
@@ -154,7 +100,10 @@ function drawPoints(view) {
     height: crowded ? 680 : 520,
     showlegend: Boolean(column),
     legend: { itemsizing: "constant" },
-    annotations: overview ? numbers : uncrowded(numbers, Object.values(across), Object.values(up)),
+    annotations: [
+      ...(overview ? numbers : uncrowded(numbers, Object.values(across), Object.values(up))),
+      ...markOfFound(view, across, up),
+    ],
     xaxis: { title: { text: titles[0] }, visible: !overview },
     yaxis: { title: { text: titles[1] }, visible: !overview },
     ...(overview && { margin: { t: 25, r: 0, b: 0, l: 0 } }),
@@ -174,30 +123,32 @@ function drawClusters(view) {
         ]
       : []),
   ]);
-  fillTable("clusters", ["", "Cluster", "Rows", ...(found ? ["Stability", "Confidence"] : [])], rows);
+  fillTable(byId("clusters"), ["", "Cluster", "Rows", ...(found ? ["Stability", "Confidence"] : [])], rows);
   Array.from(byId("clusters").rows).slice(1).forEach((row, k) => {
     row.className = closeUp(view)?.clusters.includes(k) ? "chosen" : "";
-    row.onclick = () => {
-      byId("focus").value = view.near[k] && byId("focus").value !== String(k) ? k : "all";
-      showFocus();
-    };
+    if (!view.near[k]) return;
+    row.style.cursor = "pointer";
+    row.onclick = () => choose("focus", byId("focus").value === String(k) ? "all" : k);
   });
+}
+
+// The true classes, if there are any, are the first of the carried columns.
+function drawClasses(view) {
+  byId("classing").hidden = view.ari === null;
+  if (view.ari === null) return;
+  const [{ name, levels }] = data.carried;
+  byId("classed").textContent = name;
+  byId("ari").textContent = view.ari.toFixed(3);
+  fillCounts(byId("classes"), "Cluster", levels, view.tables[0]);
 }
 
 function drawCross(view) {
   const index = byId("colour").value;
   const column = data.carried[index];
-  byId("crossing").hidden = !column;
+  byId("crossing").hidden = !column || (view.ari !== null && index === "0");
   if (!column) return;
   const table = view.tables[index];
-  const rows = table.map((counts, level) => [
-    column.levels[level],
-    ...counts.map((count) => ({
-      text: count.toLocaleString("en"),
-      style: { background: `rgba(0, 114, 178, ${(0.5 * count) / (sum(counts) || 1)})` },
-    })),
-  ]);
-  fillTable("cross", ["Cluster", ...range(view.k)], rows);
+  fillCounts(byId("cross"), "Cluster", column.levels, table);
   const terms = table.flatMap((counts) =>
     counts.map((count, k) => count && (count * count) / (sum(counts) * view.sizes[k])),
   );
@@ -210,7 +161,7 @@ function drawCross(view) {
 // Each cluster goes under the mean place of the clusters that its rows came from.
 function treePlaces() {
   const places = [];
-  for (const view of data.views) {
+  for (const view of levelViews) {
     const above = places.at(-1);
     const pull = (k) =>
       above ? sum(view.parents.map((row, parent) => row[k] * above[parent])) / (view.sizes[k] || 1) : k;
@@ -220,15 +171,17 @@ function treePlaces() {
   return places;
 }
 
+const treeStep = Math.min(38, 560 / levelViews.length);
+const TREE_MARGIN = 10;
+
 function drawTree(current) {
   const places = treePlaces();
   const width = byId("tree").parentNode.clientWidth;
-  const treeStep = Math.min(38, 560 / data.views.length);
   const strengths = [[0.1, 1, "#ccc"], [0.35, 2, "#999"], [0.7, 3, "#555"]];
   const lines = strengths.map(([, width, color]) => (
     { mode: "lines", x: [], y: [], line: { width, color }, hoverinfo: "skip" }
   ));
-  data.views.forEach((view, level) =>
+  levelViews.forEach((view, level) =>
     (view.parents ?? []).forEach((counts, parent) =>
       counts.forEach((count, k) => {
         const line = lines[strengths.findLastIndex(([least]) => count / view.sizes[k] >= least)];
@@ -237,7 +190,7 @@ function drawTree(current) {
       }),
     ),
   );
-  const nodes = data.views.map((view, level) => ({
+  const nodes = levelViews.map((view, level) => ({
     mode: "markers+text",
     x: places[level],
     y: places[level].map(() => level),
@@ -251,14 +204,14 @@ function drawTree(current) {
       color: range(view.k).map((k) => (view === current ? view.styles[k][0] : "#78838c")),
     },
   }));
-  const ticktext = data.views.map((view) => (view === current ? `<b>K = ${view.k}</b>` : `K = ${view.k}`));
+  const ticktext = levelViews.map((view) => (view === current ? `<b>K = ${view.k}</b>` : `K = ${view.k}`));
   draw("tree", [...lines, ...nodes], {
     width,
-    height: 20 + treeStep * data.views.length,
+    height: 2 * TREE_MARGIN + treeStep * levelViews.length,
     showlegend: false,
-    margin: { t: 10, r: 15, b: 10, l: 60 },
+    margin: { t: TREE_MARGIN, r: 15, b: TREE_MARGIN, l: 60 },
     xaxis: { range: [0, 1], visible: false, fixedrange: true },
-    yaxis: { range: [data.views.length - 0.4, -0.6], tickvals: range(data.views.length), ticktext, fixedrange: true },
+    yaxis: { range: [levelViews.length - 0.5, -0.5], tickvals: range(levelViews.length), ticktext, fixedrange: true },
   });
 }
 
@@ -266,7 +219,7 @@ function drawCurves(view, id = "curves", clusters = visible(view), prefix = "") 
   const dashes = ["solid", "dash", "dot", "dashdot", "longdash"];
   const curves = unpack(view.curves);
   const traces = clusters.map((k) => {
-    const line = { color: view.styles[k][0], dash: dashes[view.styles[k][1]], width: 1.5 };
+    const line = { color: view.styles[k][0], dash: dashes[Math.floor(k / SYMBOLS.length) % dashes.length], width: 1.5 };
     return { mode: "lines", name: `Cluster ${prefix}${k}`, x: data.places, y: curves[k], line };
   });
   draw(id, traces, {
@@ -314,77 +267,20 @@ function drawMarkers(view) {
 
 function drawBound(view) {
   const x = range(view.bound.length).map((index) => index + 1);
-  draw("bound", [{ mode: "lines+markers", x, y: view.bound, line: { color: colour(0) } }], {
+  draw("bound", [{ mode: "lines+markers", x, y: view.bound, line: { color: data.colours[0] } }], {
     height: 240,
-    xaxis: { title: { text: `Iteration, for K = ${view.k} and ${view.model}` } },
+    xaxis: { title: { text: `Iteration, for ${titleOf(view)} and ${view.model}` } },
     yaxis: { title: { text: "Bound" }, exponentformat: "none" },
   });
 }
 
 function drawCriteria() {
   const traces = data.criteria.lines.map(({ model, k, values }, index) => (
-    { mode: "lines+markers", name: model, x: k, y: values, marker: { color: colour(index), symbol: SYMBOLS[round(index)] } }
+    { mode: "lines+markers", name: model, x: k, y: values, marker: { color: colour(index), symbol: SYMBOLS[index % SYMBOLS.length] } }
   ));
   draw("criteria", traces, {
     height: 320,
-    xaxis: { title: { text: "Clusters, K" }, tickvals: data.views.map((view) => view.k) },
+    xaxis: { title: { text: "Clusters, K" }, tickvals: levelViews.map((view) => view.k) },
     yaxis: { title: { text: data.criteria.name }, exponentformat: "none" },
-  });
-}
-
-function showColours() {
-  drawPoints(currentView());
-  drawCross(currentView());
-}
-
-function showFocus() {
-  const view = currentView();
-  byId("axes").hidden = view.axes.length < 3 || Boolean(closeUp(view)) || inOverview(view);
-  byId("picturing").hidden = !data.overview || Boolean(closeUp(view));
-  byId("mapping").hidden = !inOverview(view);
-  byId("placing").hidden = inOverview(view);
-  drawClusters(view);
-  showColours();
-  if (view.map) drawMap(view);
-  if (data.places) drawCurves(view);
-  if (view.k > 1) drawMarkers(view);
-}
-
-function showK() {
-  const view = currentView();
-  const axes = range(view.axes.length).map((axis) => [axis, axis + 1]);
-  fillSelect("across", axes, 0);
-  fillSelect("up", axes, 1);
-  const near = Object.keys(view.near).map((k) => [k, `Cluster ${k} and its neighbours`]);
-  fillSelect("focus", [["all", "All clusters"], ...near], "all");
-  byId("looking").hidden = !near.length;
-  const colours = [["cluster", "Cluster"], ...(assessed(view) ? [["confidence", "Confidence"]] : [])];
-  const carried = data.carried.map((column, index) => [index, column.name]);
-  fillSelect("colour", [...colours, ...carried], byId("colour").value || "cluster");
-  byId("marking").hidden = view.k === 1;
-  showFocus();
-  if (data.views.length > 1) drawTree(view);
-  drawBound(view);
-}
-
-const choices = data.views.map(({ k }) => [k, k === data.chosen ? `K = ${k} (chosen)` : `K = ${k}`]);
-fillSelect("k", choices, data.chosen);
-// An overview would part the slices of one cloud too.
-byId("picture").value = data.assessment?.doubtful ? "axes" : "overview";
-byId("spectra").hidden = !data.places;
-byId("splitting").hidden = byId("criteria").hidden = data.views.length < 2;
-byId("shown").textContent = [
-  data.names.length < data.rows - data.wild ? `A sample of ${data.names.length.toLocaleString("en")} is drawn.` : "",
-  data.wild ? "Wild rows are not drawn." : "",
-].join(" ");
-byId("k").addEventListener("change", showK);
-for (const id of ["focus", "picture"]) byId(id).addEventListener("change", showFocus);
-for (const id of ["colour", "across", "up"]) byId(id).addEventListener("change", showColours);
-showK();
-if (data.views.length > 1) {
-  drawCriteria();
-  byId("tree").on("plotly_click", ({ points }) => {
-    byId("k").value = data.views[points[0].y].k;
-    showK();
   });
 }

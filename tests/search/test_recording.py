@@ -3,14 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
 from sklearn.datasets import load_breast_cancer, load_wine
 
 import bfemjax
-from bfemjax.engine.sampling import Rows
-from bfemjax.engine.schedule import Engine
-from bfemjax.search.coded import find_coded, without_codes
-from tests.support import ari, blobs, scattered, shared
+from tests.support import ari, scattered, shared
 
 
 def coin(n, seed=0):
@@ -39,22 +35,6 @@ def test_the_reported_tables_get_their_classes(name, least):
     frame = pd.read_csv(shared(f"inputs/answers/{name}.csv"))
     kind = frame.pop("kind")
     assert ari(kind, bfemjax.fit(frame, kind.nunique(), scale=name != "copies").labels) > least
-
-
-def test_a_coded_column_is_read_as_its_ridge_prediction():
-    Y, labels = blobs()
-    Y = np.c_[Y, labels == 0]
-    with Engine() as engine:
-        summary = engine.summarize(Rows(Y, None, np.ones(120)), False)
-    x = Y - Y.mean(0)
-    others, ridge = x[:, :6], Y.var(0).sum()
-    expected = others @ np.linalg.solve(others.T @ others + ridge * np.eye(6), others.T @ x[:, 6])
-    assert find_coded(Y).tolist() == [6]
-    assert_allclose(x @ without_codes(np.eye(7), summary, [6]), np.c_[others, expected], atol=1e-10)
-
-
-def test_a_table_of_few_valued_columns_is_left_as_it_is():
-    assert not len(find_coded(np.c_[coin((120, 9)), blobs()[0][:, :1]]))
 
 
 def test_clusters_that_only_repeat_a_column_are_said_to(fitted):
