@@ -27,7 +27,7 @@ def command_line(Y: np.ndarray, page: Path) -> dict[str, Any]:
     from bfemjax.assessment.api import assess_table
     from bfemjax.assessment.clustered import Clustered
     from bfemjax.report.page import Run, write_page
-    from bfemjax.tables.dataset import Dataset
+    from bfemjax.tables.making.dataset import Dataset
 
     dataset = Dataset(
         values=Y,

@@ -12,7 +12,7 @@ from bfemjax.model.comparing import numbered_like
 from bfemjax.model.offers import take
 from bfemjax.model.results import Fit, Selection
 from bfemjax.preparing.steps import Steps, replay
-from bfemjax.tables.dataset import Dataset
+from bfemjax.tables.making.dataset import Dataset
 
 # The options that --subdivide takes over. The others are about the first fit's K or its rows.
 _FOR_CHILDREN = (

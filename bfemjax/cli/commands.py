@@ -31,9 +31,9 @@ from bfemjax.model.results import Fit, choice_in_words
 from bfemjax.preparing.normalizing import Unscalable
 from bfemjax.preparing.steps import Steps, replay
 from bfemjax.preparing.views import mapped
-from bfemjax.tables.dataset import Dataset, read_dataset
 from bfemjax.tables.flags import ReadOptions
-from bfemjax.tables.numbers import is_missing
+from bfemjax.tables.making.dataset import Dataset, read_dataset
+from bfemjax.tables.typed.numbers import is_missing
 
 
 def fit(arguments: Namespace) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from bfemjax.basics.blocks import Floats
 from bfemjax.preparing import advice
 from bfemjax.preparing.steps import Steps
-from bfemjax.tables.dataset import Dataset
+from bfemjax.tables.making.dataset import Dataset
 
 _ENTRIES = 2**22
 # Columns whose standard deviations differ by more than this are probably in different units.

@@ -15,9 +15,9 @@ from bfemjax.exporting import summaries
 from bfemjax.model.prediction import coordinates
 from bfemjax.model.results import Fit, Selection
 from bfemjax.model.storage import save
-from bfemjax.tables.dataset import Dataset
-from bfemjax.tables.numbers import is_number
+from bfemjax.tables.making.dataset import Dataset
 from bfemjax.tables.sheets import FILE, unique_names
+from bfemjax.tables.typed.numbers import is_number
 
 ROW_FILES = ("labels.csv", "projection.csv", "counts.csv")
 MODEL_FILES = ("means.csv", "loadings.csv", "markers.csv", "criteria.csv", "model.npz")

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from bfemjax.exporting import fcs, fits, h5ad, parquet
 from bfemjax.exporting.result import Loss, Result
-from bfemjax.tables.dataset import Dataset
+from bfemjax.tables.making.dataset import Dataset
 from bfemjax.tables.sheets import Origin, library
 from bfemjax.tables.sources import Source, open_source
 

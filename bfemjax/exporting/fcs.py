@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bfemjax.exporting.result import Result, require
-from bfemjax.tables import fcs_segments
+from bfemjax.tables.formats import fcs_segments
 from bfemjax.tables.sheets import RESULT, Origin
 from bfemjax.tables.sources import Source
 

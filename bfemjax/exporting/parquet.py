@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from pyarrow import parquet, types
 
 from bfemjax.exporting.result import OUR_COLUMNS, Result, require
-from bfemjax.tables.arrow import open_parquet
+from bfemjax.tables.formats.arrow import open_parquet
 from bfemjax.tables.sheets import Origin
 from bfemjax.tables.sources import Source
 

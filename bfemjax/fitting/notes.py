@@ -1,6 +1,5 @@
 """What a summary says in words: wild rows, collapses, and why K was chosen."""
 
-
 import numpy as np
 
 from bfemjax.basics.messages import listing, warn

@@ -13,7 +13,7 @@ from bfemjax.model.results import Fit, Selection, as_records
 from bfemjax.preparing.containers import as_frame, column_names, columns_beside, of_vectors
 from bfemjax.preparing.kinds import items_of
 from bfemjax.report.page import Run, write_page
-from bfemjax.tables.dataset import Dataset
+from bfemjax.tables.making.dataset import Dataset
 from bfemjax.tables.sheets import ROW_NAMES, as_text
 
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from bfemjax.basics.blocks import Floats
 from bfemjax.model.categories import Category
-from bfemjax.tables.numbers import is_missing
+from bfemjax.tables.typed.numbers import is_missing
 
 _MIN_CURVE = 8
 # Numbered columns such as V1, V2, … are a curve only if neighbours correlate this strongly.

@@ -11,7 +11,7 @@ from bfemjax.basics.blocks import row_blocks, squared_distances
 from bfemjax.model.prediction import coordinates
 from bfemjax.model.results import Fit
 from bfemjax.report.encoding import deflated
-from bfemjax.tables.dataset import Dataset
+from bfemjax.tables.making.dataset import Dataset
 
 
 def everyone(dataset: Dataset, table: Clustered, fits: list[Fit], drawn: Any) -> dict[str, Any]:

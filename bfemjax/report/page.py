@@ -16,7 +16,7 @@ from bfemjax.engine.threads import serial_blas
 from bfemjax.exporting.summaries import Counts
 from bfemjax.model.results import Selection, criterion_name
 from bfemjax.report.payload import payload
-from bfemjax.tables.dataset import Dataset
+from bfemjax.tables.making.dataset import Dataset
 
 _CANDIDATES = 20
 _SCRIPTS = ("base", "views", "extras", "answers", "rows", "menus")

@@ -23,8 +23,8 @@ from bfemjax.report import columns, overview, pictures
 from bfemjax.report.answers import side_by_side
 from bfemjax.report.encoding import as_bytes, packed
 from bfemjax.report.everyone import everyone
-from bfemjax.tables.dataset import Dataset
-from bfemjax.tables.numbers import is_missing
+from bfemjax.tables.making.dataset import Dataset
+from bfemjax.tables.typed.numbers import is_missing
 
 _CARRIED = 100
 # Past this K, only the answers show each cluster beside its neighbours.

@@ -15,7 +15,7 @@ import bfemjax
 from bfemjax.cli import main
 from bfemjax.exporting import copies
 from bfemjax.exporting.fcs import with_channel
-from bfemjax.tables import fcs_segments
+from bfemjax.tables.formats import fcs_segments
 from tests.support import ari, blobs, nested, shared
 
 Y, LABELS = blobs()

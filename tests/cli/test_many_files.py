@@ -11,8 +11,8 @@ import bfemjax
 from bfemjax.assessment.clustered import Clustered
 from bfemjax.cli import main
 from bfemjax.exporting import summaries
-from bfemjax.tables.dataset import read_dataset
 from bfemjax.tables.flags import ReadOptions
+from bfemjax.tables.making.dataset import read_dataset
 from tests.support import ari, blobs, nested, shaded, shared, survey
 
 Y, LABELS = blobs()

@@ -14,8 +14,8 @@ from pyarrow import parquet
 
 import bfemjax
 from bfemjax.preparing.design import Covariate, describe, matched, read_covariates
-from bfemjax.tables.dataset import read_dataset
 from bfemjax.tables.flags import ReadOptions
+from bfemjax.tables.making.dataset import read_dataset
 from tests.support import blobs, shared
 
 Y, LABELS = blobs()

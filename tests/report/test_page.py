@@ -14,7 +14,7 @@ from bfemjax.assessment.clustered import Clustered
 from bfemjax.cli import main
 from bfemjax.report.columns import grouping
 from bfemjax.report.page import Run, write_page
-from bfemjax.tables.dataset import Dataset
+from bfemjax.tables.making.dataset import Dataset
 from tests.support import correlated, round_blobs, scattered, survey
 
 MARKUP = '</script><img src="x" onerror="window.ran=1"><b>&amp;'

@@ -2,7 +2,7 @@ import pytest
 
 from bfemjax.cli.arguments import parser
 from bfemjax.cli.commands import read_options
-from bfemjax.tables.dataset import read_dataset
+from bfemjax.tables.making.dataset import read_dataset
 
 
 @pytest.fixture

@@ -15,7 +15,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from pyarrow import parquet
 
-from bfemjax.tables import text
+from bfemjax.tables.typed import text
 from tests.support import blobs, shared
 
 VALUES = blobs(p=4)[0].round(3)

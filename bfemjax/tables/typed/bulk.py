@@ -13,9 +13,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
-from bfemjax.tables.layout import Layout, Row, body_rows
-from bfemjax.tables.numbers import MISSING, survey
 from bfemjax.tables.sheets import Sheet
+from bfemjax.tables.typed.layout import Layout, Row, body_rows
+from bfemjax.tables.typed.numbers import MISSING, survey
 
 _TAIL_LINES = 40
 _NULLS = sorted({form for cell in MISSING for form in (cell, cell.upper(), cell.title())} | {"NaN"})

@@ -9,14 +9,15 @@ import numpy as np
 
 from bfemjax.basics.progress import progress_bar
 from bfemjax.preparing.containers import SparseRows
-from bfemjax.tables import arrays, arrow, envi, fcs, fits, hdf5, rfiles, tenx, text, tiff, workbooks
-from bfemjax.tables.columns import Columns
 from bfemjax.tables.flags import ReadOptions, split_lists
+from bfemjax.tables.formats import arrays, arrow, envi, fcs, fits, hdf5, rfiles, tenx, tiff
+from bfemjax.tables.formats.spectra import read_spectra
+from bfemjax.tables.formats.spectrum import Reader
+from bfemjax.tables.making.columns import Columns
+from bfemjax.tables.making.stacking import naming, stack
 from bfemjax.tables.sheets import ROW_NAMES, Origin, Sheet, of_matrix
 from bfemjax.tables.sources import Source, open_source, reading
-from bfemjax.tables.spectra import read_spectra
-from bfemjax.tables.spectrum import Reader
-from bfemjax.tables.stacking import naming, stack
+from bfemjax.tables.typed import text, workbooks
 
 _READERS: dict[str, Callable[[Source, ReadOptions], Sheet]] = {
     "text": text.read_text,

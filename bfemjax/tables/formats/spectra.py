@@ -7,9 +7,9 @@ import numpy as np
 
 from bfemjax.basics.blocks import Floats
 from bfemjax.basics.progress import progress_bar
+from bfemjax.tables.formats.spectrum import Reader, Spectrum
 from bfemjax.tables.sheets import FILE, Origin, Sheet, library, of_matrix
 from bfemjax.tables.sources import open_source
-from bfemjax.tables.spectrum import Reader, Spectrum
 
 # The spectra from which the grid is chosen.
 _SURVEYED = 200

@@ -8,9 +8,9 @@ import numpy as np
 
 from bfemjax.basics.blocks import Floats
 from bfemjax.basics.messages import listing
-from bfemjax.tables import fcs_segments
-from bfemjax.tables.columns import CLOCK
 from bfemjax.tables.flags import ReadOptions
+from bfemjax.tables.formats import fcs_segments
+from bfemjax.tables.making.columns import CLOCK
 from bfemjax.tables.sheets import Sheet, pick, unique_names
 from bfemjax.tables.sources import Source, reading
 

@@ -9,8 +9,8 @@ from bfemjax.basics.messages import listing
 from bfemjax.model.results import Fit
 from bfemjax.preparing.categories import coded, is_identifier
 from bfemjax.preparing.inputs import match_names
-from bfemjax.tables.columns import Columns
 from bfemjax.tables.flags import ReadOptions, split_lists
+from bfemjax.tables.making.columns import Columns
 from bfemjax.tables.sheets import ANNOTATION, CATEGORICAL, QUOTED_NUMBERS, TEXT, Sheet
 
 # What stands for a gap among text. "none" and "-" can be answers.

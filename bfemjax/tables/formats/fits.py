@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from bfemjax.tables.arrays import sides
-from bfemjax.tables.fits_images import is_axis, of_image
 from bfemjax.tables.flags import ReadOptions
+from bfemjax.tables.formats.arrays import sides
+from bfemjax.tables.formats.fits_images import is_axis, of_image
 from bfemjax.tables.sheets import Sheet, as_text, library, of_matrix, pick
 from bfemjax.tables.sources import Source, reading
 

@@ -12,13 +12,13 @@ from bfemjax.model.results import Fit
 from bfemjax.preparing.containers import Named
 from bfemjax.preparing.kinds import typed
 from bfemjax.preparing.views import with_empty_columns
-from bfemjax.tables import choosing
-from bfemjax.tables.columns import Columns
-from bfemjax.tables.files import read_files
 from bfemjax.tables.flags import ReadOptions, split_lists
-from bfemjax.tables.missing import treat_missing
-from bfemjax.tables.numbers import is_number
+from bfemjax.tables.making import choosing
+from bfemjax.tables.making.columns import Columns
+from bfemjax.tables.making.files import read_files
+from bfemjax.tables.making.missing import treat_missing
 from bfemjax.tables.sheets import FILE, ROW_NAMES, Grid, Origin, as_text, place_of
+from bfemjax.tables.typed.numbers import is_number
 
 
 @dataclass

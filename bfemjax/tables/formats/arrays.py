@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from bfemjax.tables.cubes import Cube, of_cube
 from bfemjax.tables.flags import ReadOptions
+from bfemjax.tables.formats.cubes import Cube, of_cube
 from bfemjax.tables.sheets import ROW_NAMES, Sheet, of_matrix, pick
 from bfemjax.tables.sources import Source, reading
 

@@ -12,8 +12,8 @@ import numpy as np
 from bfemjax.preparing.containers import SparseRows
 from bfemjax.preparing.inputs import match_names
 from bfemjax.preparing.kinds import typed
-from bfemjax.tables.columns import Columns
 from bfemjax.tables.flags import ReadOptions, split_lists
+from bfemjax.tables.making.columns import Columns
 from bfemjax.tables.sheets import FILE, TEXT, Origin, Sheet, as_text, unique_names
 
 

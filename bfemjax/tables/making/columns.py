@@ -15,9 +15,9 @@ from bfemjax.preparing.advice import only_rise
 from bfemjax.preparing.containers import unwrap
 from bfemjax.preparing.inputs import match_names
 from bfemjax.tables.flags import split_lists
-from bfemjax.tables.numbers import Survey, is_number, survey
 from bfemjax.tables.sheets import QUOTED_NUMBERS, RESULT, ROW_NAMES, TEXT, Sheet, as_text
-from bfemjax.tables.summaries import first_summary_row
+from bfemjax.tables.typed.numbers import Survey, is_number, survey
+from bfemjax.tables.typed.summaries import first_summary_row
 
 _IDENTIFIER = re.compile(
     rf"(?i:|#|x|n[or]?\.?|id|idx|index|row|rownames|{ROW_NAMES}|case|obs|sample"

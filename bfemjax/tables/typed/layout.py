@@ -10,10 +10,10 @@ import numpy as np
 import pyarrow as pa
 
 from bfemjax.tables.flags import ReadOptions
-from bfemjax.tables.headers import is_header, is_units
-from bfemjax.tables.numbers import is_missing, is_number
 from bfemjax.tables.sheets import ROW_NAMES, Sheet, unique_names
-from bfemjax.tables.summaries import SUMMARY_LABEL, SURE_LABEL
+from bfemjax.tables.typed.headers import is_header, is_units
+from bfemjax.tables.typed.numbers import is_missing, is_number
+from bfemjax.tables.typed.summaries import SUMMARY_LABEL, SURE_LABEL
 
 HEAD_ROWS = 200
 

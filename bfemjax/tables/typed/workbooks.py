@@ -8,10 +8,10 @@ import pyarrow as pa
 
 from bfemjax.basics.messages import listing
 from bfemjax.tables.flags import ReadOptions
-from bfemjax.tables.layout import HEAD_ROWS, Row, find_layout, gather
-from bfemjax.tables.numbers import is_missing, is_number
 from bfemjax.tables.sheets import Sheet
 from bfemjax.tables.sources import Source
+from bfemjax.tables.typed.layout import HEAD_ROWS, Row, find_layout, gather
+from bfemjax.tables.typed.numbers import is_missing, is_number
 
 
 def read_workbook(source: Source, options: ReadOptions) -> Sheet:

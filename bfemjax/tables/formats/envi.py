@@ -10,8 +10,8 @@ import numpy as np
 import tifffile
 
 from bfemjax.basics.tiffs import DESCRIPTION, PLACE_TAGS, Tag, copied_tags
-from bfemjax.tables.cubes import Cube, Pixels, of_cube
 from bfemjax.tables.flags import ReadOptions
+from bfemjax.tables.formats.cubes import Cube, Pixels, of_cube
 from bfemjax.tables.sheets import ROW_NAMES, Sheet, library, of_matrix
 from bfemjax.tables.sources import ENVI_ENDINGS, Source, envi_header, reading
 

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from bfemjax.basics.blocks import Floats
-from bfemjax.tables.numbers import is_missing, is_number
+from bfemjax.tables.typed.numbers import is_missing, is_number
 
 _DASHES = re.compile(r"[\[(]?[-–—_=]+[\])]?")
 # Wavelengths may repeat or overlap where two detectors meet, but most steps go one way.

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from bfemjax.basics.tiffs import DESCRIPTION, Tag
-from bfemjax.tables.arrays import sides
-from bfemjax.tables.cubes import Cube, of_cube
 from bfemjax.tables.flags import ReadOptions
+from bfemjax.tables.formats.arrays import sides
+from bfemjax.tables.formats.cubes import Cube, of_cube
 from bfemjax.tables.sheets import Sheet, library, of_matrix
 from bfemjax.tables.sources import Source, reading
 

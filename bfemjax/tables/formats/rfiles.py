@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bfemjax.tables.arrays import find_cube, flatten, pick_variable, sides, with_vectors
-from bfemjax.tables.cubes import of_cube
 from bfemjax.tables.flags import ReadOptions
+from bfemjax.tables.formats.arrays import find_cube, flatten, pick_variable, sides, with_vectors
+from bfemjax.tables.formats.cubes import of_cube
 from bfemjax.tables.sheets import ROW_NAMES, Sheet, as_text, library, unique_names
 from bfemjax.tables.sources import Source, reading
 

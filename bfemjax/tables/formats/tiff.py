@@ -11,8 +11,8 @@ import numpy as np
 import tifffile
 
 from bfemjax.basics.tiffs import GDAL_METADATA, NO_DATA, PLACE_TAGS, check_whole, copied_tags
-from bfemjax.tables.cubes import Cube, of_cube
 from bfemjax.tables.flags import ReadOptions
+from bfemjax.tables.formats.cubes import Cube, of_cube
 from bfemjax.tables.sheets import Sheet, pick
 from bfemjax.tables.sources import Source, reading
 

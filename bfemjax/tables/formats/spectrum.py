@@ -11,9 +11,9 @@ import numpy as np
 
 from bfemjax.basics.blocks import Floats
 from bfemjax.basics.messages import listing
-from bfemjax.tables.arrays import sides
-from bfemjax.tables.fits import column_of
-from bfemjax.tables.fits_images import is_axis, respelled, scaled, wavelengths_of
+from bfemjax.tables.formats.arrays import sides
+from bfemjax.tables.formats.fits import column_of
+from bfemjax.tables.formats.fits_images import is_axis, respelled, scaled, wavelengths_of
 from bfemjax.tables.sheets import library
 from bfemjax.tables.sources import Source, reading
 

@@ -7,13 +7,13 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import chain, islice
 
-from bfemjax.tables.bulk import read_bulk
-from bfemjax.tables.encodings import to_utf8
 from bfemjax.tables.flags import ReadOptions
-from bfemjax.tables.layout import HEAD_ROWS, Row, find_layout, gather
-from bfemjax.tables.numbers import is_number
 from bfemjax.tables.sheets import Sheet
 from bfemjax.tables.sources import Source
+from bfemjax.tables.typed.bulk import read_bulk
+from bfemjax.tables.typed.encodings import to_utf8
+from bfemjax.tables.typed.layout import HEAD_ROWS, Row, find_layout, gather
+from bfemjax.tables.typed.numbers import is_number
 
 _DELIMITERS = "\t;,| "
 _SNIFFED_LINES = 60

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bfemjax.tables import annotated, tenx
-from bfemjax.tables.arrays import of_variables
 from bfemjax.tables.flags import ReadOptions
+from bfemjax.tables.formats import annotated, tenx
+from bfemjax.tables.formats.arrays import of_variables
 from bfemjax.tables.sheets import Sheet, library
 from bfemjax.tables.sources import Source, reading
 

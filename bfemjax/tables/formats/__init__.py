@@ -1,0 +1,1 @@
+"""One reader for each binary format. Each returns a `Sheet`."""

@@ -1,0 +1,1 @@
+"""Tables that people typed, as delimited text or spreadsheets: their layout and their numbers."""
