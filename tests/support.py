@@ -25,6 +25,7 @@ __all__ = [
     "curved",
     "jit",
     "nested",
+    "overlapping",
     "python",
     "round_blobs",
     "scattered",
@@ -168,3 +169,10 @@ def nested(n=200, seed=0):
     rng, kinds = np.random.default_rng(seed), np.arange(n) % 3
     means = np.array([[30, 0, 0, 0, 0, 0], [30, 0, 9, 0, 0, 0], [0, 30, 0, 0, 0, 0]])
     return means[kinds] + rng.normal(size=(n, 6)), kinds
+
+
+def overlapping(n=120, seed=0):
+    """Return two far pairs of skewed groups, which can be read as two clusters or as four."""
+    rng, kinds = np.random.default_rng(seed), np.arange(n) % 4
+    means = np.array([[0, 0], [0, 4], [7, 0], [7, 4]]) @ np.eye(2, 6)
+    return means[kinds] + rng.laplace(size=(n, 6)) * np.linspace(0.7, 0.2, 6), kinds

@@ -6,9 +6,8 @@ from typing import Any
 
 import bfemjax
 from bfemjax.assessment.clustered import Clustered
-from bfemjax.basics.partitions import Labels
 from bfemjax.model import prediction
-from bfemjax.model.comparing import numbered_like
+from bfemjax.model.comparing import Earlier, as_seen_by, numbered_like
 from bfemjax.model.offers import take
 from bfemjax.model.results import Fit, Selection
 from bfemjax.preparing.steps import Steps, replay
@@ -42,7 +41,7 @@ def find_answer(
     name = arguments.take or chosen
     fit = selection.best if name == chosen else _taken(selection, name)
     if earlier is not None:
-        fit = numbered_like(fit, fit.labels, *earlier)
+        fit = numbered_like(fit, fit.labels, earlier)
 
     values = replay(Steps.of(fit), dataset.values, dataset.covariates)
     weights = dataset.weights_without(fit.outliers)
@@ -63,13 +62,12 @@ def _taken(selection: Selection, name: str) -> Fit:
     return replace(fit, notes=(*said, *fit.notes))
 
 
-def _earlier_labels(dataset: Dataset, arguments: Namespace) -> tuple[Labels, int]:
-    """Return the rows' clusters under the model that --like names, and its K."""
+def _earlier_labels(dataset: Dataset, arguments: Namespace) -> Earlier:
+    """Return the rows' clusters under the model that --like names."""
     if "known_column" in dataset.roles:
         raise ValueError("--like and --known-column both number the clusters. Pass one of them.")
     model = bfemjax.load(arguments.like)
-    covariates = dataset.covariates if model.effects else None
     try:
-        return bfemjax.predict(model, dataset.table, covariates=covariates), model.n_clusters
+        return as_seen_by(model, dataset.table, dataset.covariates)
     except ValueError as error:
         raise ValueError(f"--like {arguments.like} cannot label this table. {error}") from None

@@ -46,7 +46,7 @@ def write(source: Source, target: Path, origin: Origin, result: Result) -> None:
 
 
 def _own_columns(obs: Any) -> list[str]:
-    return [name for name in obs.attrs["column-order"].astype(str) if name not in OUR_COLUMNS]
+    return [name for name in map(str, obs.attrs["column-order"]) if name not in OUR_COLUMNS]
 
 
 def _outdated_elements(source: Source) -> dict[str, Any]:

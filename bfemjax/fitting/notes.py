@@ -22,7 +22,7 @@ _REASONS = {
     "same in every direction.",
     "vote": "K = {} won the vote: of all the partitions that were tried, it agrees best with those "
     "that keep neighbouring rows together. Its support is that agreement, from 0 to 1.",
-    "pieces": "The rows fall into {} groups with hardly any neighbours in common.",
+    "pieces": "These {} clusters have hardly any neighbours in common.",
     "gaussian": "The rows form {} Gaussian clusters that are apart, and no other partition makes "
     "them as likely.",
 }
@@ -150,7 +150,7 @@ def _on_more(found: Choice, problem: Problem) -> list[str]:
     """Say if there may be more clusters than were chosen."""
     k = found.answers[0].cell.n_clusters
     said = []
-    if found.reason != "gaussian" and found.n_distinct >= max(_MANY_MORE * k, k + _FEW):
+    if found.n_distinct >= max(_MANY_MORE * k, k + _FEW):
         said.append(
             f"At a finer grain, {found.n_distinct} groups stand apart from their neighbours. For "
             'those, use criterion="distinct", or --criterion distinct.'

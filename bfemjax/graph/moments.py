@@ -25,6 +25,17 @@ class Moments(NamedTuple):
         sums, counts = self.sums[index], self.counts[index, None, None]
         return np.asarray(self.squares[index] - sums[:, :, None] * sums[:, None] / counts)
 
+    def gain(self, clusters: Labels) -> float:
+        """Return what clusters of these centred groups gain a row, as Gaussians of one shape."""
+        members = np.eye(clusters.max() + 1)[clusters].T
+        counts = members @ self.counts
+        sums = members @ self.sums
+        total = self.squares.sum(0) + 1e-6 * np.eye(sums.shape[1])
+        within = total - (sums.T / counts) @ sums
+        shares = counts / counts.sum()
+        tightening = np.linalg.slogdet(total)[1] - np.linalg.slogdet(within)[1]
+        return float(tightening / 2 + shares @ np.log(shares))
+
     def linear_rule(self) -> tuple[Floats, Floats]:
         """Return W and b. If the groups are Gaussians of one shape, xW + b are a row's log-odds."""
         means = self.sums / self.counts[:, None]

@@ -26,21 +26,22 @@ _FIRST = 1e3
 
 
 class Tree(NamedTuple):
-    """Nested partitions of some rows. The arrays have an entry for one group, for two, and so on.
+    """Nested partitions of some rows.
 
     Attributes:
         parts: Each row's part.
-        cuts: Each part's group.
-        inside: The share of the graph's links that stay inside the groups.
-        chance: That share, if links were drawn at random.
+        cuts: Each part's group: among one, among two, and so on.
         n_clear: The most groups that all have clear borders. More would slice a cloud or curve.
+        n_pieces: That number if hardly any links join those groups, or else 0.
+        n_distinct: The number of groups that stand apart: the pieces, or the clear cut of highest
+            modularity, or one if that cut only slices a cloud.
     """
 
     parts: Labels
     cuts: NDArray[np.int16]
-    inside: Floats
-    chance: Floats
     n_clear: int
+    n_pieces: int
+    n_distinct: int
 
     def cut(self, count: int) -> Labels:
         """Return each row's group, among this many or as many as there are."""
@@ -49,19 +50,6 @@ class Tree(NamedTuple):
     def among(self, index: NDArray[np.int64]) -> "Tree":
         """Return the tree of some of the rows."""
         return self._replace(parts=self.parts[index])
-
-    @property
-    def n_pieces(self) -> int:
-        """The number of clear groups, if hardly any links join them, or else 0."""
-        leak = 1 - self.inside[self.n_clear - 1]
-        return (
-            self.n_clear if leak < TUNING.leak * (1 - self.chance[self.n_clear - 1]) - 1e-9 else 0
-        )
-
-    @property
-    def n_distinct(self) -> int:
-        """The number of groups that stand apart: the pieces, or the cut of highest modularity."""
-        return self.n_pieces or int((self.inside - self.chance)[: self.n_clear].argmax()) + 1
 
 
 def cut_finely(x: Floats, graph: Graph, seed: int, least: int = 1) -> Labels:
@@ -128,12 +116,20 @@ def grow_tree(
     pulls = links * np.exp(TUNING.pull * np.maximum(5 - apart, 0))
     cuts, n_unsliced = _merge(_Groups(moments, links, pulls, classes, 0.5 / len(graph.shares)))
 
+    is_clear = _borders(apart, links, cuts) > TUNING.clear_border
+    n_clear = min(int(np.argmin(np.append(is_clear, False))), n_unsliced)
+    return Tree(parts, cuts, n_clear, *_count_groups(cuts[:n_clear], links, moments))
+
+
+def _count_groups(cuts: NDArray[np.int16], links: Floats, moments: Moments) -> tuple[int, int]:
+    """Return the numbers of pieces and of distinct groups, from the cuts that are clear."""
     a, b = np.nonzero(links)
     inside = (cuts[:, a] == cuts[:, b]) @ links[a, b]
     chance = np.array([np.square(np.bincount(cut, links.sum(1))).sum() for cut in cuts])
-    is_clear = _borders(apart, links, cuts) > TUNING.clear_border
-    n_clear = int(np.argmin(np.append(is_clear, False)))
-    return Tree(parts, cuts, inside, chance, min(n_clear, n_unsliced))
+    if 1 - inside[-1] < TUNING.leak * (1 - chance[-1]) - 1e-9:
+        return len(cuts), len(cuts)
+    best = int((inside - chance).argmax())
+    return 0, best + 1 if moments.gain(cuts[best]) > 0 else 1
 
 
 def _merge(groups: "_Groups") -> tuple[NDArray[np.int16], int]:
@@ -156,9 +152,9 @@ def _merge(groups: "_Groups") -> tuple[NDArray[np.int16], int]:
         groups.join(kept, gone)
         homes[homes == gone] = kept
     is_last = (closest[1:-1] > TUNING.clear_border) & (closest[2:] < _UNIFORM_GAP)
-    return cuts, min(
-        n_unsliced, int(np.flatnonzero(is_last).max()) + 2
-    ) if is_last.any() else n_unsliced
+    if is_last.any():
+        n_unsliced = min(n_unsliced, int(np.flatnonzero(is_last).max()) + 2)
+    return cuts, n_unsliced
 
 
 class _Groups:

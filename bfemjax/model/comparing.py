@@ -1,7 +1,8 @@
 """`compare` and `renumber`: two partitions of the same rows."""
 
+import warnings
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,7 +10,7 @@ from numpy.typing import NDArray
 from bfemjax.basics.blocks import Floats
 from bfemjax.basics.messages import listing
 from bfemjax.basics.partitions import Labels, contingency
-from bfemjax.model.prediction import predict
+from bfemjax.model.prediction import predict, unfamiliar
 from bfemjax.model.results import Fit, Selection, freeze, in_order
 from bfemjax.preparing.kinds import aligned, is_text, typed
 
@@ -125,9 +126,10 @@ def renumber(fit: Fit, Y: Any, *, like: Fit, covariates: Any = None) -> Fit:
     """Return a fit with its clusters numbered as an earlier model has them.
 
     Both models label Y, and their clusters are paired so that they overlap most. A pair must hold
-    most of the rows of one of its two clusters. The fit's `notes` name every cluster that is new,
-    and every earlier one that is gone. Numbers always run from 0 to K − 1, so if K has fallen, a
-    cluster whose earlier number is too high takes a free one, and a note says so.
+    most of the rows of one of its two clusters, and a cluster whose rows are mostly `unfamiliar` to
+    the earlier model has no match. The fit's `notes` name every cluster that is new, and every
+    earlier one that is gone. Numbers always run from 0 to K − 1, so if K has fallen, a cluster
+    whose earlier number is too high takes a free one, and a note says so.
 
     Args:
         fit: The fit to renumber. Its model and its partition stay as they are.
@@ -135,21 +137,44 @@ def renumber(fit: Fit, Y: Any, *, like: Fit, covariates: Any = None) -> Fit:
         like: The earlier model. It may have had other rows, and another K.
         covariates: The rows' covariates, if either model had any.
     """
-    labels, earlier = (
-        predict(model, Y, covariates=covariates if getattr(model, "effects", None) else None)
-        for model in (fit, like)
-    )
-    return numbered_like(fit, labels, earlier, like.n_clusters)
+    labels = predict(fit, Y, covariates=covariates if getattr(fit, "effects", None) else None)
+    return numbered_like(fit, labels, as_seen_by(like, Y, covariates))
 
 
-def numbered_like(fit: Fit, labels: Labels, earlier: Labels, n_earlier: int) -> Fit:
+class Earlier(NamedTuple):
+    """An earlier model's K, its labels for some rows, and which of those are unfamiliar to it."""
+
+    n_clusters: int
+    labels: Labels
+    unfamiliar: NDArray[np.bool_]
+
+
+def as_seen_by(model: Fit, Y: Any, covariates: Any) -> Earlier:
+    """Return what an earlier model makes of some rows."""
+    covariates = covariates if getattr(model, "effects", None) else None
+    labels = predict(model, Y, covariates=covariates)
+    # Any warning about the rows has just been given.
+    with warnings.catch_warnings(action="ignore"):
+        return Earlier(model.n_clusters, labels, unfamiliar(model, Y, covariates=covariates))
+
+
+def _overlaps_with(earlier: Earlier, labels: Labels, k: int) -> Floats:
+    """Return the overlap of each pair of clusters that shares most of the rows of one of them."""
+    counts = contingency(labels, earlier.labels, shape=(k, earlier.n_clusters))
+    # A model labels even rows of a kind that it never saw. If all are so, the table has shifted.
+    is_new = 2 * np.bincount(labels, earlier.unfamiliar, k) >= counts.sum(1)
+    if not is_new.all():
+        counts[is_new] = 0
+    smaller = np.minimum(counts.sum(1, keepdims=True), counts.sum(0))
+    return np.asarray(_overlaps(counts) * (2 * counts > smaller))
+
+
+def numbered_like(fit: Fit, labels: Labels, earlier: Earlier) -> Fit:
     """Renumber a fit, from its labels and an earlier model's for the same rows."""
     from scipy.optimize import linear_sum_assignment
 
     k = fit.n_clusters
-    counts = contingency(labels, earlier, shape=(k, n_earlier))
-    smaller = np.minimum(counts.sum(1, keepdims=True), counts.sum(0))
-    overlaps = _overlaps(counts) * (2 * counts > smaller)
+    overlaps = _overlaps_with(earlier, labels, k)
     pairs = zip(*linear_sum_assignment(overlaps, maximize=True), strict=True)
     partners = {int(own): int(other) for own, other in pairs if overlaps[own, other] > 0}
 
@@ -165,7 +190,7 @@ def numbered_like(fit: Fit, labels: Labels, earlier: Labels, n_earlier: int) -> 
             said.append(
                 f"Cluster {numbers[own]} is the earlier {partners[own]}, since K is now {k}."
             )
-    if gone := sorted(set(range(n_earlier)) - set(partners.values())):
+    if gone := sorted(set(range(earlier.n_clusters)) - set(partners.values())):
         said.append(f"Of the earlier clusters, no match was found for {listing(gone, 30)}.")
 
     renumbered = in_order(fit, np.argsort([numbers[own] for own in range(k)]))

@@ -107,7 +107,7 @@ class Preparer:
         """Warn if the table seems to need a step that it has not had."""
         said = [
             advice.on_rows(self._sample, self.steps),
-            advice.on_filled(self._sample, self.rows.names),
+            advice.on_filled(self._sample[:], self.rows.names),
             advice.on_clocks(self._sample, self.rows.names),
         ]
         for sentence in filter(None, said):

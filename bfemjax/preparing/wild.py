@@ -26,7 +26,7 @@ _FAR = 3
 # Far rows are a cluster if this share of the table is together, within these bounds in rows.
 _COMPANY_SHARE, _COMPANY, _MOST_COMPANY = 1e-3, 5, 10
 # Copies of one whole row are a cluster above this share, and a filler below it.
-_FILLER_SHARE = 0.05
+FILLER_SHARE = 0.05
 _COMPARED = 2048
 _SPARSE_ENTRIES = 2**20
 # Past this, squares could overflow, and the row is far whatever its exact value.
@@ -148,7 +148,7 @@ def _fillers(
         # Among many far values, rounding alone makes some repeat.
         for level in levels[(counts > 1) & (2 * counts >= counts.sum())]:
             holders = values[:, column] == level
-            if far[holders].mean() < 0.5 or shares[holders].sum() < _FILLER_SHARE:
+            if far[holders].mean() < 0.5 or shares[holders].sum() < FILLER_SHARE:
                 found.append((int(column), level))
     return found
 

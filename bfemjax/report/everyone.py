@@ -36,7 +36,7 @@ def _nearest_drawn(table: Clustered, drawn: NDArray[np.int64]) -> NDArray[np.uin
     """Return, for each row, the nearest of its cluster's drawn rows in the model's subspace."""
     nearest = np.zeros(len(table.labels), "<u2")
     if len(drawn) < len(nearest):
-        x = coordinates(table.fit.parts or table.fit, table.values).astype(np.float32)
+        x: Any = coordinates(table.fit.parts or table.fit, table.values).astype(np.float32)
         for cluster in np.unique(table.labels[drawn]):
             rows = np.flatnonzero(table.labels == cluster)
             pool = np.flatnonzero(table.labels[drawn] == cluster)

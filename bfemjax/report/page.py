@@ -72,7 +72,7 @@ def write_page(
         criterion=criterion_name(selection.criterion),
         scored="score" in (table.dtype.names or ()),
         candidates=candidates,
-        alike=len(candidates) > 1 and np.ptp(candidates.icl) == 0,
+        alike=len(candidates) > 1 and np.ptp(candidates["icl"]) == 0,
         n_candidates=len(table),
         data=data,
         library=files("plotly").joinpath("package_data/plotly.min.js").read_text("utf-8"),

@@ -29,7 +29,9 @@ def fit_answers(
     fitter = _Fitter(problem, scene, candidates, verdict)
     winner, *others = verdict.answers
     k = candidates[winner].n_clusters
-    n_distinct = scene.n_distinct if problem.rows.levels is None else k
+    # Categories make islands in any graph, and Gaussian clusters that are apart are the groups.
+    is_counted = problem.rows.levels is not None or verdict.reason == "gaussian"
+    n_distinct = k if is_counted else scene.n_distinct
     n_distinct = 1 if verdict.reason == "none" else n_distinct
 
     if problem.criterion in NAMED and len(problem.cells) > 1:

@@ -10,6 +10,7 @@ from bfemjax.basics.partitions import Labels, match_known
 from bfemjax.core import Config
 from bfemjax.engine.lanes import Lane, Outcome
 from bfemjax.graph.tree import Tree
+from bfemjax.search.lines import MOST_LEVELS
 from bfemjax.search.problem import NO_START, USUAL_CLUSTERS, Cell, Problem
 from bfemjax.search.records import Candidate
 from bfemjax.search.scene import Scene
@@ -28,7 +29,9 @@ def widen(problem: Problem, scene: Scene) -> Problem:
         return problem
     first, last = problem.counts[0], problem.counts[-1]
     if problem.criterion == "distinct":
-        return replace(problem, counts=ladder(first, max(scene.n_distinct, first), _COARSER_CUTS))
+        # A few clusters may lie along a line that the graph does not see.
+        most = max(scene.n_distinct, first, min(MOST_LEVELS, last))
+        return replace(problem, counts=ladder(first, most, _COARSER_CUTS))
     most = max(min(scene.trees[0].n_clear, 3 * scene.n_distinct), last)
     further = {*ladder(last, most, 1 + math.ceil(math.log(most / last, _STEP)))}
     further |= {k for tree in scene.trees for k in (tree.n_pieces, scene.n_distinct) if k > last}
@@ -45,7 +48,12 @@ def ladder(low: int, high: int, count: int) -> tuple[int, ...]:
 
 
 def cut_trees(problem: Problem, scene: Scene) -> list[Candidate]:
-    """Return each tree's cut for each K that it reaches. An open range can end in one cluster."""
+    """Return each tree's cut for each K that it reaches. An open range can end in one cluster.
+
+    With categories there are none: rows with equal answers make islands in any graph.
+    """
+    if problem.rows.levels is not None:
+        return []
     counts = sorted({1, *problem.counts}) if problem.may_find_none else problem.counts
     return [
         Candidate("tree", k, _numbered(tree, k, scene)[tree.parts[scene.places]], tree=tree)

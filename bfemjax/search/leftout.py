@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bfemjax.basics.blocks import Floats
+from bfemjax.preparing.wild import FILLER_SHARE
 from bfemjax.search.tuning import TUNING
 
 _MAX_LEVERAGE = 0.98
@@ -27,7 +28,7 @@ class Regression(NamedTuple):
         """Prepare centred rows whose scatter is diagonal. `ridge` is added to each variance."""
         shares = weights / weights.sum()
         precisions = 1 / (shares @ (squares := x * x) + ridge)
-        leverages = np.minimum(shares * (squares @ precisions + 1), _MAX_LEVERAGE)
+        leverages = _leverages(shares, squares @ precisions)
         return cls(x, shares, precisions, leverages)
 
     @classmethod
@@ -38,7 +39,7 @@ class Regression(NamedTuple):
         scatter = scaled.T @ scaled
         scatter.flat[:: len(scatter) + 1] += scatter.trace() / n_rows + 1e-300
         x = _whitened(x, scatter)
-        leverages = np.minimum(shares * (np.einsum("ij,ij->i", x, x) + 1), _MAX_LEVERAGE)
+        leverages = _leverages(shares, np.einsum("ij,ij->i", x, x))
         return cls(x, shares, np.ones(x.shape[1]), leverages)
 
     def in_float32(self) -> "Regression":
@@ -73,6 +74,13 @@ class Regression(NamedTuple):
         values, vectors = np.linalg.eigh(overlap + overlap.T)
         turn = vectors[:, ::-1][:, : np.clip((values > 0).sum(), 1, TUNING.axes)]
         return targets @ turn, predicted @ turn
+
+
+def _leverages(shares: Floats, squares: Floats) -> Floats:
+    """Return each row's pull on its own prediction."""
+    # A row with this many copies is a cluster by itself, which nothing else could predict.
+    is_cluster = shares > FILLER_SHARE + 2 / len(shares)
+    return np.where(is_cluster, 0, np.minimum(shares * (squares + 1), _MAX_LEVERAGE))
 
 
 def whiten(z: Floats, shares: Floats) -> Floats:

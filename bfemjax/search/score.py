@@ -28,9 +28,7 @@ class Scores(NamedTuple):
 def score(scene: Scene, candidates: list[Candidate]) -> Scores:
     """Score every candidate. One with a cluster that has collapsed scores minus infinity."""
     sketch = scene.sample.sketch
-    # Where rows spread over few axes, slicing a cluster costs few links, and the KL term misleads.
-    spread = spread_of(scene.x, scene.survey.sketch.rows.weights)
-    weight_of_information = spread**2 * min(len(scene.x) / TUNING.trusted_rows, 1)
+    weight_of_information = _weight_of_information(scene)
 
     def judge(candidate: Candidate) -> tuple[float, float, float]:
         if np.ptp(candidate.labels) == 0:
@@ -49,7 +47,20 @@ def score(scene: Scene, candidates: list[Candidate]) -> Scores:
     counts = np.array([candidate.n_clusters for candidate in candidates])
     rivals = (counts[:, None] == counts) & ~np.eye(len(counts), dtype=bool)
     agreement = (pairs * rivals).sum(1) / np.maximum(rivals.sum(1), 1)
-    return Scores(scores + TUNING.agreement * agreement, hard, soft, pairs)
+    # The trees are one proposal from several seeds, so they share the weight of one start.
+    shared = np.log(len(scene.trees)) * np.array([c.tree is not None for c in candidates])
+    return Scores(scores + TUNING.agreement * agreement - shared, hard, soft, pairs)
+
+
+def _weight_of_information(scene: Scene) -> float:
+    """Return the weight of the KL term. It misleads where slicing a cluster costs few links.
+
+    That is so where the rows spread over few axes, and with categories.
+    """
+    if scene.sample.sketch.mixed is not None:
+        return 0
+    spread = spread_of(scene.x, scene.survey.sketch.rows.weights)
+    return spread**2 * min(len(scene.x) / TUNING.trusted_rows, 1)
 
 
 def merit(sketch: Sketch, labels: Labels, gains: Gains | None = None) -> float:

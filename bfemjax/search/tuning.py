@@ -43,7 +43,7 @@ class Tuning:
     """One tree follows its seed. Three outvote that."""
     iterations: int = 20
     """A chain has made most of its gain by then, and has seldom begun to drift."""
-    rows_per_axis: int = 10
+    rows_per_axis: int = 12
     """With fewer rows for each axis, noise looks like structure."""
 
     # The score, which is the logarithm of a candidate's weight in the vote.

@@ -49,9 +49,11 @@ def _weigh(
     prices = np.where(np.isfinite(scores.scores), (counts - 1) * np.log(n_rows) / n_rows, np.inf)
     likeliest = int((scores.hard_gains - prices).argmax())
     labels = candidates[likeliest].labels
-    # Categories are not Gaussian, and rows with equal answers make pieces in any graph.
+    # Categories are not Gaussian, and have no cuts.
     if sketch.mixed is None:
-        pieces = np.array([bool(c.tree and c.tree.n_pieces == c.n_clusters) for c in candidates])
+        # If the range of K ends before the pieces do, its last cut still keeps them whole.
+        n_pieces = np.array([c.tree.n_pieces if c.tree else 0 for c in candidates])
+        pieces = counts == np.minimum(n_pieces, counts.max())
         pieces &= 2 * pieces.sum() > len(scene.trees)
         is_alike = scores.agreements[likeliest] > TUNING.same_answer
         if (

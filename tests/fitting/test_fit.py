@@ -185,7 +185,7 @@ def test_defaults_solve_the_papers_hard_simulations(seed):
 
 
 @pytest.mark.parametrize(
-    ("name", "least"), [("iris", 0.9), ("wine27", 0.94), ("usps358", 0.79), ("satellite", 0.5)]
+    ("name", "least"), [("iris", 0.9), ("wine27", 0.94), ("usps358", 0.79), ("satellite", 0.6)]
 )
 def test_defaults_find_the_published_classes_for_two_seeds(name, least):
     Y, labels = shared_table(name)

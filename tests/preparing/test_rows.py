@@ -61,16 +61,17 @@ def test_a_row_that_cannot_be_scaled_is_named(kind, value):
         bfemjax.fit(Y, 3, normalize=kind)
 
 
-def test_rows_that_differ_by_a_factor_get_a_warning_that_names_the_way():
+def test_clusters_that_the_rows_level_or_length_gives_are_said_to_and_name_the_way():
     vectors, labels = scattered([50] * 4, 24, distance=8)
     lengths = np.random.default_rng(0).lognormal(0, 0.7, (200, 1))
-    for Y, kind in ((SPECTRA, "mean"), (vectors * lengths, "length")):
-        with pytest.warns(UserWarning, match=f"--normalize {kind}"):
-            bfemjax.fit(Y, 3)
-    with warnings.catch_warnings(action="error"):
-        assert ari(labels, bfemjax.fit(vectors, 4).labels) == 1
-        fit = bfemjax.select(vectors * lengths, range(2, 5), normalize="length").best
-    assert ari(labels, fit.labels) == 1
+    assert "--normalize mean" in " ".join(bfemjax.fit(SPECTRA[::3], 2).notes)
+    centred = vectors[:50] - vectors[:50].mean(1, keepdims=True)
+    assert "--normalize length" in " ".join(bfemjax.fit(np.r_[centred, 4 * centred], 2).notes)
+    plain = bfemjax.fit(vectors, 4)
+    fit = bfemjax.select(vectors * lengths, range(2, 5), normalize="length").best
+    for own in (plain, fit):
+        assert ari(labels, own.labels) == 1
+        assert "--normalize" not in " ".join(own.notes)
 
 
 def test_bad_cells_counts_each_rows(tmp_path):

@@ -60,11 +60,10 @@ def test_fit_with_a_k_and_distinct_are_cuts_of_the_same_tree(rings):
 
 
 @pytest.mark.parametrize("model", ["DkBk", "DB", "AkjB", "ABk"])
-def test_a_cuts_bound_is_the_papers_at_its_fields(model):
-    Y = scattered([300, 500, 700], 12, distance=30)[0]
-    fit = bfemjax.select(Y, [2, 3], models=model).by_k[2]
-    assert fit.parts is not None
-    assert_allclose(fit.elbo, paper.bound(Y - fit.center, paper.from_fit(fit)), rtol=1e-6)
+def test_a_cuts_bound_is_the_papers_at_the_fields_of_its_parts(model):
+    Y = curved("rings", 1000)[0]
+    fit = bfemjax.fit(Y, 2, model=model)
+    assert_allclose(fit.elbo, paper.bound(Y - fit.center, paper.from_fit(fit.parts)), rtol=1e-6)
 
 
 def test_a_range_past_the_parts_is_answered_from_the_tree(rings):

@@ -1,4 +1,4 @@
-"""Columns with few values, and repeated rows."""
+"""Tables as they are recorded: few values, repeated rows, weights and filled gaps."""
 
 import numpy as np
 import pandas as pd
@@ -6,7 +6,7 @@ import pytest
 from sklearn.datasets import load_breast_cancer, load_wine
 
 import bfemjax
-from tests.support import ari, scattered, shared
+from tests.support import ari, blobs, scattered, shared, survey
 
 
 def coin(n, seed=0):
@@ -54,3 +54,59 @@ def test_a_few_rows_with_many_copies_are_a_cluster(as_weights):
     else:
         found = bfemjax.fit(Y.repeat(copies, 0), 7).labels
     assert ari(labels.repeat(copies), found) > 0.98
+
+
+def grid(name):
+    frame = pd.read_csv(shared(f"inputs/grids/{name}.csv"))
+    return frame, frame.pop("kind")
+
+
+@pytest.mark.parametrize(
+    ("name", "k", "least"),
+    [("ratings", 2, 0.95), ("ceiling", 2, 0.7), ("copies", 3, 0.99), ("weighted", 3, 0.99)],
+)
+def test_steps_copies_and_weights_add_no_clusters(name, k, least):
+    frame, kind = grid(name)
+    fit = bfemjax.select(
+        frame, sample_weight=frame.pop("weight") if "weight" in frame else None
+    ).best
+    assert fit.n_clusters == k
+    assert ari(kind, fit.labels) > least
+
+
+def test_replicates_count_once_and_are_noted():
+    Y, labels = scattered([100] * 3, 6)
+    noise = 0.01 * np.random.default_rng(1).normal(size=(3600, 6))
+    fit = bfemjax.select(Y.repeat(12, 0) + noise).best
+    assert ari(labels.repeat(12), fit.labels) == 1
+    assert "300 observations" in " ".join(fit.notes)
+
+
+@pytest.mark.parametrize("name", ["coins", "one wide column"])
+def test_a_lattice_or_a_wide_column_is_no_cluster(name):
+    wide = np.random.default_rng(0).normal(size=(3000, 6)) * [1e6, 1, 1, 1, 1, 1]
+    Y = coin((3000, 16)) if name == "coins" else wide
+    assert bfemjax.select(Y, range(1, 7), models="DkB").best.n_clusters == 1
+
+
+def test_means_that_were_filled_in_are_named():
+    Y = blobs()[0]
+    Y[::4, 2] = Y[:, 2].mean().round(2)
+    with pytest.warns(UserWarning, match=f"{Y[0, 2]:g} in column 2.*--missing model"):
+        bfemjax.fit(Y, 3)
+
+
+def test_long_tails_are_seen_among_many_zeros():
+    frame, kind = grid("spending")
+    with pytest.warns(UserWarning, match="--asinh"):
+        bfemjax.fit(frame, 3, init="kmeans")
+    assert bfemjax.select(frame, transform="asinh").best.n_clusters == 3
+
+
+def test_nested_columns_and_levels_spelled_twice_are_named():
+    frame = survey()[0]
+    with pytest.warns(UserWarning, match="'q0' determines 'side'"):
+        bfemjax.fit(frame.assign(side=frame.q0 < "no"), 3, categories="all")
+    frame.loc[0, "q1"] = "North"
+    with pytest.warns(UserWarning, match="'North' and 'north' in 'q1'"):
+        bfemjax.fit(frame, 3, categories="all")
