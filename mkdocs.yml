@@ -7,6 +7,7 @@ nav:
       - tutorial.md
   - How-to:
       - command-line.md
+      - choosing-k.md
       - many-files.md
       - preparing.md
       - categories.md
@@ -20,6 +21,7 @@ nav:
       - examples/spectra.md
       - examples/cells.md
       - examples/embeddings.md
+      - examples/restarts.md
       - examples/gradient.md
   - Reference:
       - Functions and results: reference/bfemjax.md

@@ -181,6 +181,31 @@ def implicit(flags: Namespace, folder: Path) -> None:
     common.report(frame, "Gradients after 100 iterations", flags.out, "implicit")
 
 
+def grid(flags: Namespace, folder: Path) -> None:
+    """The core on wine27, each way in a new process: its first call, and a compiled one."""
+    np.save(path := folder / "wine.npy", common.read_table(flags.data, "wine27")[0])
+    rows = {
+        way: in_new_process(f"grid {way}", path)
+        for way in ("run_grid", "sweep", "loop", "gradient")
+    }
+    rows["two devices"] = in_new_process("grid two_devices", path, JAX_NUM_CPU_DEVICES="2")
+    for way in ("sweep", "gradient") if flags.release else ():
+        rows[f"the release's {way}"] = in_new_process(f"grid {way}", path, flags.release)
+    common.report(pd.DataFrame(rows).T[["first", "fit"]], "Seconds", flags.out, "grid", 2)
+
+
+def seventy(flags: Namespace, folder: Path) -> None:
+    """A first `fit` with K = 70 on 80,000 × 500."""
+    scale.write_groups(path := folder / "table.npy", [80_000 // 70] * 70, 500, 30)
+    rows = {}
+    for name, source in (
+        {"ours": None} | ({"release": flags.release} if flags.release else {})
+    ).items():
+        shutil.rmtree(folder / "cache", ignore_errors=True)
+        rows[name] = in_new_process("fit 70", path, source)["fit"]
+    common.report(pd.Series(rows, name="seconds").to_frame(), "K = 70", flags.out, "seventy", 1)
+
+
 def leiden(flags: Namespace, folder: Path) -> None:
     """`select` on the large tables beside Leiden's pipeline: in new processes, and compiled."""
     rows, path = {}, folder / "table.npy"
@@ -236,6 +261,8 @@ SECTIONS = {
     section.__name__: section
     for section in (
         speed,
+        grid,
+        seventy,
         leiden,
         categories,
         first,

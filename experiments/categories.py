@@ -54,26 +54,32 @@ def stepmix(frame: pd.DataFrame, k: int) -> tuple[np.ndarray, np.ndarray]:
     return fits[k].predict(x), min(fits.values(), key=lambda fit: fit.bic(x)).predict(x)
 
 
+def scores(method: str, partitions: Sequence[np.ndarray], classes: np.ndarray) -> dict[str, float]:
+    """Return the ARI of a method's partition with the true K, and of that with K chosen."""
+    pairs = zip(("true K", "K chosen"), partitions, strict=True)
+    return {f"{method}, {way}": adjusted_rand_score(classes, found) for way, found in pairs}
+
+
 def main(argv: Sequence[str] | None = None) -> None:
     """Print each table's ARI, and the means."""
     parser = common.parser(__doc__, common.DATA)
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seeds", type=int, default=1, help="how many of ours to average")
     parser.add_argument("--no-peers", action="store_true", help="run only bfemjax")
     flags, rows = parser.parse_args(argv), {}
     warnings.simplefilter("ignore")
     rivals = {"k-means": on_dummies} | ({"StepMix": stepmix} if find_spec("stepmix") else {})
-    options = {"categories": "all", "scale": True, "missing": "model", "seed": flags.seed}
+    options = {"categories": "all", "scale": True, "missing": "model"}
     for name, frame, labels in mixed_tables(flags.data):
         k = labels.max() + 1
-        chosen = bfemjax.select(frame, range(1, 5) if flags.quick else None, **options).best
-        found = {"bfemjax": (bfemjax.fit(frame, k, **options).labels, chosen.labels)}
-        if not (flags.no_peers or flags.quick):
-            found |= {peer: cluster(frame, k) for peer, cluster in rivals.items()}
-        rows[name] = {"classes": k, "K": chosen.n_clusters} | {
-            f"{method}, {way}": adjusted_rand_score(labels, partition)
-            for method, partitions in found.items()
-            for way, partition in zip(("true K", "K chosen"), partitions, strict=True)
-        }
+        counts = range(1, 5) if flags.quick else None
+        runs = []
+        for seed in range(flags.seeds):
+            given = bfemjax.fit(frame, k, seed=seed, **options)
+            chosen = bfemjax.select(frame, counts, seed=seed, **options).best
+            runs.append(scores("bfemjax", (given.labels, chosen.labels), labels))
+        rows[name] = {"classes": k} | dict(pd.DataFrame(runs).mean())
+        for peer, cluster in () if flags.no_peers or flags.quick else rivals.items():
+            rows[name] |= scores(peer, cluster(frame, k), labels)
     frame = pd.DataFrame(rows).T
     frame.loc["mean"] = frame.mean()
     common.report(frame, "ARI with categories", flags.out, "categories")

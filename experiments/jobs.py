@@ -6,6 +6,7 @@ It is run as a script, so that an earlier release can stand in for this one.
 import json
 import sys
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -99,9 +100,59 @@ def _leiden(Y: np.ndarray) -> dict[str, Any]:
 def _twice(Y: np.ndarray, page: Path) -> dict[str, Any]:
     """Run `select` and note the clock. Then time the command line's work, with all compiled."""
     selection = bfemjax.select(Y, progress=False)
-    answered, programs = time.time(), len(list(page.with_name("cache").iterdir()))
+    answered, programs = time.time(), len(list(page.with_name("cache").iterdir())) // 2
     bfemjax.assess(selection.best, Y, progress=False)
     return command_line(Y, page) | {"answered": answered, "programs": programs}
+
+
+def _grid(Y: np.ndarray, way: str) -> dict[str, Any]:
+    """Time the tracing, compiling and running of 32 starts × 5 K × 3 submodels, or of a gradient."""
+    import jax
+    from jax.sharding import PartitionSpec
+
+    jax.config.update("jax_enable_x64", True)
+    core, counts, models = bfemjax.core, (2, 3, 4, 5, 6), ("DkB", "DB", "AkjB")
+
+    def sweep(Y: Any, keys: Any) -> Any:
+        return core.sweep(core.prepare(Y), keys[0], counts, models, 32).criteria.icl
+
+    def run_grid(Y: Any, keys: Any, n_init: int = 32) -> Any:
+        return core.run_grid(core.prepare(Y), keys[0], counts, models, n_init).criteria.icl
+
+    def two_devices(Y: Any, keys: Any) -> Any:
+        specs = {"in_specs": (PartitionSpec(), PartitionSpec("d")), "out_specs": PartitionSpec("d")}
+        mesh = jax.sharding.Mesh(jax.devices(), "d")
+        halves = partial(run_grid, n_init=16)
+        return jax.shard_map(halves, mesh=mesh, check_vma=False, **specs)(Y, keys)
+
+    def bound(Y: Any, keys: Any) -> Any:
+        data, config = core.prepare(Y), core.Config()
+        start = core.init(data, np.eye(3)[np.arange(len(Y)) * 3 // len(Y)], config)
+        return core.converge(data, start, config).elbo
+
+    @partial(jax.jit, static_argnums=2)
+    def chain(data: Any, key: Any, k: int, config: Any) -> Any:
+        state = core.run(data, core.init(data, core.kmeans_start(data, key, k), config), config)
+        return core.criteria(data, state, config).icl
+
+    def loop(Y: Any, keys: Any) -> Any:
+        data, starts = core.prepare(Y), list(jax.random.split(keys[0], 32))
+        configs = [core.Config(model=model) for model in models]
+        return [chain(data, key, k, config) for k in counts for config in configs for key in starts]
+
+    ways = {
+        "sweep": sweep,
+        "run_grid": run_grid,
+        "two_devices": two_devices,
+        "gradient": jax.grad(bound),
+    }
+    program, keys = jax.jit(ways[way]) if way in ways else loop, jax.random.split(jax.random.key(0))
+    times = []
+    for _ in range(4):
+        start = time.perf_counter()
+        jax.block_until_ready(program(Y, keys))
+        times.append(time.perf_counter() - start)
+    return {"first": times[0], "fit": np.median(times[1:])}
 
 
 def _floor(Y: np.ndarray) -> dict[str, Any]:
@@ -189,6 +240,7 @@ JOBS = {
     "kmeans": lambda path, k: _kmeans(np.load(path), k),
     "leiden": lambda path: _leiden(np.load(path)),
     "twice": lambda path: _twice(np.load(path), Path(path).with_suffix(".html")),
+    "grid": lambda path, way: _grid(np.load(path), way),
     "floor": lambda path: _floor(np.load(path)),
     "denoise": lambda path: _denoise(np.load(path)),
 }

@@ -1,6 +1,7 @@
 """Large tables and embeddings: the true K, K chosen and the distinct groups, beside the peers."""
 
 from collections.abc import Sequence
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -21,20 +22,38 @@ def class_f1(classes: np.ndarray, found: np.ndarray) -> float:
     return scores[linear_sum_assignment(scores, maximize=True)].sum() / len(scores)
 
 
-def ours(table: common.Table, seed: int) -> dict[str, float]:
-    """Score the defaults in each way."""
-    options = {"seed": seed, "progress": False}
-    selection = bfemjax.select(table.Y, **options)
-    distinct = bfemjax.select(table.Y, criterion="distinct", **options).best
-    return {
-        "true K": table.ari(bfemjax.fit(table.Y, table.k, **options).labels),
-        "K chosen": table.ari(selection.best.labels),
-        "K": selection.best.n_clusters,
-        "best in by_k": max(table.ari(fit.labels) for fit in selection.by_k.values()),
+def ours(table: common.Table, n_seeds: int) -> dict[str, float]:
+    """Score the defaults in each way, and say how far their answer follows the seed or the size."""
+    rows, answers = [], []
+    for seed in range(n_seeds):
+        selection = bfemjax.select(table.Y, seed=seed, progress=False)
+        answers.append(selection.best.labels)
+        rows.append(
+            {
+                "true K": table.ari(
+                    bfemjax.fit(table.Y, table.k, seed=seed, progress=False).labels
+                ),
+                "K chosen": table.ari(selection.best.labels),
+                "K": selection.best.n_clusters,
+                "best alternative": max(table.ari(fit.labels) for fit in selection.alternatives),
+                "best in by_k": max(table.ari(fit.labels) for fit in selection.by_k.values()),
+            }
+        )
+    distinct = bfemjax.select(table.Y, criterion="distinct", progress=False).best
+    pairs = [bfemjax.compare(*pair).ari for pair in combinations(answers, 2)]
+    return dict(pd.DataFrame(rows).mean()) | {
         "distinct": table.ari(distinct.labels),
-        "its K": distinct.n_clusters,
         "its F1": class_f1(table.labels, distinct.labels),
+        "two seeds": np.mean(pairs) if pairs else np.nan,
+        "two sizes": two_sizes(table),
     }
+
+
+def two_sizes(table: common.Table) -> float:
+    """Return the ARI of the answers for 1,350 random rows, and for those with 100 more."""
+    Y = table.Y[np.random.default_rng(0).permutation(len(table.Y))]
+    fewer, more = (bfemjax.select(Y[:n], progress=False).best.labels for n in (1350, 1450))
+    return bfemjax.compare(fewer, more[:1350]).ari
 
 
 def theirs(table: common.Table, name: str) -> dict[str, float]:
@@ -50,13 +69,13 @@ def theirs(table: common.Table, name: str) -> dict[str, float]:
 def main(argv: Sequence[str] | None = None) -> None:
     """Print each table's ARI, and each folder's means."""
     parser = common.parser(__doc__, common.DATA)
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seeds", type=int, default=1, help="how many of ours to average")
     names = ["bfemjax", *LARGE_PEERS]
     parser.add_argument("--only", nargs="+", choices=names, help="the methods to run")
     flags, rows = parser.parse_args(argv), {}
     for table in common.large_tables(flags.data, flags.quick):
         for name in flags.only or names[: 2 if flags.quick else None]:
-            found = ours(table, flags.seed) if name == "bfemjax" else theirs(table, name)
+            found = ours(table, flags.seeds) if name == "bfemjax" else theirs(table, name)
             rows[table.group, name, table.name] = found
     frame = pd.DataFrame(rows).T
     common.report(frame.sort_index(), "Each table", flags.out, "large-tables")

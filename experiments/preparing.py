@@ -1,11 +1,9 @@
 """Covariates on tables with batches, and false alarms on the real tables."""
 
-import re
 import time
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
-from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -13,9 +11,6 @@ import pandas as pd
 
 import bfemjax
 from experiments import common
-
-# Normalising helps if it gains this much ARI.
-_HELPS = 0.05
 
 
 def batched_tables(folder: Path | None) -> Iterator[tuple[common.Table, np.ndarray]]:
@@ -70,32 +65,11 @@ def checks(flags: Namespace) -> pd.DataFrame:
     return pd.DataFrame(rows).T
 
 
-def factors(flags: Namespace) -> pd.DataFrame:
-    """The warning about rows that differ by a factor, and the ARI that normalising gains."""
-    rows, tables = {}, common.all_tables(flags.data, flags.quick)
-    for table in chain(tables, common.large_tables(flags.data, flags.quick)):
-        # A standardised table's rows have no length of their own.
-        if np.allclose(table.Y.mean(0), 0) or not table.Y.any(1).all():
-            continue
-        with warnings.catch_warnings(record=True, action="always") as said:
-            before = table.ari(bfemjax.fit(table.Y, table.k).labels)
-        named = re.search(r"--normalize (\w+)", " ".join(str(each.message) for each in said))
-        after = bfemjax.fit(table.Y, table.k, normalize=named[1] if named else "length")
-        gain = table.ari(after.labels) - before
-        rows[table.name] = {
-            "gain": gain,
-            "warned": bool(named),
-            "warned in vain": bool(named) and gain < _HELPS,
-            "silent in vain": not named and gain >= _HELPS,
-        }
-    return pd.DataFrame(rows).T.astype(float)
-
-
 def main(argv: Sequence[str] | None = None) -> None:
     """Print each table's figures, and the means."""
     flags = common.parser(__doc__, common.DATA).parse_args(argv)
     warnings.filterwarnings("ignore", "Covariate")
-    for study in (batches, checks, factors):
+    for study in (batches, checks):
         frame = study(flags)
         frame.loc["mean"] = frame.mean()
         common.report(frame, str(study.__doc__), flags.out, study.__name__)

@@ -88,3 +88,13 @@ def test_the_site_searches_and_typesets_maths_from_disk(site, browser):
     )
     asked = [entry["message"] for entry in browser.get_log("performance")]
     assert [line for line in asked if "requestWillBeSent" in line and '"url":"http' in line] == []
+
+
+def test_the_reference_shows_defaults_as_values_and_they_are_the_cores(site):
+    text = re.sub("<.*?>", "", (site / "reference" / "bfemjax.html").read_text("utf-8"))
+    for name in ("model", "max_iter", "tol", "stop", "ve_max_iter", "ve_tol"):
+        assert not re.search(rf"{name} ?= ?(Config\.)?{name}\b", text)
+        usual = getattr(bfemjax.core.Config, name)
+        assert (
+            bfemjax.fit.__kwdefaults__[name] == getattr(bfemjax.BayesianFisherEM(), name) == usual
+        )

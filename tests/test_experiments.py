@@ -27,7 +27,7 @@ def test_each_simulation_runs_in_quick_mode(study, tmp_path):
     [
         (real, "real-true-k", "bfemjax", 0.9),
         (large, "large", "true K", 0.3),
-        (ablation, "ablation-chains", "real", 0.5),
+        (ablation, "ablation", "real", 0.5),
         (missing, "missing", "cells: model", 0.7),
         (preparing, "batches", "true K, adjusted", 0.9),
         (assessment, "assessment", "stability", 0.1),

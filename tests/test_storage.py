@@ -97,6 +97,15 @@ def test_version_4_opens_with_its_categories_normalisation_and_children():
     assert_array_equal(bfemjax.predict(fit, frame, paths=True), fit.paths)
 
 
+def test_version_5_opens_with_its_options_method_and_support():
+    from sklearn.datasets import load_iris
+
+    fit, iris = bfemjax.load(VERSION_1.with_name("model-v5.npz")), load_iris(as_frame=True).data
+    assert_allclose(bfemjax.predict_proba(fit, iris[::3]), fit.responsibilities, atol=1e-12)
+    assert (fit.options["seed"], fit.options["scale"], 0 < fit.support <= 1) == (4, True, True)
+    assert "bfemjax 0.5.0, with seed 4" in fit.method
+
+
 @pytest.mark.skipif(os.name == "nt", reason="needs POSIX permissions and links")
 def test_saving_keeps_a_files_permissions_and_a_link(fitted, tmp_path):
     private, link = tmp_path / "private.npz", tmp_path / "link.npz"
@@ -153,7 +162,7 @@ def test_other_archives_get_a_clear_error(change, message, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
-@pytest.mark.parametrize("release", ["0.1.0", "0.2.0", "0.3.0", "0.4.0"])
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0", "0.3.0", "0.4.0", "0.5.0"])
 def test_a_releases_pickled_estimator_selection_and_fit_open_whole(release, tmp_path):
     from sklearn.base import clone
     from sklearn.datasets import load_iris

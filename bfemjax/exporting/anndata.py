@@ -15,7 +15,7 @@ from bfemjax.preparing.inputs import match_names
 from bfemjax.tables.sheets import RESULT, library
 
 
-def annotate(adata: Any, fit: Fit, key: str = RESULT, *, covariates: Any = None) -> None:
+def annotate(adata: Any, fit: Fit, key: str = "bfemjax", *, covariates: Any = None) -> None:
     """Put a fit's results into an AnnData object, in place, as scanpy's tools do.
 
     | Where | What |

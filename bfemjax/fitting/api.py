@@ -23,7 +23,7 @@ def fit(
     Y: Any,
     n_clusters: int,
     *,
-    model: str = Config.model,
+    model: str = "DkB",
     f_step: str | Callable[..., jax.Array] = "svd",
     shrinkage: float | None = None,
     sparsity: float | Sequence[float] | None = None,
@@ -33,11 +33,11 @@ def fit(
     prior_variance: float | None = None,
     init: str | ArrayLike = "auto",
     n_init: int | None = None,
-    max_iter: int = Config.max_iter,
-    tol: float = Config.tol,
-    stop: str = Config.stop,
-    ve_max_iter: int = Config.ve_max_iter,
-    ve_tol: float = Config.ve_tol,
+    max_iter: int = 100,
+    tol: float = 1e-5,
+    stop: str = "aitken",
+    ve_max_iter: int = 1,
+    ve_tol: float = 1e-6,
     seed: int = 0,
     scale: bool = False,
     dtype: Any = "float64",
@@ -64,31 +64,34 @@ def fit(
         n_clusters: K.
         model: One of the twelve submodels, by R's name.
         f_step: "svd", "odv", "trace_ratio", "sparse", "likelihood", or your own function.
-        shrinkage: How far the F-step pulls S_T towards a multiple of the identity, from 0 to 1.
+        shrinkage: How far the correlations between columns are discounted in finding the subspace,
+            from 0 to 1: the total scatter is pulled that far towards a multiple of the identity.
             By default p / (n + p).
         sparsity: The sparse step's penalty, from 0 up to 1, or several for ICL to choose from.
             By default 0.05, 0.1, 0.2, 0.3 and 0.5.
-        latent_dim: d. By default K − 1, or the data's rank if that is less. On a large table,
-            init="auto" keeps 32 at most for clusters made of parts, and 64 for plain ones. In
-            `select`, a Fisher step caps it at each K − 1.
+        latent_dim: d. By default K − 1, or the data's rank if that is less. With init="auto" it is
+            64 at most, and parts have at least 32 if the table does. In `select`, a Fisher step
+            caps it at each K − 1.
         bayesian: False runs the frequentist Fisher-EM.
         prior_mean: A fixed ν: one number, or d, which keeps the axes in the F-step's order. By
             default, empirical Bayes.
         prior_variance: A fixed λ. By default, empirical Bayes.
-        init: "auto", "kmeans", "random", "ward", or labels or responsibilities for one chain.
-        n_init: The number of starts: by default up to 6 for "auto", and otherwise 10. Ward's
+        init: "kmeans", "random" or "ward" keeps the highest bound among such starts, and labels or
+            responsibilities run one chain. With "auto", graphs and k-means propose partitions,
+            short chains refine them, and they vote.
+        n_init: The number of starts: by default 6 for "auto", and otherwise 10. Ward's
             method and a given partition run one.
         max_iter: The limit on iterations.
         tol: The stopping tolerance. 0 runs exactly `max_iter` iterations.
         stop: "aitken" (on the bound, in nats a row) or "fisher" (relative change).
         ve_max_iter: The limit on the VE-step's cycles.
         ve_tol: The VE-step's tolerance, in nats a row.
-        seed: Fixes the starts and any sample of rows.
+        seed: Fixes the starts, and the rows of a `subsample`.
         scale: Whether to divide each column by its standard deviation.
         dtype: "float64" or "float32", for the work on rows. Parameters are always float64.
         sample_weight: How many times each row counts: 2 is a repeated row, and 0 a removed one.
-            That is exact from a given start, and with the default starts up to 2,048 rows. Ward's
-            merges ignore the weights' sizes.
+            That is exact from a given start. The default search takes weights over their mean, so
+            they add no evidence for clusters. Ward's merges ignore the weights' sizes.
         known_labels: Each row's cluster, or −1 where unknown. Known rows keep their cluster.
         covariates: Nuisances whose effect is taken out: a column, array or data frame of numbers
             and categories, with a row for each of Y's. Prediction then needs them too.
@@ -147,8 +150,7 @@ def select(
             For "icl", "bic" and "aic", 2 to 7.
         models: Submodel names. None is the six with a common β, and "all" is the twelve.
         criterion: "icl", "bic", "aic", or "auto": ICL where the noise is isotropic, as it
-            assumes, and elsewhere a score of how well the clusters hold together.
-            On a large table, every K is a cut of one tree.
+            assumes, and elsewhere a vote among all the partitions that were tried.
             "distinct" gives every group that stands apart from its neighbours, and coarser cuts.
         checkpoint: A folder that keeps finished chains. The same call resumes from it.
         **options: Any option of `fit` but `model`.

@@ -6,6 +6,8 @@ import pandas as pd
 import pytest
 from astropy.table import Table
 
+from bfemjax.tables.flags import ReadOptions
+from bfemjax.tables.making.dataset import read_dataset
 from tests.tables.test_misreads import r_object, r_text, rds
 
 FRAME = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 2)), columns=["a", "b"]).assign(
@@ -58,3 +60,17 @@ def test_text_factors_and_booleans_are_categories_but_names_are_not(read, name):
 def test_without_the_flag_they_are_hinted_at(read, name):
     notes = read(WRITERS[name], name=name).notes
     assert "To cluster on site, arm, smokes too, name them in --categories." in notes
+
+
+@pytest.mark.parametrize("ending", ["csv", "parquet"])
+@pytest.mark.parametrize("levels", [["01", "2"], ["NA"], ["NA", "7"]], ids=str)
+def test_several_files_have_the_levels_that_one_file_of_their_rows_has(levels, ending, tmp_path):
+    x = np.random.default_rng(0).normal(size=60)
+    frame = pd.DataFrame({"x": x, "site": [*["EU", "AS"] * 20, *np.resize(levels, 20)]})
+    paths = [tmp_path / f"{name}.{ending}" for name in ("whole", "first", "second")]
+    for path, rows in zip(paths, (frame, frame[:40], frame[40:]), strict=True):
+        getattr(rows, f"to_{ending}")(path, index=False)
+    one, several = (
+        read_dataset(own, ReadOptions(categories=("all",))) for own in (paths[:1], paths[1:])
+    )
+    assert several.categories["site"].tolist() == one.categories["site"].tolist()

@@ -53,6 +53,7 @@ class _File:
             name: reasons[theirs] for name, theirs in self.names.items() if theirs in reasons
         }
         self.numbers = [name for name in self.names if name not in self.reasons]
+        self.texts = [name for name, why in self.reasons.items() if why == TEXT]
 
     def _flagged(self, flags: tuple[str, ...]) -> set[str]:
         own = list(self.columns.sheet.columns)
@@ -85,7 +86,10 @@ def stack(read: list[Columns], origins: list[Origin], options: ReadOptions) -> C
     files = [_File(*pair, first, options) for pair in zip(read, origins, strict=True)]
     reasons = {name: why for file in files for name, why in file.reasons.items()}
     names = list(dict.fromkeys(chain.from_iterable(file.names for file in files)))
-    _check_alike(files)
+    # A column with text in any file is text in all, whatever its cells look like there.
+    reasons |= {name: TEXT for file in files for name in file.texts}
+    every_category = options.categories == ("all",)
+    _check_alike(files, every_category)
     numbers = [name for name in names if name not in reasons]
     columns: dict[str, Any] = {
         name: as_text([cell for file in files for cell in file.text(name)]) for name in reasons
@@ -94,6 +98,7 @@ def stack(read: list[Columns], origins: list[Origin], options: ReadOptions) -> C
     own_name = unique_names([*names, FILE])[-1]
     sources = as_text([origin.name for origin in origins for _ in range(origin.n_rows)])
     typed_names = split_lists((*options.adjust_for, *options.categories), names)
+    typed_names += list(reasons) * every_category
     blanks = [file.columns.sheet.blank for file in files]
     sheet = Sheet(
         columns={own_name: sources} | {name: columns[name] for name in names},
@@ -118,14 +123,14 @@ def stack(read: list[Columns], origins: list[Origin], options: ReadOptions) -> C
     return Columns(sheet, options.decimal)
 
 
-def _check_alike(files: list[_File]) -> None:
-    """Refuse a column of numbers that some file lacks, or has as text."""
+def _check_alike(files: list[_File], every_category: bool) -> None:
+    """Refuse a column of numbers that some file lacks, or has as text that is no category."""
     owners = {name: file.origin.path for file in reversed(files) for name in file.numbers}
     for file in files:
         for name, owner in owners.items():
             if name not in file.names:
                 fault = f"lacks the column {name!r}, which {owner} has"
-            elif file.reasons.get(name) == TEXT:
+            elif name in file.texts and not every_category:
                 fault = f"has text in the column {name!r}, where {owner} has numbers"
             else:
                 continue
