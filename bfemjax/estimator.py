@@ -16,7 +16,6 @@ from sklearn.utils import ClassifierTags, check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from bfemjax.basics.blocks import Floats
-from bfemjax.core import Config
 from bfemjax.fitting.api import select
 from bfemjax.fitting.options import whole
 from bfemjax.model import prediction

@@ -328,4 +328,5 @@ def _agreement(dataset: Dataset, labels: NDArray[np.int64]) -> list[str]:
     if not rows:
         return []
     ari = compare([cells[row] for row in rows], labels[rows]).ari
-    return [f"ARI {ari:.3f} against {dataset.roles['label_column']!r}"]
+    column = dataset.roles["label_column"]
+    return [f"ARI {ari:.3f} against {column!r}, where 1 is a perfect match and 0 is chance."]

@@ -67,6 +67,27 @@ class Outcome(NamedTuple):
         """Whether its criteria can be compared with others'."""
         return self.usable and self.status != "collapsed"
 
+    def completed(self, varies: NDArray[np.bool_]) -> "Outcome":
+        """Return the chain with orthonormal axes among the columns that vary.
+
+        A collapsed chain has too few clusters to span all its axes. The others become noise.
+        """
+        subspace = np.where(varies[:, None], self.subspace, 0)
+        whole = np.abs(np.square(subspace).sum(0) - 1) < 1e-3
+        if whole.all() or not varies.any():
+            return self._replace(subspace=subspace)
+        anywhere = np.random.default_rng(0).normal(size=subspace.shape)
+        spanning = np.c_[subspace[:, whole], anywhere[:, ~whole]] * varies[:, None]
+        subspace[:, ~whole] = np.linalg.qr(spanning)[0][:, whole.sum() :]
+        kept = np.outer(whole, whole)
+        noise = self.noise_variances[:, None, None] * np.diag(~whole)
+        return self._replace(
+            subspace=subspace,
+            latent_means=self.latent_means * whole,
+            latent_mean_covariances=self.latent_mean_covariances * kept,
+            latent_covariances=self.latent_covariances * kept + noise,
+        )
+
     def within(self, subspace: Floats) -> "Outcome":
         """Return the chain with its subspace in other columns, oriented as `core` would have it."""
         signs = np.where(subspace.max(0, initial=0) >= -subspace.min(0, initial=0), 1.0, -1.0)

@@ -12,7 +12,7 @@ from bfemjax.model.prediction import paths_of
 from bfemjax.model.results import Fit
 from bfemjax.preparing.containers import Named, columns_beside
 from bfemjax.preparing.inputs import match_names
-from bfemjax.tables.sheets import RESULT, library
+from bfemjax.tables.sheets import library
 
 
 def annotate(adata: Any, fit: Fit, key: str = "bfemjax", *, covariates: Any = None) -> None:

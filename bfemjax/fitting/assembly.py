@@ -243,6 +243,7 @@ def model_of(candidate: Fitted, problem: Problem, table: Table, options: Options
     k = len(chain.proportions)
     if problem.turn:
         chain, summary = chain.within(problem.turn.back(chain.subspace)), problem.turn.columns
+    chain = chain.completed(summary.variances > 0)
     axes = np.arange(len(chain.fisher_ratios))
     if np.ndim(options.prior_mean) == 0:
         axes = np.argsort(-chain.fisher_ratios, kind="stable")
@@ -254,7 +255,7 @@ def model_of(candidate: Fitted, problem: Problem, table: Table, options: Options
         scale=summary.scale,
         constant=summary.variances == 0,
         feature_names=problem.rows.names,
-        subspace=np.where(summary.variances[:, None] > 0, chain.subspace[:, axes], 0),
+        subspace=chain.subspace[:, axes],
         fisher_ratios=chain.fisher_ratios[axes],
         proportions=chain.proportions,
         latent_means=chain.latent_means[:, axes],

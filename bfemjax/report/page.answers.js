@@ -15,7 +15,8 @@ function drawAnswer(chart, view) {
   draw(chart, traces, {
     height: 270,
     showlegend: false,
-    annotations: uncrowded(clusterNumbers(view, range(labels.length), across, up), across, up),
+    // More numbers would hide so small a picture.
+    annotations: view.k > 15 ? [] : uncrowded(clusterNumbers(view, range(labels.length), across, up), across, up),
     margin: { t: 10, r: 5, b: 5, l: 5 },
     xaxis: { visible: false },
     yaxis: { visible: false },

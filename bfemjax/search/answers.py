@@ -30,7 +30,8 @@ def fit_answers(
     winner, *others = verdict.answers
     k = candidates[winner].n_clusters
     # Categories make islands in any graph, and Gaussian clusters that are apart are the groups.
-    is_counted = problem.rows.levels is not None or verdict.reason == "gaussian"
+    is_gaussian = verdict.reason == "gaussian" and problem.open_range
+    is_counted = problem.rows.levels is not None or is_gaussian
     n_distinct = k if is_counted else scene.n_distinct
     n_distinct = 1 if verdict.reason == "none" else n_distinct
 

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bfemjax.basics.blocks import Floats
+from bfemjax.basics.partitions import Labels, contingency
 from bfemjax.search.evidence import are_gaussian, are_parted
 from bfemjax.search.problem import Problem
 from bfemjax.search.records import Candidate, Verdict
@@ -45,16 +46,14 @@ def _weigh(
     weights = _softmax(scores.scores)
 
     n_rows = (sketch.mixed or sketch.rows).weights.sum()
-    error = n_rows**-0.5
+    # Slices of a uniform cloud gain nothing on average, but the best of many gains about this.
+    error = np.sqrt(np.log(n_rows) / n_rows)
     prices = np.where(np.isfinite(scores.scores), (counts - 1) * np.log(n_rows) / n_rows, np.inf)
     likeliest = int((scores.hard_gains - prices).argmax())
     labels = candidates[likeliest].labels
     # Categories are not Gaussian, and have no cuts.
     if sketch.mixed is None:
-        # If the range of K ends before the pieces do, its last cut still keeps them whole.
-        n_pieces = np.array([c.tree.n_pieces if c.tree else 0 for c in candidates])
-        pieces = counts == np.minimum(n_pieces, counts.max())
-        pieces &= 2 * pieces.sum() > len(scene.trees)
+        pieces = _keep_pieces(scene, candidates) & np.isfinite(scores.scores)
         is_alike = scores.agreements[likeliest] > TUNING.same_answer
         if (
             scores.soft_gains[likeliest] - prices[likeliest] > error
@@ -64,11 +63,25 @@ def _weigh(
         ):
             return "gaussian", np.eye(len(counts))[likeliest]
         if pieces.any():
-            return "pieces", TUNING.evident * pieces / pieces.sum() + (1 - TUNING.evident) * weights
+            among = _softmax(np.where(pieces, scores.scores, -np.inf))
+            return "pieces", TUNING.evident * among + (1 - TUNING.evident) * weights
 
     if scores.hard_gains[likeliest] - prices[likeliest] > error:
         return "vote", weights
     return "none", np.eye(len(counts))[counts.argmin()] if counts.min() == 1 else weights
+
+
+def _keep_pieces(scene: Scene, candidates: list[Candidate]) -> NDArray[np.bool_]:
+    """Mark the candidates that are the graph's pieces, or unions of them if no K is that high."""
+    tree = sorted(scene.trees, key=lambda tree: tree.n_pieces)[len(scene.trees) // 2]
+    k = min(tree.n_pieces, max(candidate.n_clusters for candidate in candidates))
+    pieces = tree.cut(tree.n_pieces)[scene.places]
+
+    def keeps(labels: Labels) -> bool:
+        counts = contingency(pieces, labels)
+        return bool((counts.max(1) >= TUNING.held * counts.sum(1)).all())
+
+    return np.array([c.n_clusters == k and keeps(c.labels) for c in candidates])
 
 
 def _softmax(scores: Floats) -> Floats:

@@ -8,7 +8,7 @@ import bfemjax
 from bfemjax.basics.blocks import some_of_each
 from bfemjax.graph.neighbours import neighbours
 from bfemjax.graph.tree import grow_tree
-from tests.support import ari, blobs, correlated, scattered
+from tests.support import ari, correlated, scattered
 
 RARE = [9000, 6720, 4000, 200, 60, 20]
 
@@ -129,6 +129,6 @@ def test_one_gaussian_of_20_000_rows_is_one_cluster():
 
 def test_a_drifting_chain_is_held_unless_every_iteration_is_asked_for(monkeypatch):
     monkeypatch.setattr("bfemjax.search.plain.holds", lambda *_: False)
-    Y = blobs(k=4)[0]
-    assert "stopped after iteration 1," in said(bfemjax.fit(Y, 4))
+    Y = correlated(120, 6)[0]
+    assert "stopped after iteration 1," in said(bfemjax.fit(Y, 4, bayesian=False))
     assert bfemjax.fit(Y, 4, tol=0, max_iter=12).n_iter == 12

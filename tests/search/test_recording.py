@@ -63,7 +63,7 @@ def grid(name):
 
 @pytest.mark.parametrize(
     ("name", "k", "least"),
-    [("ratings", 2, 0.95), ("ceiling", 2, 0.7), ("copies", 3, 0.99), ("weighted", 3, 0.99)],
+    [("ratings", 2, 0.95), ("ceiling", 3, 0.7), ("copies", 3, 0.99), ("weighted", 3, 0.99)],
 )
 def test_steps_copies_and_weights_add_no_clusters(name, k, least):
     frame, kind = grid(name)

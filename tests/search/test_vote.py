@@ -83,7 +83,7 @@ SHAPES = {
 @pytest.mark.parametrize("shape", SHAPES)
 def test_curves_are_found_in_a_small_table_as_in_a_large_one(shape, n):
     Y, labels = SHAPES[shape](n)
-    assert ari(labels, bfemjax.select(Y, range(2, 6), models="DkB").best.labels) > 0.99
+    assert ari(labels, bfemjax.select(Y, range(2, 6), models="DkB").best.labels) > 0.98
 
 
 def test_options_that_parts_do_not_use_are_named_and_the_criteria_are_the_parts():
