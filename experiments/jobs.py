@@ -106,7 +106,7 @@ def _twice(Y: np.ndarray, page: Path) -> dict[str, Any]:
 
 
 def _grid(Y: np.ndarray, way: str) -> dict[str, Any]:
-    """Time the tracing, compiling and running of 32 starts × 5 K × 3 submodels, or of a gradient."""
+    """Time 32 starts × 5 K × 3 submodels, or a gradient: the first call, and compiled ones."""
     import jax
     from jax.sharding import PartitionSpec
 

@@ -89,7 +89,12 @@ def take_survey(problem: Problem, size: int, favoured: Any = False) -> Survey:
         seen if is_whole else in_own_axes(seen), summary.variances.sum(), problem.seed
     )
     places = np.argsort(sketch.order)[inverse]
-    return Survey(sketch, given.take(sketch.order), drawn, first[sketch.order], places, replicated)
+    if seen is given:
+        # The same rows in other axes, so one array serves for both.
+        given = sketch.rows._replace(weights=given.weights[sketch.order])
+    else:
+        given = given.take(sketch.order)
+    return Survey(sketch, given, drawn, first[sketch.order], places, replicated)
 
 
 def _evenly(problem: Problem, size: int) -> NDArray[np.bool_]:

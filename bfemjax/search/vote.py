@@ -46,8 +46,7 @@ def _weigh(
     weights = _softmax(scores.scores)
 
     n_rows = (sketch.mixed or sketch.rows).weights.sum()
-    # Slices of a uniform cloud gain nothing on average, but the best of many gains about this.
-    error = np.sqrt(np.log(n_rows) / n_rows)
+    error = n_rows**-0.5
     prices = np.where(np.isfinite(scores.scores), (counts - 1) * np.log(n_rows) / n_rows, np.inf)
     likeliest = int((scores.hard_gains - prices).argmax())
     labels = candidates[likeliest].labels
@@ -66,7 +65,8 @@ def _weigh(
             among = _softmax(np.where(pieces, scores.scores, -np.inf))
             return "pieces", TUNING.evident * among + (1 - TUNING.evident) * weights
 
-    if scores.hard_gains[likeliest] - prices[likeliest] > error:
+    # Slices of a uniform cloud gain nothing on average, but the best of many gains about this.
+    if scores.hard_gains[likeliest] - prices[likeliest] > error * np.sqrt(np.log(n_rows)):
         return "vote", weights
     return "none", np.eye(len(counts))[counts.argmin()] if counts.min() == 1 else weights
 

@@ -99,3 +99,11 @@ def test_a_pattern_that_the_shell_left_is_expanded():
     pd.read_csv("table.csv").to_csv("tablet.csv", index=False)
     assert main(["fit", "tab*.csv", "-k", "3", "--no-assess", "--out", "out"]) == 0
     assert np.unique(pd.read_csv("out/labels.csv").file).tolist() == ["table.csv", "tablet.csv"]
+
+
+def test_predict_matches_a_name_whose_accent_is_decomposed():
+    frame = pd.read_csv("table.csv")
+    frame.rename(columns={"x0": "caf\u00e9"}).to_csv("table.csv", index=False)
+    frame.rename(columns={"x0": "cafe\u0301"}).to_csv("new.csv", index=False)
+    assert run("-k", "3") == main(["predict", "out/model.npz", "new.csv", "--out", "new"]) == 0
+    assert pd.read_csv("new/labels.csv").cluster.equals(pd.read_csv("out/labels.csv").cluster)

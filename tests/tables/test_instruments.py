@@ -104,6 +104,11 @@ def test_a_scale_that_only_some_bands_have_is_applied(read):
     assert_allclose(read(write, name="a.tif").values[:][0], [1e-4, 2e-4, 3], rtol=1e-6)
 
 
+def test_an_item_that_is_only_named_scale_or_offset_is_ignored(read):
+    write = geotiff(CUBE.astype("i2"), lambda file: file.update_tags(1, scale="1:500", offset="7"))
+    assert_array_equal(read(write, name="a.tif").values[:], PIXELS)
+
+
 def test_a_scale_beside_the_file_is_refused(read, tmp_path):
     (tmp_path / "a.tif.aux.xml").write_text("<PAMDataset><Scale>2</Scale></PAMDataset>")
     with pytest.raises(ValueError, match="sets Scale"):
