@@ -15,7 +15,8 @@ from bfemjax.tables.sources import Source
 
 _HEADER = 58
 # The header has eight digits for an offset. The keywords get room for any.
-_LARGEST, _DIGITS = 99_999_999, 20
+_LARGEST = 99_999_999
+_DIGITS = 20
 # The standard's mark of a file with no checksum.
 _NO_CHECKSUM = b"00000000"
 _MOVED = (
@@ -32,8 +33,10 @@ def write(source: Source, target: Path, origin: Origin, result: Result) -> None:
 
 def check(source: Source, target: Path, origin: Origin) -> None:
     """Read the copy with our own reader, and compare its keywords, events and further bytes."""
-    content, copy = source.read(), target.read_bytes()
-    old_sets, new_sets = fcs_segments.data_sets(content), fcs_segments.data_sets(copy)
+    content = source.read()
+    copy = target.read_bytes()
+    old_sets = fcs_segments.data_sets(content)
+    new_sets = fcs_segments.data_sets(copy)
     require(len(old_sets) == len(new_sets), "a data set")
     for index, ((old, before), (new, after)) in enumerate(zip(old_sets, new_sets, strict=True)):
         if index != origin.part:
@@ -83,12 +86,15 @@ def _events(
     text: dict[str, str], data: memoryview, labels: NDArray[np.int64]
 ) -> tuple[bytes, dict[str, str]]:
     """Return the events with the new channel, and the keywords that describe it."""
-    widths, kind = fcs_segments.widths(text), text["datatype"].upper()
+    widths = fcs_segments.widths(text)
+    kind = text["datatype"].upper()
     rows = _rows(text, data, len(labels))
-    count, span = len(widths), max(1 << int(labels.max() + 1).bit_length(), 256)
+    count = len(widths)
+    span = max(1 << int(labels.max() + 1).bit_length(), 256)
     # Fitting an annotated file again replaces its channel.
     if text[f"p{count}n"] == RESULT:
-        rows, count = rows[:, : -widths[-1]], count - 1
+        rows = rows[:, : -widths[-1]]
+        count = count - 1
     width = {"F": 4, "D": 8}.get(kind, max(*widths, 1 + (span > 256)))
     # Whole numbers have no sign, so the top of the range stands for no cluster.
     values = (labels % span).astype("<u8") if kind == "I" else labels.astype(f"<f{width}")

@@ -76,7 +76,8 @@ def _copy_unit(original: IO[bytes], unit: Any, copy: IO[bytes]) -> None:
 
 
 def _append(copy: IO[bytes], unit: Any) -> None:
-    fits, buffer = library("astropy.io.fits", _KIND), io.BytesIO()
+    fits = library("astropy.io.fits", _KIND)
+    buffer = io.BytesIO()
     unit.name = RESULT
     with warnings.catch_warnings(action="ignore"):
         fits.HDUList([fits.PrimaryHDU(), unit]).writeto(buffer, "ignore", checksum=True)
@@ -109,7 +110,8 @@ def _compare_tables(old: Any, new: Any) -> None:
         require(card == copied, f"the card {(card or copied).strip()!r}")
     require(len(old.data) == len(new.data), "rows of the table")
     for block in row_blocks(len(old.data), old.header["NAXIS1"]):
-        before, after = old.data[block], new.data[block]
+        before = old.data[block]
+        after = new.data[block]
         for column in old.columns:
             if column.name not in OUR_COLUMNS:
                 is_kept = _stored(before, column) == _stored(after, column)

@@ -107,9 +107,11 @@ def _encoded(column: NDArray[Any], is_text: bool) -> tuple[str, NDArray[np.uint8
         form = f"A{width}" if is_text else f"{width}A"
         cells = (np.char.ljust(column, width) if is_text else column).astype(f"S{width}")
     elif is_text:
-        form, cells = "I6", np.char.mod("%6d", column).astype("S6")
+        form = "I6"
+        cells = np.char.mod("%6d", column).astype("S6")
     else:
-        form, cells = "J", column.astype(">i4")
+        form = "J"
+        cells = column.astype(">i4")
     return form, cells.view(np.uint8).reshape(len(column), -1)
 
 

@@ -25,7 +25,8 @@ _OURS = (
 
 def write(source: Source, target: Path, origin: Origin, result: Result) -> None:
     """Copy the file, and put the results in the place of any earlier ones."""
-    anndata, h5py = library("anndata", _KIND), library("h5py", _KIND)
+    anndata = library("anndata", _KIND)
+    h5py = library("h5py", _KIND)
     with source.open() as original, target.open("wb") as copy:
         shutil.copyfileobj(original, copy)
     renewed = _outdated_elements(source)
@@ -62,7 +63,8 @@ def _outdated_elements(source: Source) -> dict[str, Any]:
 
 def check(source: Source, target: Path, origin: Origin) -> None:
     """Compare every group, array and attribute, and have anndata read the table that changed."""
-    anndata, h5py = library("anndata", _KIND), library("h5py", _KIND)
+    anndata = library("anndata", _KIND)
+    h5py = library("h5py", _KIND)
     renewed = _outdated_elements(source)
     with source.open() as opened, h5py.File(opened) as old, h5py.File(target) as new:
         require(len(anndata.io.read_elem(new["obs"])) == origin.n_rows, "the rows of obs")
@@ -96,7 +98,8 @@ def _compare(old: Any, new: Any, skipped: set[str]) -> None:
 def _same(a: Any, b: Any) -> bool:
     if hasattr(a, "equals"):
         return bool(a.equals(b))
-    a, b = np.asarray(a), np.asarray(b)
+    a = np.asarray(a)
+    b = np.asarray(b)
     if a.dtype.hasobject:
         return repr(a.tolist()) == repr(b.tolist())
     return bool(a.dtype == b.dtype and a.shape == b.shape and a.tobytes() == b.tobytes())

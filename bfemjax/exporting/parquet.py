@@ -66,7 +66,8 @@ def _metadata(schema: Any) -> Any:
 def check(source: Source, target: Path, origin: Origin) -> None:
     """Compare the metadata, the types and every row group."""
     with source.open() as original, target.open("rb") as copy:
-        old, new = parquet.ParquetFile(original), parquet.ParquetFile(copy)
+        old = parquet.ParquetFile(original)
+        new = parquet.ParquetFile(copy)
         _compare_schemas(old, new)
         # Arrow reads an INT96 time either to the nanosecond, or in any year.
         for unit in ("ns", "ms") if _has_int96(old) else ("ns",):
@@ -82,7 +83,8 @@ def check(source: Source, target: Path, origin: Origin) -> None:
 
 
 def _compare_schemas(old: Any, new: Any) -> None:
-    before, after = old.schema_arrow, new.schema_arrow
+    before = old.schema_arrow
+    after = new.schema_arrow
     require(old.num_row_groups == new.num_row_groups, "its row groups")
     for key, value in (before.metadata or {}).items():
         is_kept = key == b"pandas" or (after.metadata or {}).get(key) == value

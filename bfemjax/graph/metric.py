@@ -47,5 +47,6 @@ def fisher_axes(x: Floats, weights: Floats, parts: Labels) -> Floats:
     within += (within.trace() / _GRAPH_AXES + 1e-10 * total.trace()) * np.eye(len(within))
     white = np.linalg.inv(np.linalg.cholesky(within)).T
     ratios, turn = np.linalg.eigh(white.T @ between.T @ between @ white)
-    ratios, axes = ratios[::-1][:_GRAPH_AXES].clip(1e-9), white @ turn[:, ::-1][:, :_GRAPH_AXES]
+    ratios = ratios[::-1][:_GRAPH_AXES].clip(1e-9)
+    axes = white @ turn[:, ::-1][:, :_GRAPH_AXES]
     return np.asarray(x @ (axes * np.sqrt(ratios / (1 + ratios))))

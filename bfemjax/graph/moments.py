@@ -22,7 +22,8 @@ class Moments(NamedTuple):
 
     def scatters(self, index: NDArray[np.int64] | slice = slice(None)) -> Floats:
         """Return some groups' sums of squares about their own means."""
-        sums, counts = self.sums[index], self.counts[index, None, None]
+        sums = self.sums[index]
+        counts = self.counts[index, None, None]
         return np.asarray(self.squares[index] - sums[:, :, None] * sums[:, None] / counts)
 
     def gain(self, clusters: Labels) -> float:
@@ -47,7 +48,8 @@ class Moments(NamedTuple):
 
 def moments_of(x: Floats, weights: Floats, labels: Labels) -> Moments:
     """Return the moments of groups that all have rows."""
-    order, ends = np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1]
+    order = np.argsort(labels, kind="stable")
+    ends = np.cumsum(np.bincount(labels))[:-1]
     pieces = list(zip(np.split(x[order], ends), np.split(weights[order], ends), strict=True))
     return Moments(
         np.bincount(labels, weights).astype(float),
@@ -69,9 +71,12 @@ def gaps(white: Moments, first: NDArray[np.int64], second: NDArray[np.int64]) ->
     Each covariance is drawn towards the shared one by a row for each axis, and what the errors of
     the two means add to the distance is taken off.
     """
-    counts, d, found = white.counts, white.sums.shape[1], np.empty(len(first))
+    counts = white.counts
+    d = white.sums.shape[1]
+    found = np.empty(len(first))
     for block in row_blocks(len(first), 16 * d * d):
-        a, b = first[block], second[block]
+        a = first[block]
+        b = second[block]
         one, other = (
             (white.scatters(k) + d * np.eye(d)) / (counts[k, None, None] + d) for k in (a, b)
         )

@@ -20,14 +20,17 @@ _BLOCK_ENTRIES = 2**19
 _TIE = 1e-11
 _MOST_CANDIDATES = 4
 # Many points are sorted into cells of about this size, and each is listed in its nearest few.
-_CELL_POINTS, _LISTINGS = 256, 12
+_CELL_POINTS = 256
+_LISTINGS = 12
 
 
 class Graph:
     """Edges from each of `size` points to its neighbours, with shares that sum to one."""
 
     def __init__(self, sources: NDArray[Any], targets: NDArray[Any], shares: Floats) -> None:
-        self.sources, self.targets, self.shares = sources, targets, shares
+        self.sources = sources
+        self.targets = targets
+        self.shares = shares
         self.size = int(sources.max()) + 1
         self._embeddings: dict[int, Floats] = {}
 
@@ -95,7 +98,8 @@ class Graph:
         return self._embeddings[count]
 
     def _eigenvectors(self, count: int) -> Floats:
-        n, degrees = self.size, self.degrees
+        n = self.size
+        degrees = self.degrees
         roots = (degrees + _UNIFORM * degrees.mean()) ** -0.5
         uniform = roots * (_UNIFORM * degrees.mean() / n) ** 0.5
         edges = (2 * self.adjacency * roots * roots[:, None]).tocsr()
@@ -108,7 +112,8 @@ class Graph:
         operator = LinearOperator(
             (n, n), lambda v: edges @ v + uniform * (uniform @ v), dtype=float
         )
-        start, room = np.cos(np.arange(n)), max(2 * count + 1, 32)
+        start = np.cos(np.arange(n))
+        room = max(2 * count + 1, 32)
         return np.asarray(
             eigsh(operator, count, which="LA", v0=start, ncv=room, tol=1e-4)[1][:, ::-1]
         )
@@ -126,7 +131,8 @@ def by_angle(x: Floats, weights: Floats, softness: float) -> Floats:
 
 def neighbours(x: Floats, weights: Floats) -> Graph:
     """Join each point to its ten nearest, and to any that tie with the tenth."""
-    n, x = len(x), x / (np.sqrt(np.einsum("ij,ij->", x, x) / len(x)) or 1)
+    n = len(x)
+    x = x / (np.sqrt(np.einsum("ij,ij->", x, x) / len(x)) or 1)
     count = min(TUNING.neighbours, max(n // 5, 2), n - 1)
     found = in_parallel(lambda cell: _nearest(x, cell[0], cell[1], count), _cells(x))
     sources, targets = np.concatenate(list(found), axis=1)
@@ -146,7 +152,8 @@ def _cells(x: Floats) -> list[tuple[NDArray[np.int64], NDArray[np.int64]]]:
         homes = squared_distances(points, centers).argmin(1)
         centers = np.array([points[homes == cell].mean(0) for cell in np.unique(homes)])
     distances = squared_distances(points, centers)
-    homes, last = distances.argmin(1), min(_LISTINGS, len(centers)) - 1
+    homes = distances.argmin(1)
+    last = min(_LISTINGS, len(centers)) - 1
     listed = (distances <= np.partition(distances, last, axis=1)[:, last, None]).T
     cells = [(everyone[homes == cell], everyone[listed[cell]]) for cell in np.unique(homes)]
     return [(own, pool if len(pool) > _CELL_POINTS else everyone) for own, pool in cells]
@@ -154,7 +161,8 @@ def _cells(x: Floats) -> list[tuple[NDArray[np.int64], NDArray[np.int64]]]:
 
 def _nearest(x: Floats, own: NDArray[np.int64], pool: NDArray[np.int64], count: int) -> Any:
     """Return the sources and targets of edges from some points to their nearest in a pool."""
-    rows, places = x[pool] - x[own].mean(0), np.searchsorted(pool, own)
+    rows = x[pool] - x[own].mean(0)
+    places = np.searchsorted(pool, own)
     # float32 is quicker, but blurs the points of a cluster that is tight and far from the centre.
     pairs = _candidates(rows, places, count, np.float32, _MOST_CANDIDATES * count)
     sources, targets = pairs if pairs.size else _candidates(rows, places, count, float, len(pool))
@@ -172,7 +180,8 @@ def _candidates(
     x: Floats, own: NDArray[np.int64], count: int, dtype: Any, most: int
 ) -> NDArray[np.int64]:
     """Return pairs that include some points' nearest, or none if there are over `most` a point."""
-    n, norms = len(x), np.einsum("ij,ij->i", x, x)
+    n = len(x)
+    norms = np.einsum("ij,ij->i", x, x)
     # The least of each fold of a row bounds its tenth nearest, at a fraction of a partition's cost.
     folds = max(int((n * count) ** 0.5), count + 1)
     width = -(-n // folds) * folds

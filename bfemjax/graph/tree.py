@@ -60,7 +60,8 @@ def cut_finely(x: Floats, graph: Graph, seed: int, least: int = 1) -> Labels:
         resolution *= 2
         parts = graph.communities(resolution, seed)
     # A small part with few links to the rest may be a rare group.
-    sizes, leaving = np.bincount(parts), parts[graph.sources] != parts[graph.targets]
+    sizes = np.bincount(parts)
+    leaving = parts[graph.sources] != parts[graph.targets]
     exits = np.bincount(parts[graph.sources], leaving, len(sizes))
     return _keep_best(x, parts, sizes / (exits / sizes + 0.1))
 
@@ -70,7 +71,8 @@ def _keep_best(x: Floats, parts: Labels, merits: NDArray[Any]) -> Labels:
     if len(merits) <= MOST_PARTS:
         return parts
     kept = np.argsort(-merits, kind="stable")[:MOST_PARTS]
-    centers, lost = np.array([x[parts == part].mean(0) for part in kept]), ~np.isin(parts, kept)
+    centers = np.array([x[parts == part].mean(0) for part in kept])
+    lost = ~np.isin(parts, kept)
     parts = parts.copy()
     parts[lost] = kept[squared_distances(x[lost], centers).argmin(1)]
     return by_appearance(parts)
@@ -164,9 +166,12 @@ class _Groups:
         self, moments: Moments, links: Floats, pulls: Floats, classes: Labels, one_link: float
     ) -> None:
         self.moments = Moments(*(array.copy() for array in moments))
-        self.links, self.classes, self.one_link = links.copy(), classes.copy(), one_link
+        self.links = links.copy()
+        self.classes = classes.copy()
+        self.one_link = one_link
         self.pulls = pulls.copy()
-        self.ends, self.left = links.sum(1), np.ones(len(links), bool)
+        self.ends = links.sum(1)
+        self.left = np.ones(len(links), bool)
         self.separations = np.full_like(links, np.inf)
         self.merits = np.full_like(links, -np.inf)
         self._measure(np.arange(len(links)))
@@ -199,7 +204,8 @@ class _Groups:
 
     def _kinship(self, a: NDArray[np.int64], b: NDArray[np.int64]) -> Floats:
         """Return the merit of two groups being of one known class, or of two."""
-        first, second = self.classes[a], self.classes[b]
+        first = self.classes[a]
+        second = self.classes[b]
         return np.where(first == second, _KNOWN, -_KNOWN) * (np.minimum(first, second) >= 0)
 
     def _neighbours(self, groups: NDArray[np.int64]) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
@@ -226,7 +232,8 @@ def _borders(apart: Floats, links: Floats, cuts: NDArray[np.int16]) -> Floats:
     The tree parts groups where their border looks clearest, so a sampling error is taken off.
     """
     a, b = np.nonzero(np.triu(links, 1))
-    outward, between = links.sum(1) - links.diagonal(), links[a, b]
+    outward = links.sum(1) - links.diagonal()
+    between = links[a, b]
     clearness = apart[a, b] + np.log(np.minimum(outward[a], outward[b]) / between)
     crossing = (cuts[:, a] != cuts[:, b]) * between
     totals = crossing.sum(1)

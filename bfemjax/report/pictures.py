@@ -52,7 +52,8 @@ def close_ups(x: Floats, labels: Any, profile: markers.Profile, names: list[str]
     """Return each cluster beside its neighbours: some of their rows, and what sets it apart."""
     if x.shape[1] < 2:
         return {}
-    found, pooled = {}, placing.pooled_covariance(x, labels)
+    found = {}
+    pooled = placing.pooled_covariance(x, labels)
     for k, clusters in placing.neighbourhoods(x, labels).items():
         # Evenly spaced, since a table may be in order of time or of batch.
         parts = [np.flatnonzero(labels == cluster) for cluster in clusters]
@@ -74,7 +75,8 @@ def close_ups(x: Floats, labels: Any, profile: markers.Profile, names: list[str]
 def heat_map(effects: Floats, names: list[str]) -> dict[str, Any]:
     """Return a few markers of each cluster in turn, with their effects in every cluster."""
     each = max(_HEAT_COLUMNS // len(effects), 1)
-    owners, strengths = effects.argmax(0), np.abs(effects).max(0)
+    owners = effects.argmax(0)
+    strengths = np.abs(effects).max(0)
     chosen = np.unique(markers.strongest(effects, each))
     chosen = chosen[np.lexsort((-strengths[chosen], owners[chosen]))]
     return {

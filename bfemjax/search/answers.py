@@ -200,7 +200,8 @@ class _Fitter:
         if not (holds or problem.strict):
             early = plain.finish(problem, self.scene, candidate, cell, min(max_iter, 1))[0]
             if early.sound or not outcome.usable:
-                outcome, stopped = early, "drift"
+                outcome = early
+                stopped = "drift"
         fitted = self._fitted(position, cell, outcome)._replace(sampled=sampled, stopped=stopped)
         return highest([fitted], "icl")
 

@@ -27,7 +27,8 @@ def widen(problem: Problem, scene: Scene) -> Problem:
     """Fit a range of K that the user left open to the groups that the trees have."""
     if not problem.open_range or problem.rows.levels is not None:
         return problem
-    first, last = problem.counts[0], problem.counts[-1]
+    first = problem.counts[0]
+    last = problem.counts[-1]
     if problem.criterion == "distinct":
         # A few clusters may lie along a line that the graph does not see.
         most = max(scene.n_distinct, first, min(MOST_LEVELS, last))

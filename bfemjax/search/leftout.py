@@ -55,7 +55,8 @@ class Regression(NamedTuple):
 
     def left_out(self, targets: Floats) -> Floats:
         """Return each row's values of centred targets, as predicted without that row."""
-        shares, leverages = self.shares[:, None], self.leverages[:, None]
+        shares = self.shares[:, None]
+        leverages = self.leverages[:, None]
         fitted = (self.coefficients(targets).T @ self.x.T).T
         # Leaving a row out also moves the targets' mean away from it, which would mark its cluster.
         return np.asarray(

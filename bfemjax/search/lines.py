@@ -34,7 +34,8 @@ def _pursue(white: Floats, shares: Floats) -> Floats:
     def unit(directions: Floats) -> Floats:
         return np.asarray(directions / (np.linalg.norm(directions, axis=1, keepdims=True) + 1e-300))
 
-    weighted, columns = shares[:, None] * white, np.ascontiguousarray(white.T)
+    weighted = shares[:, None] * white
+    columns = np.ascontiguousarray(white.T)
     flat = np.eye(min(_PURSUIT_STARTS, white.shape[1]), white.shape[1])
     skewed = unit(np.vstack([flat, (white**2).sum(1) @ weighted]))
     for _ in range(_PURSUIT_STEPS):
@@ -42,7 +43,8 @@ def _pursue(white: Floats, shares: Floats) -> Floats:
         slope = np.tanh(2 * flat @ columns)
         # Four fifths of Newton's correction: the whole of it also settles on peaked directions.
         flat = unit(slope @ weighted - 0.8 * (2 * (1 - slope**2) @ shares)[:, None] * flat)
-    x, y = skewed @ columns, 2 * flat @ columns
+    x = skewed @ columns
+    y = 2 * flat @ columns
     return np.array(
         [skewed[((x * x * x) @ shares).argmax()], flat[(np.logaddexp(y, -y) @ shares).argmax()]]
     )

@@ -129,10 +129,8 @@ class _Starter:
         """The sample, its points, and each sampled row's place among them."""
         problem = self.problem
         sample = problem.engine.draw(problem.rows, self._size, problem.seed)
-        x, weights = (
-            problem.summary.standardize(sample.rows.values) @ self._axes,
-            sample.rows.weights,
-        )
+        x = problem.summary.standardize(sample.rows.values) @ self._axes
+        weights = sample.rows.weights
         # In order along the first axis, turned as it is skewed, k-means++ does not see the order
         # of the rows or of the columns.
         order = np.argsort(x[:, 0] * (-1 if weights @ x[:, 0] ** 3 < 0 else 1), kind="stable")

@@ -119,7 +119,8 @@ class Problem:
         """The problem as starts and graphs see it, with any categories as further numbers."""
         if (levels := self.rows.levels) is None:
             return self
-        summary, shares = self.summary, levels.shares(self.rows.weights)
+        summary = self.summary
+        shares = levels.shares(self.rows.weights)
         unit = np.sqrt(summary.variances.sum() / max(summary.n_features, 1)) or 1
 
         def jointly(block: NDArray[Any], rows: Any) -> Floats:

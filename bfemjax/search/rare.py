@@ -21,7 +21,8 @@ def find_rare(problem: Problem, sample: Reduced, parts: Labels) -> NDArray[np.bo
 
     The strangest rows are grouped on their own. Most are the tails of larger groups.
     """
-    rows, rare = problem.rows, np.zeros(len(problem.rows.weights), bool)
+    rows = problem.rows
+    rare = np.zeros(len(problem.rows.weights), bool)
     own = _strangeness(problem, sample, parts)
     everyone = problem.engine.join(own)[0]
     cutoff = np.partition(everyone, -STRANGE_ROWS - 1)[-STRANGE_ROWS - 1]
@@ -34,7 +35,8 @@ def find_rare(problem: Problem, sample: Reduced, parts: Labels) -> NDArray[np.bo
     x, _, weights, *_ = survey.sketch.rows
     tree = grow_tree(x, weights, survey.sketch.graphs["angles"], seed=0)
     groups = tree.cut(tree.n_distinct)[survey.inverse]
-    excess, taken = survey.drawn.pick(own) - cutoff, np.zeros(len(groups), bool)
+    excess = survey.drawn.pick(own) - cutoff
+    taken = np.zeros(len(groups), bool)
     for group in np.unique(groups):
         members = np.flatnonzero(groups == group)
         # A tail is densest where it was cut off. A group lies clear of that point.
@@ -47,7 +49,8 @@ def find_rare(problem: Problem, sample: Reduced, parts: Labels) -> NDArray[np.bo
 
 def _strangeness(problem: Problem, sample: Reduced, parts: Labels) -> Floats:
     """Return each row's distance from the nearest part, over that part's own radius."""
-    summary, rows = problem.summary, problem.rows
+    summary = problem.summary
+    rows = problem.rows
     centers, spreads = _cores(sample, parts)
     centers, spreads = centers @ sample.basis.T, np.maximum(spreads, 1e-9 * summary.variances.sum())  # type: ignore[union-attr]
 
@@ -65,9 +68,12 @@ def _cores(sample: Reduced, parts: Labels) -> tuple[Floats, Floats]:
 
     Both come from its inner half, since the few sampled rows of a rare group end up in one.
     """
-    sizes, centers, spreads = np.bincount(parts), [], []
+    sizes = np.bincount(parts)
+    centers = []
+    spreads = []
     for part in np.flatnonzero(sizes >= min(GROUP_ROWS, sizes.max())):
-        x, norms = sample.coordinates[parts == part], sample.norms[parts == part]
+        x = sample.coordinates[parts == part]
+        norms = sample.norms[parts == part]
         squares = norms - 2 * x @ x.mean(0)
         center = x[squares <= np.median(squares)].mean(0)
         centers.append(center)

@@ -90,7 +90,8 @@ class Sketch:
 
         The last stands for all the later axes: it is what the flat line draws from them.
         """
-        x, basis = self.rows.coordinates, self.rows.basis
+        x = self.rows.coordinates
+        basis = self.rows.basis
         turn = np.eye(x.shape[1], min(count, x.shape[1]))
         if count < x.shape[1]:
             tail = self.regression.coefficients(self.lines["flat"])[count - 1 :, 0]

@@ -83,10 +83,10 @@ class Reader:
         if len(fluxes) == 1 or not (fluxes or (arrays and self._several)):
             return next(iter(fluxes), None)
         names = [array.name for array in fluxes or arrays]
+        whole = "" if fluxes else " If each row is a sample, name only the extension."
         raise ValueError(
             f"{source} holds {listing(names, 20)}, and does not say which one is its spectrum. "
-            f"Pick it with --sheet, as in --sheet {names[0]}. If each row is a sample, name only "
-            "the extension."
+            f"Pick it with --sheet, as in --sheet {names[0]}.{whole}"
         )
 
     def _by_specutils(self, source: Source, units: Any) -> Spectrum | None:
