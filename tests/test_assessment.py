@@ -35,6 +35,11 @@ def test_a_correlated_gaussian_is_no_evidence():
     assert np.median([bfemjax.assess(bfemjax.fit(Y, 3), Y).p_value for Y in tables]) > 0.1
 
 
+def test_clusters_along_a_direction_of_little_variance_come_back_in_refits():
+    Y = bfemjax.datasets.make_noisy_subspace(snr=0)[0]
+    assert bfemjax.assess(bfemjax.fit(Y, 3), Y).stability.min() > 0.9
+
+
 def test_plain_clusters_are_believed(plain):
     fit, found = plain
     assert found.p_value < 0.05

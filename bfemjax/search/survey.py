@@ -84,7 +84,8 @@ def take_survey(problem: Problem, size: int, favoured: Any = False) -> Survey:
     del values, rows
 
     seen = _jittered(problem, given)
-    is_whole = drawn.complete and seen is given and not replicated
+    # The table's axes are principal only for the very rows that its summary is of.
+    is_whole = np.isclose(given.weights.sum(), summary.total) and seen is given and not replicated
     sketch = Sketch.of(
         seen if is_whole else in_own_axes(seen), summary.variances.sum(), problem.seed
     )
