@@ -51,6 +51,8 @@ def ours(table: common.Table, n_seeds: int) -> dict[str, float]:
 
 def two_sizes(table: common.Table) -> float:
     """Return the ARI of the answers for 1,350 random rows, and for those with 100 more."""
+    if len(table.Y) <= 1350:
+        return np.nan
     Y = table.Y[np.random.default_rng(0).permutation(len(table.Y))]
     fewer, more = (bfemjax.select(Y[:n], progress=False).best.labels for n in (1350, 1450))
     return bfemjax.compare(fewer, more[:1350]).ari

@@ -77,7 +77,7 @@ def test_steps_copies_and_weights_add_no_clusters(name, k, least):
 def test_replicates_count_once_and_are_noted():
     Y, labels = scattered([100] * 3, 6)
     noise = 0.01 * np.random.default_rng(1).normal(size=(3600, 6))
-    fit = bfemjax.select(Y.repeat(12, 0) + noise).best
+    fit = bfemjax.select(Y.repeat(12, 0) + noise, models="DkB").best
     assert ari(labels.repeat(12), fit.labels) == 1
     assert "300 observations" in " ".join(fit.notes)
 

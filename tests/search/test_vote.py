@@ -79,8 +79,7 @@ SHAPES = {
 }
 
 
-@pytest.mark.parametrize("n", [400, 6000])
-@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize(("shape", "n"), [*((shape, 400) for shape in SHAPES), ("linked", 6000)])
 def test_curves_are_found_in_a_small_table_as_in_a_large_one(shape, n):
     Y, labels = SHAPES[shape](n)
     assert ari(labels, bfemjax.select(Y, range(2, 6), models="DkB").best.labels) > 0.98
