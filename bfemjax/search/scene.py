@@ -43,9 +43,14 @@ class Scene(NamedTuple):
     places: NDArray[np.int64]
 
     @property
+    def n_pieces(self) -> int:
+        """The number of the graph's pieces, or 0 unless most trees have some."""
+        return self.trees[0].n_pieces if _have_pieces(self.trees) else 0
+
+    @property
     def n_distinct(self) -> int:
-        """The number of groups that stand apart, by the middle one of the trees' counts."""
-        return int(np.median([tree.n_distinct for tree in self.trees]))
+        """The number of groups that stand apart: the pieces, or the middle of the trees' counts."""
+        return self.n_pieces or int(np.median([tree.n_distinct for tree in self.trees]))
 
 
 def set_scene(problem: Problem, warm: Callable[[Problem, Sketch], None]) -> Scene:
@@ -76,8 +81,15 @@ def set_scene(problem: Problem, warm: Callable[[Problem, Sketch], None]) -> Scen
         return grow_tree(x, rows.weights, graph, seed, least, rows.known)
 
     trees = list(in_parallel(grow, range(TUNING.trees)))
+    if _have_pieces(trees):
+        # A tree can lose a small piece among its parts, so the one with the most goes first.
+        trees.sort(key=lambda tree: -tree.n_pieces)
     groups = trees[0].cut(min(trees[0].n_distinct, USUAL_CLUSTERS))
     return Scene(survey, x, graph, trees, *survey.thinned(groups, size))
+
+
+def _have_pieces(trees: list[Tree]) -> bool:
+    return 2 * sum(tree.n_pieces > 0 for tree in trees) > len(trees)
 
 
 def _first_parts(survey: Survey) -> Labels:

@@ -73,9 +73,8 @@ def _weigh(
 
 def _keep_pieces(scene: Scene, candidates: list[Candidate]) -> NDArray[np.bool_]:
     """Mark the candidates that are the graph's pieces, or unions of them if no K is that high."""
-    tree = sorted(scene.trees, key=lambda tree: tree.n_pieces)[len(scene.trees) // 2]
-    k = min(tree.n_pieces, max(candidate.n_clusters for candidate in candidates))
-    pieces = tree.cut(tree.n_pieces)[scene.places]
+    k = min(scene.n_pieces, max(candidate.n_clusters for candidate in candidates))
+    pieces = scene.trees[0].cut(scene.n_pieces)[scene.places]
 
     def keeps(labels: Labels) -> bool:
         counts = contingency(pieces, labels)

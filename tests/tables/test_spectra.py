@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from bfemjax.tables.flags import ReadOptions
 from bfemjax.tables.making.dataset import read_dataset
-from tests.support import shared
 
 WAVES = 4000.0 + 10 * np.arange(40)
 FLUX = 5 + np.sin(np.arange(40.0))
@@ -97,10 +96,8 @@ def test_an_unsigned_mask_and_jwsts_flags_mask_only_the_bad_pixels(read):
     unit = fits.table_to_hdu(
         Table(columns, units=units, meta={"EXTNAME": "EXTRACT1D", "SRCTYPE": "POINT"})
     )
-    for further in ([], [image(np.zeros(0), "ASDF")]):
-        dataset = read([unit, *further], header={"TELESCOP": "JWST"})
-        assert_array_equal(np.flatnonzero(np.isnan(dataset.values[0])), [3])
-    assert "specutils" in dataset.notes[0]
+    dataset = read([unit], header={"TELESCOP": "JWST"})
+    assert_array_equal(np.flatnonzero(np.isnan(dataset.values[0])), [3])
 
 
 def test_logarithmic_axes_spelled_units_and_air_are_put_on_one_grid(read):
@@ -120,8 +117,17 @@ def test_logarithmic_axes_spelled_units_and_air_are_put_on_one_grid(read):
     assert_allclose(values[1, 1:], values[0, 1:], atol=1e-3)
 
 
-def test_the_sloan_surveys_layout_is_read_by_specutils(tmp_path):
-    original = shared("formats/spec-0266-51602-0013.fits")
-    (tmp_path / "a.fits").write_bytes(original.read_bytes())
-    notes = read_dataset([original, tmp_path / "a.fits"], ReadOptions()).notes
-    assert "specutils reads in the layout SDSS-III/IV spec" in notes[0]
+def test_a_surveys_planes_are_read_by_specutils(tmp_path):
+    cards = {"TELESCOP": "SDSS 2.5-M", "FIBERID": 7, "BUNIT": "1e-17 erg/(cm2 s Angstrom)"}
+    cards |= {"CRVAL1": 3.6, "CD1_1": 0.001, "CRPIX1": 1, "DC-FLAG": 1}
+    planes = np.array([FLUX, 0 * FLUX, 1 + 0 * FLUX, np.arange(40) == 3, FLUX])
+    for name in ("a.fit", "b.fit"):
+        fits.writeto(tmp_path / name, planes, fits.Header(cards))
+    dataset = read_dataset([tmp_path], ReadOptions())
+    assert_allclose(dataset.values[0], np.where(np.arange(40) == 3, np.nan, FLUX), rtol=1e-5)
+    assert "specutils reads in the layout SDSS-I/II spSpec" in dataset.notes[0]
+
+
+def test_a_coadded_spectrum_is_taken_without_its_exposures(read):
+    dataset = read([table("COADD", flux=FLUX), table("B1-001", flux=FLUX + 1)])
+    assert_allclose(dataset.values, [FLUX] * 2, rtol=1e-6)

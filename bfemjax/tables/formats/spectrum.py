@@ -1,4 +1,4 @@
-"""The one spectrum in a FITS file: by specutils if it knows the layout, or else if it is plain."""
+"""The one spectrum in a FITS file: read here if it is plain, or by specutils if that knows it."""
 
 import re
 import warnings
@@ -67,7 +67,9 @@ class Reader:
             with reading(source, "a FITS file"):
                 units = library("astropy.io.fits", _KIND).open(file, do_not_scale_image_data=True)
                 arrays = list(_arrays(units, self._several))
-            if self._wanted is None and (known := self._by_specutils(source, units)):
+            # specutils takes seconds to load and is slow on each file, so it gets only the others.
+            is_plain = self._wanted is not None or sum(array.is_flux for array in arrays) == 1
+            if not is_plain and (known := self._by_specutils(source, units)):
                 return known
             chosen = self._choose(arrays, source)
             with reading(source, "a FITS file"):
@@ -100,20 +102,18 @@ class Reader:
             with source.open() as file:
                 found = identify("read", kind, str(source.path), file, [file], {})
             self._formats[layout] = next((own for own in found if own not in _GUESSERS), None)
-        # What specutils cannot read as one spectrum may still be plain, or else is refused.
+        # What specutils cannot read as one spectrum is refused, or is a table of samples.
         with suppress(Exception), source.open() as file:
             if name := self._formats[layout]:
-                return _of_specutils(kind.read(file, format=name), name, units)
+                return _of_specutils(kind.read(file, format=name), name)
         return None
 
 
-def _of_specutils(found: Any, name: str, units: Any) -> Spectrum:
+def _of_specutils(found: Any, name: str) -> Spectrum:
     flux = found.flux.value.reshape(found.spectral_axis.shape)
     masks = {} if found.mask is None else {"the mask that it reads": found.mask.ravel() != 0}
     if getattr(found.uncertainty, "uncertainty_type", "") == "ivar":
         masks["an inverse variance of 0"] = ~(found.uncertainty.array.ravel() > 0)
-    if name.startswith("JWST"):
-        masks |= _masks({"DQ": units[1].data["DQ"].ravel()}, flux, units)
     axis = found.spectral_axis
     source = f"what specutils reads in the layout {name}"
     return _spectrum(axis.value, flux, str(axis.unit), "", source, masks)
@@ -135,6 +135,9 @@ def _arrays(units: Any, several: bool) -> Iterator[_Array]:
     for name, unit in named.items():
         if not unit.is_image and unit.header["NAXIS2"]:
             yield from _of_table(name, unit, units)
+        if name == "COADD":
+            # What follows in SDSS's files are the exposures that this is the sum of.
+            return
 
 
 def _of_table(extension: str, unit: Any, units: Any) -> Iterator[_Array]:
