@@ -22,11 +22,11 @@ def class_f1(classes: np.ndarray, found: np.ndarray) -> float:
     return scores[linear_sum_assignment(scores, maximize=True)].sum() / len(scores)
 
 
-def ours(table: common.Table, n_seeds: int) -> dict[str, float]:
+def ours(table: common.Table, n_seeds: int, counts: range | None) -> dict[str, float]:
     """Score the defaults in each way, and say how far their answer follows the seed or the size."""
     rows, answers = [], []
     for seed in range(n_seeds):
-        selection = bfemjax.select(table.Y, seed=seed, progress=False)
+        selection = bfemjax.select(table.Y, counts, seed=seed, progress=False)
         answers.append(selection.best.labels)
         rows.append(
             {
@@ -75,9 +75,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     names = ["bfemjax", *LARGE_PEERS]
     parser.add_argument("--only", nargs="+", choices=names, help="the methods to run")
     flags, rows = parser.parse_args(argv), {}
+    counts = range(2, 5) if flags.quick else None
     for table in common.large_tables(flags.data, flags.quick):
         for name in flags.only or names[: 2 if flags.quick else None]:
-            found = ours(table, flags.seeds) if name == "bfemjax" else theirs(table, name)
+            found = ours(table, flags.seeds, counts) if name == "bfemjax" else theirs(table, name)
             rows[table.group, name, table.name] = found
     frame = pd.DataFrame(rows).T
     common.report(frame.sort_index(), "Each table", flags.out, "large-tables")

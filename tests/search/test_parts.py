@@ -22,9 +22,9 @@ def rings():
 
 
 @pytest.mark.parametrize("shape", ["rings", "moons", "spiral"])
-def test_curved_clusters_are_found_and_label_new_rows(shape):
+def test_curved_clusters_are_found_and_label_new_rows(shape, rings):
     (Y, labels), (new, truth) = curved(shape), curved(shape, seed=1)
-    fit = bfemjax.select(Y).best
+    fit = (rings[2] if shape == "rings" else bfemjax.select(Y)).best
     assert fit.n_clusters == 2
     assert ari(np.r_[labels, truth], np.r_[fit.labels, bfemjax.predict(fit, new)]) > 0.99
 

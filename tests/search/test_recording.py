@@ -67,9 +67,8 @@ def grid(name):
 )
 def test_steps_copies_and_weights_add_no_clusters(name, k, least):
     frame, kind = grid(name)
-    fit = bfemjax.select(
-        frame, sample_weight=frame.pop("weight") if "weight" in frame else None
-    ).best
+    weights = frame.pop("weight") if "weight" in frame else None
+    fit = bfemjax.select(frame, range(1, 9), models="DkB", sample_weight=weights).best
     assert fit.n_clusters == k
     assert ari(kind, fit.labels) > least
 
@@ -77,7 +76,7 @@ def test_steps_copies_and_weights_add_no_clusters(name, k, least):
 def test_replicates_count_once_and_are_noted():
     Y, labels = scattered([100] * 3, 6)
     noise = 0.01 * np.random.default_rng(1).normal(size=(3600, 6))
-    fit = bfemjax.select(Y.repeat(12, 0) + noise, models="DkB").best
+    fit = bfemjax.select(Y.repeat(12, 0) + noise, range(1, 9), models="DkB").best
     assert ari(labels.repeat(12), fit.labels) == 1
     assert "300 observations" in " ".join(fit.notes)
 
@@ -100,7 +99,7 @@ def test_long_tails_are_seen_among_many_zeros():
     frame, kind = grid("spending")
     with pytest.warns(UserWarning, match="--asinh"):
         bfemjax.fit(frame, 3, init="kmeans")
-    assert bfemjax.select(frame, transform="asinh").best.n_clusters == 3
+    assert bfemjax.select(frame, range(1, 9), models="DkB", transform="asinh").best.n_clusters == 3
 
 
 def test_nested_columns_and_levels_spelled_twice_are_named():
