@@ -13,6 +13,7 @@ nav:
       - categories.md
       - subclusters.md
       - assessment.md
+      - inference.md
       - options.md
       - large-data.md
       - core.md
@@ -31,6 +32,7 @@ nav:
       - Flags: reference/flags.md
       - formats.md
       - model-file.md
+      - changelog.md
   - Explanation:
       - method.md
       - search.md

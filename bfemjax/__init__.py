@@ -6,20 +6,23 @@ Names load on first use, so importing the package costs nothing and changes no s
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-# First, so that it sees the files before any other module is read from them.
-from bfemjax.basics import source  # noqa: F401
+# Old pickles need `_compat`. `files` notes the source's state before any other module is read.
+from bfemjax import _compat  # noqa: F401
+from bfemjax.runtime import files  # noqa: F401
 
 if TYPE_CHECKING:
     from bfemjax import core, datasets, plot
-    from bfemjax.assessment.api import assess
-    from bfemjax.assessment.result import Assessment
     from bfemjax.denoising.api import denoise
     from bfemjax.estimator import BayesianFisherEM
-    from bfemjax.exporting.anndata import annotate
-    from bfemjax.fitting.api import fit, select
+    from bfemjax.fitting.api import fit, select, subdivide
     from bfemjax.fitting.bridge import from_core, to_core
-    from bfemjax.fitting.subdividing import subdivide
-    from bfemjax.model.comparing import compare, renumber
+    from bfemjax.inference.assess import assess
+    from bfemjax.inference.assessment import Assessment
+    from bfemjax.inference.bootstrap import bootstrap
+    from bfemjax.inference.likelihood_ratio import likelihood_ratio_test
+    from bfemjax.io.h5ad import annotate
+    from bfemjax.model.comparison import compare, renumber
+    from bfemjax.model.fit import Fit
     from bfemjax.model.prediction import (
         impute,
         predict,
@@ -28,9 +31,10 @@ if TYPE_CHECKING:
         transform,
         unfamiliar,
     )
-    from bfemjax.model.results import Fit, Selection
+    from bfemjax.model.sampling import sample
+    from bfemjax.model.selection import Selection
     from bfemjax.model.storage import load, save
-    from bfemjax.report.api import write_report
+    from bfemjax.report.page import write_report
 
 __all__ = [
     "Assessment",
@@ -39,6 +43,7 @@ __all__ = [
     "Selection",
     "annotate",
     "assess",
+    "bootstrap",
     "compare",
     "core",
     "datasets",
@@ -46,11 +51,13 @@ __all__ = [
     "fit",
     "from_core",
     "impute",
+    "likelihood_ratio_test",
     "load",
     "plot",
     "predict",
     "predict_proba",
     "renumber",
+    "sample",
     "save",
     "score_samples",
     "select",
@@ -61,17 +68,21 @@ __all__ = [
     "write_report",
 ]
 
+# The module that defines each name. A name with an underscore is a class that only pickles ask for.
 _HOMES = {
-    "assessment.api": ("assess",),
-    "assessment.result": ("Assessment",),
-    "denoising.api": ("denoise",),
     "estimator": ("BayesianFisherEM",),
-    "exporting.anndata": ("annotate",),
+    "denoising.api": ("denoise",),
+    "fitting.api": ("fit", "select", "subdivide"),
     "fitting.bridge": ("from_core", "to_core"),
-    "fitting.subdividing": ("subdivide",),
-    "report.api": ("write_report",),
-    "fitting.api": ("fit", "select"),
-    "model.comparing": ("compare", "renumber"),
+    "inference.assess": ("assess",),
+    "inference.assessment": ("Assessment",),
+    "inference.bootstrap": ("bootstrap",),
+    "inference.likelihood_ratio": ("likelihood_ratio_test",),
+    "inference.results": ("_Bootstrap", "_Estimate", "_LikelihoodRatioTest"),
+    "io.h5ad": ("annotate",),
+    "model.comparison": ("compare", "renumber", "_Comparison"),
+    "model.fit": ("Fit", "_Category", "_Components"),
+    "model.novelty": ("_NoveltyDetector",),
     "model.prediction": (
         "impute",
         "predict",
@@ -80,8 +91,15 @@ _HOMES = {
         "transform",
         "unfamiliar",
     ),
-    "model.results": ("Fit", "Selection"),
+    "model.sampling": ("sample",),
+    "model.selection": ("Selection", "_Cuts", "_Packed", "_PackedFits"),
     "model.storage": ("load", "save"),
+    "numerics.noise": ("_NoiseShape",),
+    "preprocessing.bad_values": ("_Codes", "_Spikes"),
+    "preprocessing.covariates": ("_Covariate", "_Effects"),
+    "preprocessing.missing": ("_MissingValueModel",),
+    "preprocessing.transforms": ("_Normalization",),
+    "report.page": ("write_report",),
 }
 
 
@@ -90,7 +108,7 @@ def __getattr__(name: str) -> Any:
         return import_module("importlib.metadata").version(__name__)
     for home, names in _HOMES.items():
         if name in names:
-            return getattr(import_module(f"{__name__}.{home}"), name)
+            return getattr(import_module(f"{__name__}.{home}"), name.removeprefix("_"))
     if name in __all__:
         return import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -15,21 +15,24 @@ from sklearn.base import (
 from sklearn.utils import ClassifierTags, check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from bfemjax.basics.blocks import Floats
+from bfemjax._compat import pickled_as
 from bfemjax.fitting.api import select
-from bfemjax.fitting.options import whole
-from bfemjax.model import prediction
-from bfemjax.preparing.inputs import as_weights
-from bfemjax.preparing.kinds import aligned
+from bfemjax.model import prediction, sampling
+from bfemjax.model.density import in_columns
+from bfemjax.numerics.arrays import Floats
+from bfemjax.preprocessing.columns import aligned
+from bfemjax.preprocessing.inputs import as_weights
+from bfemjax.runtime.messages import whole
 
 
+@pickled_as("BayesianFisherEM")
 class BayesianFisherEM(
     ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixin, BaseEstimator
 ):
     """Gaussian mixture clustering in a discriminative subspace.
 
     The parameters are those of `bfemjax.fit`, with `random_state` for `seed`, and `transformation`
-    for `transform`, which is a method here. When `n_clusters` or `model` is a list,
+    for `transform`, which is a method here. When `n_clusters`, `model` or `latent_dim` is a list,
     or `model` is "all", the best by `criterion` is kept. `n_clusters=None`
     tries the range of `bfemjax.select`. `criterion="distinct"` finds K itself, so with it a single
     `n_clusters` is not used, while a list is still obeyed.
@@ -65,7 +68,7 @@ class BayesianFisherEM(
         f_step: Any = "svd",
         shrinkage: float | None = None,
         sparsity: Any = None,
-        latent_dim: int | None = None,
+        latent_dim: int | Iterable[int] | None = None,
         bayesian: bool = True,
         prior_mean: Any = None,
         prior_variance: float | None = None,
@@ -87,6 +90,7 @@ class BayesianFisherEM(
         normalize: str | None = None,
         categories: Any = None,
         recipe: str | None = None,
+        noise: str = "auto",
     ) -> None:
         self.n_clusters = n_clusters
         self.model = model
@@ -116,6 +120,7 @@ class BayesianFisherEM(
         self.normalize = normalize
         self.categories = categories
         self.recipe = recipe
+        self.noise = noise
 
     def fit(
         self,
@@ -131,15 +136,13 @@ class BayesianFisherEM(
         """
         X = self._checked(X, reset=True, ensure_min_samples=2, ensure_min_features=2)
         options = self.get_params(deep=False)
-        seed = options.pop("random_state")
+        del options["random_state"]
         if self.criterion == "distinct" and isinstance(self.n_clusters, Integral):
             options["n_clusters"] = None
         self.selection_ = select(
             X,
             models=options.pop("model"),
-            seed=seed
-            if isinstance(seed, Integral)
-            else check_random_state(seed).randint(2**31 - 1),
+            seed=self._seed(),
             sample_weight=sample_weight,
             known_labels=known_labels,
             covariates=covariates,
@@ -148,13 +151,21 @@ class BayesianFisherEM(
         )
         self.result_ = fit = self.selection_.best
         self.labels_ = fit.labels.copy()
-        self.n_clusters_, self.model_ = fit.n_clusters, fit.model
-        self.components_, self.weights_ = fit.subspace.T, fit.proportions
+        self.n_clusters_ = fit.n_clusters
+        self.model_ = fit.model
+        self.components_ = fit.subspace.T
+        self.weights_ = fit.proportions
         self.means_ = self._from_latent(fit.latent_means)
         self.lower_bound_ = fit.elbo
-        self.n_iter_, self.converged_ = fit.n_iter, fit.status == "converged"
+        self.n_iter_ = fit.n_iter
+        self.converged_ = fit.status == "converged"
         self._n_features_out = fit.latent_dim
         return self
+
+    def _seed(self) -> Any:
+        if isinstance(self.random_state, Integral):
+            return self.random_state
+        return check_random_state(self.random_state).randint(2**31 - 1)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Unpickle. Parameters that an earlier release did not have get their defaults."""
@@ -177,13 +188,14 @@ class BayesianFisherEM(
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse, tags.input_tags.allow_nan = True, self.missing == "model"
+        tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = self.missing == "model"
         # scikit-learn's check of sparse input reads this for anything that has predict_proba.
         tags.classifier_tags = ClassifierTags(multi_class=self.n_clusters != 2)
         return tags
 
     def _from_latent(self, x: Any) -> Floats:
-        return np.asarray(self.result_.center + x @ self.components_ * self.result_.scale)
+        return np.asarray(self.result_.center + in_columns(self.result_, x) * self.result_.scale)
 
     def predict(self, X: Any, covariates: Any = None) -> NDArray[np.int64]:
         """Return each row's most probable cluster."""
@@ -202,7 +214,7 @@ class BayesianFisherEM(
         return self.fit(X, y, **options).transform(X, options.get("covariates"))
 
     def inverse_transform(self, X: Any) -> Floats:
-        """Return the points of the data's space that have the given coordinates."""
+        """Return the expected points of the data's space that have the given coordinates."""
         check_is_fitted(self, "result_")
         x = check_array(X, ensure_min_features=0)
         if x.shape[1] != self._n_features_out:
@@ -225,23 +237,6 @@ class BayesianFisherEM(
         )
 
     def sample(self, n_samples: int = 1) -> tuple[NDArray[Any], NDArray[np.int64]]:
-        """Draw rows from the fitted density, and return them with their clusters.
-
-        Any categories follow the numbers, as text, in an array of objects.
-        """
+        """Draw rows and their clusters with `bfemjax.sample`."""
         check_is_fitted(self, "result_")
-        fit, rng = self.result_.parts or self.result_, check_random_state(self.random_state)
-        labels = rng.choice(fit.n_clusters, whole("n_samples", n_samples, 1), p=fit.proportions)
-        x = rng.normal(size=(n_samples, fit.latent_dim))
-        roots = np.linalg.cholesky(fit.latent_covariances + fit.latent_mean_covariances)
-        for k, root in enumerate(roots):
-            x[labels == k] = fit.latent_means[k] + x[labels == k] @ root.T
-        noise = rng.normal(size=(n_samples, len(fit.center))) * ~fit.constant
-        noise -= noise @ fit.subspace @ fit.subspace.T
-        noise *= np.sqrt(fit.noise_variances)[labels, None]
-        clusters = labels if fit is self.result_ else self.result_.part_clusters[labels]  # type: ignore[index]
-        rows = fit.center + (x @ fit.subspace.T + noise) * fit.scale
-        for levels, probabilities, _ in fit.categories.values():
-            codes = (rng.uniform(size=(n_samples, 1)) > probabilities[labels, :-1].cumsum(1)).sum(1)
-            rows = np.column_stack([rows.astype(object), np.array(levels, object)[codes]])
-        return rows, clusters
+        return sampling.sample(self.result_, whole("n_samples", n_samples, 1), self._seed())

@@ -10,13 +10,19 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Ellipse
 from matplotlib.ticker import MaxNLocator
 
-from bfemjax.assessment import placing
-from bfemjax.assessment.clustered import Clustered
-from bfemjax.basics.blocks import Floats, some_of_each
-from bfemjax.basics.levels import some
-from bfemjax.model import palette
+from bfemjax.model.clustered import (
+    ClusteredTable,
+    LeftOut,
+    close_up,
+    is_overfitted,
+    neighbourhoods,
+    pooled_covariance,
+)
+from bfemjax.model.fit import COLOURS, SYMBOLS, Fit, cluster_styles
 from bfemjax.model.prediction import completed, coordinates, responsibilities
-from bfemjax.model.results import Fit, Selection, criterion_name, drawn_criterion
+from bfemjax.model.selection import Selection, criterion_name, drawn_criterion
+from bfemjax.numerics.arrays import Floats, some, some_of_each
+from bfemjax.numerics.discriminant import canonical_axes, cluster_means
 
 __all__ = ["bound", "criteria", "loadings", "profiles", "subspace"]
 
@@ -64,9 +70,9 @@ def subspace(
 
     With d = 1 it draws histograms and densities. With d > 2 it draws every pair of the first
     `n_axes` axes on a square array of axes; given a single `ax`, it draws the first pair.
-    Wild rows are not drawn. Clusters that are made of parts are drawn in the parts' subspace, with
-    a 50% ellipse for each part. With categories, the axes are those that best part the clusters in
-    the numbers and the levels together.
+    Outliers are not drawn. Clusters that are made of components are drawn in the components'
+    subspace, with a 50% ellipse for each component. With categories, the axes are those that best
+    separate the clusters in the numbers and the levels together.
 
     Args:
         fit: A `Fit`.
@@ -75,17 +81,17 @@ def subspace(
         n_axes: How many of the subspace's axes to pair.
         left_out: Whether each row is placed by a subspace that did not see it. By default it is,
             wherever the fitted coordinates would make the clusters look tighter than they are.
-        canonical: Whether to turn to axes on which the rows are uncorrelated and the clusters have
-            unit variance. The fit's own axes are orthogonal, but can be strongly correlated.
-        cluster: Draw only this cluster and its four nearest, on the two axes that best part it
+        canonical: Whether to change to axes on which the rows are uncorrelated and the clusters
+            have unit variance. The fit's own axes are orthogonal, but can be strongly correlated.
+        cluster: Draw only this cluster and its four nearest, on the two axes that best separate it
             from them. With many clusters, no one picture can show them all apart.
         covariates: The rows' covariates, if the fit had any.
     """
-    table = Clustered.of(fit, Y, covariates)
+    table = ClusteredTable.of(fit, Y, covariates)
     if fit.n_clusters == 1:
         raise ValueError("A fit with K = 1 has no subspace to draw.")
-    view = _view(table.pictured, table.was_fitted, left_out, canonical)
-    fit = table.pictured.fit
+    view = _view(table.numeric, table.was_fitted, left_out, canonical)
+    fit = table.numeric.fit
     if cluster is not None:
         view = _close_up(fit, view, cluster)
     d = view.x.shape[1]
@@ -108,7 +114,7 @@ def subspace(
 
 
 def bound(fit: Fit, ax: Axes | None = None) -> Axes:
-    """Draw the variational bound after each iteration. A fit by parts has only its first value."""
+    """Draw the variational bound after each iteration. Components have only a first value."""
     ax = ax or _new_axes()
     history = fit.elbo_history if fit.n_iter else [fit.elbo]
     ax.plot(np.arange(len(history)) + bool(fit.n_iter), history, ".-", color=_colour(0))
@@ -119,11 +125,13 @@ def bound(fit: Fit, ax: Axes | None = None) -> Axes:
 
 
 def criteria(selection: Selection, ax: Axes | None = None) -> Axes:
-    """Draw the criterion against K for each submodel, and ring the choice. Collapses leave gaps."""
+    """Draw the criterion against K for each submodel, without collapses, and ring the choice."""
     ax = ax or _new_axes()
-    table, name = selection.table, drawn_criterion(selection)
+    table = selection.table
+    name = drawn_criterion(selection)
     values = np.where(table.status == "collapsed", np.nan, table[name])
-    counts, label = np.unique(table.n_clusters), criterion_name(name)
+    counts = np.unique(table.n_clusters)
+    label = criterion_name(name)
     for index, model in enumerate(dict.fromkeys(table.model)):
         best = [
             np.fmax.reduce(values[(table.model == model) & (table.n_clusters == k)]) for k in counts
@@ -173,16 +181,18 @@ def profiles(
     Values are as the model sees them: transformed, adjusted for `covariates`, and scaled. Each
     level of a category follows, with its share of the cluster.
     """
-    table = Clustered.of(fit, Y, covariates)
+    table = ClusteredTable.of(fit, Y, covariates)
     index = _sample(table)
-    levels, labels = some(table.levels, index), table.labels[index]
+    levels = some(table.levels, index)
+    labels = table.labels[index]
     values = completed(fit, table.values[index], levels)
     scaled = bool((fit.scale != 1).any())
     values = (values - fit.center) / fit.scale if scaled else values.astype(float)
     numbers = np.arange(values.shape[1])
     if levels is not None:
         shares = np.where(levels.column_totals(levels.indicators), levels.indicators, np.nan)
-        values, fit = np.hstack([values, shares]), table.pictured.fit
+        values = np.hstack([values, shares])
+        fit = table.numeric.fit
     if ax is None:
         columns = (
             1 if fit.n_clusters <= _MAX_OVERLAID else min(int(np.ceil(fit.n_clusters**0.5)), 5)
@@ -193,9 +203,11 @@ def profiles(
     panels = np.ravel(ax)
     if 1 < len(panels) < fit.n_clusters:
         raise ValueError(f"ax must be one Axes, or at least K = {fit.n_clusters} of them.")
-    alone, places = len(panels) == 1, np.arange(values.shape[1])
-    for k, (colour, _) in enumerate(palette.styles(fit)):
-        panel, members = panels[0 if alone else k], values[labels == k]
+    alone = len(panels) == 1
+    places = np.arange(values.shape[1])
+    for k, (colour, _) in enumerate(cluster_styles(fit)):
+        panel = panels[0 if alone else k]
+        members = values[labels == k]
         label = f"Cluster {k} ({fit.proportions[k]:.{0 if fit.proportions[k] >= 0.01 else 2}%})"
         if len(members):
             panel.fill_between(
@@ -205,7 +217,7 @@ def profiles(
                 alpha=0.2,
                 linewidth=0,
             )
-            style = _DASHES[k // palette.SYMBOLS % len(_DASHES) if alone else 0]
+            style = _DASHES[k // SYMBOLS % len(_DASHES) if alone else 0]
             panel.plot(
                 places,
                 np.ma.masked_invalid(members).mean(0),
@@ -241,7 +253,7 @@ def _new_axes(
 
 
 def _colour(index: int) -> str:
-    return palette.COLOURS[index % len(palette.COLOURS)]
+    return COLOURS[index % len(COLOURS)]
 
 
 def _name(fit: Fit, column: int) -> str:
@@ -249,57 +261,65 @@ def _name(fit: Fit, column: int) -> str:
     return name if len(name) <= 28 else name[:27] + "…"
 
 
-def _sample(table: Clustered) -> Any:
+def _sample(table: ClusteredTable) -> Any:
     """Return as many rows as a picture can show, with some of every cluster."""
     return some_of_each(table.usable_labels, _MAX_POINTS, 0)
 
 
-def _view(table: Clustered, fitted: bool, left_out: bool | None, canonical: bool) -> _View:
+def _view(table: ClusteredTable, fitted: bool, left_out: bool | None, canonical: bool) -> _View:
     """Place a table's rows. `fitted` says that they are the ones that the fit saw."""
-    fit, values, clusters = table.fit, table.values, table.labels
-    model, labels, owners = fit, clusters, np.arange(fit.n_clusters)
+    fit = table.fit
+    values = table.values
+    clusters = table.labels
+    model = fit
+    labels = clusters
+    owners = np.arange(fit.n_clusters)
     if fit.parts is not None:
-        model, owners = fit.parts, np.asarray(fit.part_clusters)
+        model = fit.parts
+        owners = np.asarray(fit.part_clusters)
         labels = model.labels if fitted else responsibilities(model, values).argmax(1)
     # Rows that the fit never saw are left out already, and so in effect is one among very many.
     seen = fitted and len(labels) < _TALL * len(fit.center)
     if left_out or (left_out is None and seen):
-        sample = placing.LeftOut(model, values, table.usable_labels)
-        index, own = sample.index, labels[sample.index]
+        sample = LeftOut(model, values, table.usable_labels)
+        index = sample.index
+        own = labels[sample.index]
         x = sample.place(model, own)
-        left_out = left_out or placing.flatters(sample.fitted(model), x, own)
+        left_out = left_out or is_overfitted(sample.fitted(model), x, own)
     if left_out:
-        means = placing.cluster_means(x, own, model.n_clusters)
+        means = cluster_means(x, own, model.n_clusters)
         offsets = [x[own == k] - mean for k, mean in enumerate(means)]
         covariances = np.stack([part.T @ part / max(len(part), 1) for part in offsets])
         ratios = means[own].var(0) / x.var(0)
     else:
         index = _sample(table)
-        x, own = coordinates(model, values[index]), labels[index]
-        means, covariances, ratios = (
-            model.latent_means,
-            model.latent_covariances,
-            model.fisher_ratios,
-        )
+        x = coordinates(model, values[index])
+        own = labels[index]
+        means = model.latent_means
+        covariances = model.latent_covariances
+        ratios = model.fisher_ratios
     if canonical:
-        mapping, ratios = placing.canonical(x, own)
-        x, means, covariances = x @ mapping, means @ mapping, mapping.T @ covariances @ mapping
+        mapping, ratios = canonical_axes(x, own)
+        x = x @ mapping
+        means = means @ mapping
+        covariances = mapping.T @ covariances @ mapping
     kind = "Canonical axis" if canonical else "Axis"
-    mode = " of the parts" * (model is not fit) + _LEFT_OUT * bool(left_out)
+    mode = " of the components" * (model is not fit) + _LEFT_OUT * bool(left_out)
     names = [f"{kind} {j + 1}{mode} (Fisher ratio {ratio:.2f})" for j, ratio in enumerate(ratios)]
     return _View(x, clusters[index], means, covariances, names, owners, model.proportions)
 
 
 def _close_up(fit: Fit, view: _View, cluster: int) -> _View:
     """Return the view of one cluster and its neighbours."""
-    near = placing.neighbourhoods(view.x, view.labels)
+    near = neighbourhoods(view.x, view.labels)
     if cluster not in near:
         raise ValueError(
             f"cluster={cluster!r} has no rows in Y. The clusters are 0 to {fit.n_clusters - 1}."
         )
-    pooled = placing.pooled_covariance(view.x, view.labels)
-    mapping = placing.close_up(view.x, view.labels, near[cluster], pooled)
-    kept, mode = np.isin(view.labels, near[cluster]), _LEFT_OUT * (_LEFT_OUT in view.names[0])
+    pooled = pooled_covariance(view.x, view.labels)
+    mapping = close_up(view.x, view.labels, near[cluster], pooled)
+    kept = np.isin(view.labels, near[cluster])
+    mode = _LEFT_OUT * (_LEFT_OUT in view.names[0])
     return view._replace(
         x=view.x[kept] @ mapping,
         labels=view.labels[kept],
@@ -331,11 +351,14 @@ def _ellipse(center: Floats, covariance: Floats, outside: float, colour: str) ->
 
 
 def _scatter(fit: Fit, view: _View, pair: list[int], ax: Axes) -> None:
-    x, labels = view.x, view.labels
+    x = view.x
+    labels = view.labels
     area = np.clip(12_000 / len(x), 1.5, 16)
-    styles, present = palette.styles(fit), np.unique(labels)
+    styles = cluster_styles(fit)
+    present = np.unique(labels)
     crowded = len(present) > _CROWD
-    outside, room = 0.5 if crowded or fit.parts else 0.05, _NUMBER_SIZE * np.ptp(x[:, pair], axis=0)
+    outside = 0.5 if crowded or fit.parts else 0.05
+    room = _NUMBER_SIZE * np.ptp(x[:, pair], axis=0)
     numbered: list[Floats] = []
     for k in present:
         colour, symbol = styles[k]
@@ -361,16 +384,19 @@ def _scatter(fit: Fit, view: _View, pair: list[int], ax: Axes) -> None:
 
 
 def _histograms(fit: Fit, view: _View, ax: Axes) -> None:
-    x, labels = view.x[:, 0], view.labels
+    x = view.x[:, 0]
+    labels = view.labels
     edges = np.histogram_bin_edges(x, int(np.clip(2 * len(x) ** 0.5, 10, 100)))
-    grid, width = np.linspace(edges[0], edges[-1], 500), edges[1] - edges[0]
+    grid = np.linspace(edges[0], edges[-1], 500)
+    width = edges[1] - edges[0]
     highest = 1.5 * np.histogram(x, edges)[0].max()
-    styles = palette.styles(fit)
+    styles = cluster_styles(fit)
     for k in np.unique(labels):
         colour = styles[k][0]
         ax.hist(x[labels == k], list(edges), color=colour, alpha=0.45)
         own = view.owners == k
-        means, variances = view.means[own, 0], view.covariances[own, 0, 0].clip(1e-12 * x.var())
+        means = view.means[own, 0]
+        variances = view.covariances[own, 0, 0].clip(1e-12 * x.var())
         # Capped, so that a collapsed cluster's spike does not flatten the rest.
         peaks = (len(x) * width * view.shares[own] / np.sqrt(2 * np.pi * variances)).clip(
             0, highest

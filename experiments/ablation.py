@@ -12,8 +12,8 @@ from sklearn.datasets import make_circles
 
 import bfemjax
 from bfemjax import datasets
-from bfemjax.search import plan, score, vote
-from bfemjax.search.starts import STARTS
+from bfemjax.search import score, stages, vote
+from bfemjax.search.candidates import STARTS
 from bfemjax.search.tuning import TUNING
 from experiments import common
 
@@ -24,10 +24,10 @@ def removals() -> dict[str, Removal]:
     """Return a way to switch off each rule of the score and of the vote."""
     terms = {
         "cohesion": {"cohesion": 0},
-        "the gain": {"gain": 0, "gain_per_axis": 0},
+        "the likelihood ratio": {"log_ratio": 0, "log_ratio_per_axis": 0},
         "agreement": {"agreement": 0},
         "the KL term": {"trusted_rows": np.inf},
-        "evident pieces": {"evident": 0},
+        "connected groups": {"evident": 0},
         "evident Gaussians": {"tails": 0},
     }
     return {"nothing": nullcontext()} | {
@@ -45,22 +45,22 @@ def simulations() -> Iterator[common.Table]:
 
 def ablated(table: common.Table) -> dict[str, float]:
     """Propose candidates once, and let them vote without each rule, and without each proposer."""
-    with mock.patch.object(plan, "fit_answers", side_effect=StopIteration) as stop:
+    with mock.patch.object(stages, "fit_answers", side_effect=StopIteration) as stop:
         with suppress(StopIteration):
             bfemjax.select(table.Y, progress=False)
-        problem, scene, candidates, _ = stop.call_args.args
-    classes = scene.survey.gather(table.labels)
-    gains, known_gains = score._gains, {}
+        problem, context, candidates, _ = stop.call_args.args
+    classes = context.subsample.gather(table.labels)
+    gains, known_gains = score._log_ratios, {}
 
-    def remembered(sketch: Any, labels: np.ndarray) -> Any:
+    def remembered(pcs: Any, labels: np.ndarray) -> Any:
         if labels.tobytes() not in known_gains:
-            known_gains[labels.tobytes()] = gains(sketch, labels)
+            known_gains[labels.tobytes()] = gains(pcs, labels)
         return known_gains[labels.tobytes()]
 
     def winner(among: list[Any]) -> float:
-        with mock.patch.object(score, "_gains", remembered):
-            verdict = vote.vote(problem, scene, among, score.score(scene, among))
-        return bfemjax.compare(classes, score.on_survey(scene, among[verdict.answers[0]])).ari
+        with mock.patch.object(score, "_log_ratios", remembered):
+            verdict = vote.vote(problem, context, among, score.score(context, among))
+        return bfemjax.compare(classes, score.on_subsample(context, among[verdict.answers[0]])).ari
 
     found = {}
     for name, removal in removals().items():

@@ -18,18 +18,18 @@ def measures(Y: np.ndarray, labels: np.ndarray, k: int, seed: int) -> dict[str, 
     fit = bfemjax.fit(Y, k, seed=seed, progress=False)
     found = bfemjax.assess(fit, Y, seed=seed, progress=False)
     partners = linear_sum_assignment(confusion_matrix(fit.labels, labels), maximize=True)[1]
-    wrong, doubts = partners[fit.labels] != labels, {}
+    wrong, covariances = partners[fit.labels] != labels, {}
     if labels.any() and wrong.any():
-        doubts["AUC of confidence"] = roc_auc_score(wrong, -found.confidence)
+        covariances["AUC of confidence"] = roc_auc_score(wrong, -found.confidence)
         # The sum of the other probabilities, which 1 − max τ would round to zero.
-        doubts["AUC of τ"] = roc_auc_score(wrong, np.sort(fit.responsibilities)[:, :-1].sum(1))
+        covariances["AUC of τ"] = roc_auc_score(wrong, np.sort(fit.responsibilities)[:, :-1].sum(1))
     return {
         "p < 0.05": found.p_value < 0.05,
         "stability": found.stability.mean(),
         "confidence": found.confidence.mean(),
         "silhouette, left out": silhouette_score(found.coordinates, fit.labels),
         "silhouette, fitted": silhouette_score(bfemjax.transform(fit, Y), fit.labels),
-    } | doubts
+    } | covariances
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -6,6 +6,7 @@ import statistics
 import tempfile
 import time
 from argparse import Namespace
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import partial
 from importlib.util import find_spec
@@ -15,12 +16,13 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
+from sklearn.cluster import KMeans
 from sklearn.datasets import load_iris
 from sklearn.mixture import GaussianMixture
 
 import bfemjax
 from bfemjax import core, datasets
-from experiments import common, missing, scale
+from experiments import common, jobs, missing, scale
 from experiments.categories import survey
 from experiments.processes import in_new_process, python
 
@@ -182,16 +184,57 @@ def implicit(flags: Namespace, folder: Path) -> None:
 
 
 def grid(flags: Namespace, folder: Path) -> None:
-    """The core on wine27, each way in a new process: its first call, and a compiled one."""
-    np.save(path := folder / "wine.npy", common.read_table(flags.data, "wine27")[0])
-    rows = {
-        way: in_new_process(f"grid {way}", path)
-        for way in ("run_grid", "sweep", "loop", "gradient")
-    }
-    rows["two devices"] = in_new_process("grid two_devices", path, JAX_NUM_CPU_DEVICES="2")
-    for way in ("sweep", "gradient") if flags.release else ():
-        rows[f"the release's {way}"] = in_new_process(f"grid {way}", path, flags.release)
+    """The core's grid beside a Python loop, from the same k-means starts, in new processes."""
+    names = "wine27", "usps358", "satellite"
+    found = {name: common.read_table(flags.data, name)[0] for name in names}
+    found["simulation"] = datasets.make_noisy_subspace(snr=3)[0]
+    path = folder / "table.npz"
+    rows = {}
+    for name, Y in found.items():
+        seeds = range(32 if name == "wine27" else 8)
+        starts = [[KMeans(k, random_state=s).fit_predict(Y) for s in seeds] for k in jobs.COUNTS]
+        np.savez(path, Y=Y, starts=starts)
+        for way in ("run_grid", "loop", "gradient") if name == "wine27" else ("run_grid", "loop"):
+            rows[name, way] = in_new_process(f"grid {way}", path)
+            if flags.release and way != "loop":
+                rows[name, f"{way}, release"] = in_new_process(f"grid {way}", path, flags.release)
     common.report(pd.DataFrame(rows).T[["first", "fit"]], "Seconds", flags.out, "grid", 2)
+
+
+def searches(flags: Namespace, folder: Path) -> None:
+    """`select` on the large tables and on every sixth small one, compiled."""
+    small = {table.name: table.Y for table in common.all_tables(flags.data, False)}
+    groups = {
+        "large": {table.name: table.Y for table in common.large_tables(flags.data, False)},
+        "small": dict(list(small.items())[::6]),
+        "fit": {"usps358, K = 3": small["usps358"]},
+    }
+    sources = {"ours": None} | ({"release": flags.release} if flags.release else {})
+    rows: dict[tuple[str, str], dict[str, float]] = defaultdict(dict)
+    for group, found in groups.items():
+        np.savez(folder / "tables.npz", **found)
+        for side, source in sources.items():
+            times = in_new_process("compiled", folder / "tables.npz", source)["times"]
+            for name, taken in times.items():
+                rows[group, name][side] = taken
+    frame = pd.DataFrame(rows).T
+    if flags.release:
+        frame["over release"] = frame.ours / frame.release
+    common.report(frame, "Seconds", flags.out, "searches-by-table", 2)
+    means = np.exp(np.log(frame).groupby(level=0).mean())
+    common.report(means, "Geometric means", flags.out, "searches", 2)
+
+
+def uncached(flags: Namespace, folder: Path) -> None:
+    """A whole process that runs `select` with an empty cache."""
+    sources = {"ours": None} | ({"release": flags.release} if flags.release else {})
+    rows: dict[str, dict[str, float]] = defaultdict(dict)
+    for name in ("wine27", "usps358", "satellite"):
+        np.save(path := folder / "table.npy", common.read_table(flags.data, name)[0])
+        for side, source in sources.items():
+            shutil.rmtree(folder / "cache", ignore_errors=True)
+            rows[name][side] = in_new_process("select 0", path, source)["wall"]
+    common.report(pd.DataFrame(rows).T, "Seconds", flags.out, "uncached", 1)
 
 
 def seventy(flags: Namespace, folder: Path) -> None:
@@ -262,6 +305,8 @@ SECTIONS = {
     for section in (
         speed,
         grid,
+        searches,
+        uncached,
         seventy,
         leiden,
         categories,

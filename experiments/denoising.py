@@ -14,9 +14,9 @@ from PIL import Image
 from skimage import data, restoration
 
 import bfemjax
-from bfemjax.basics.progress import progress_bar
-from bfemjax.denoising.laws import Law
+from bfemjax.denoising.noise import Law
 from bfemjax.denoising.paper import PATCH_SIZE, Recipe, restore_globally
+from bfemjax.runtime.messages import progress_bar
 from experiments import common
 
 PEER = "BM3D" if find_spec("bm3d") else "non-local means"

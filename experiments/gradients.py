@@ -15,8 +15,8 @@ from sklearn.metrics import adjusted_rand_score
 
 import bfemjax
 from bfemjax import core
-from bfemjax.assessment.placing import canonical
-from bfemjax.engine.programs import jit
+from bfemjax.numerics.discriminant import canonical_axes
+from bfemjax.runtime.compilation import jit
 from experiments import common
 
 CONFIG = core.Config(model="DB", shrinkage=0.5, max_iter=30)
@@ -131,7 +131,7 @@ def _outcome(
         result[stage] = adjusted_rand_score(labels[n_labelled:], fit.labels[n_labelled:])
         # The fit's own axes can be so correlated that the rows make one streak.
         x = bfemjax.transform(fit, Y)
-        result[f"{stage} view"] = (x - x.mean(0)) @ canonical(x, fit.labels)[0]
+        result[f"{stage} view"] = (x - x.mean(0)) @ canonical_axes(x, fit.labels)[0]
     return result
 
 

@@ -6,6 +6,7 @@ It is run as a script, so that an earlier release can stand in for this one.
 import json
 import sys
 import time
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,8 @@ import numpy as np
 import bfemjax
 
 N_CLUSTERS = 15
+COUNTS = (2, 3, 4, 5, 6)
+MODELS = ("DkB", "DB", "AkjB")
 
 
 def _fit(Y: np.ndarray, k: str) -> dict[str, Any]:
@@ -25,10 +28,10 @@ def _fit(Y: np.ndarray, k: str) -> dict[str, Any]:
 
 def command_line(Y: np.ndarray, page: Path) -> dict[str, Any]:
     """Time what the command line does: `select`, `assess` and the report."""
-    from bfemjax.assessment.api import assess_table
-    from bfemjax.assessment.clustered import Clustered
+    from bfemjax.inference.assess import assess_table
+    from bfemjax.io.dataset import Dataset
+    from bfemjax.model.clustered import ClusteredTable
     from bfemjax.report.page import Run, write_page
-    from bfemjax.tables.making.dataset import Dataset
 
     dataset = Dataset(
         values=Y,
@@ -44,7 +47,7 @@ def command_line(Y: np.ndarray, page: Path) -> dict[str, Any]:
     selection = bfemjax.select(Y, progress=False)
     selected = time.perf_counter()
     best = selection.best
-    clustered = Clustered(best, Y, best.labels, dataset.weights_without(best.outliers), seed=0)
+    clustered = ClusteredTable(best, Y, best.labels, dataset.weights_without(best.outliers), seed=0)
     assessment = assess_table(clustered, progress=False)
     assessed = time.perf_counter()
     write_page(page, Run("", "", 0, [], []), selection, assessment, dataset, clustered)
@@ -105,54 +108,70 @@ def _twice(Y: np.ndarray, page: Path) -> dict[str, Any]:
     return command_line(Y, page) | {"answered": answered, "programs": programs}
 
 
-def _grid(Y: np.ndarray, way: str) -> dict[str, Any]:
-    """Time 32 starts × 5 K × 3 submodels, or a gradient: the first call, and compiled ones."""
+def _first_and_compiled(work: Callable[[], Any]) -> dict[str, Any]:
+    """Time a first call, and take the quicker of two more."""
     import jax
-    from jax.sharding import PartitionSpec
+
+    times = []
+    for _ in range(3):
+        start = time.perf_counter()
+        jax.block_until_ready(work())
+        times.append(time.perf_counter() - start)
+    return {"first": times[0], "fit": min(times[1:])}
+
+
+def _grid(path: str, way: str) -> dict[str, Any]:
+    """Time each K, submodel and start of a table, or a gradient through one chain."""
+    import jax
 
     jax.config.update("jax_enable_x64", True)
-    core, counts, models = bfemjax.core, (2, 3, 4, 5, 6), ("DkB", "DB", "AkjB")
+    core = bfemjax.core
+    with np.load(path) as saved:
+        Y = saved["Y"]
+        starts = saved["starts"]
 
-    def sweep(Y: Any, keys: Any) -> Any:
-        return core.sweep(core.prepare(Y), keys[0], counts, models, 32).criteria.icl
-
-    def run_grid(Y: Any, keys: Any, n_init: int = 32) -> Any:
-        return core.run_grid(core.prepare(Y), keys[0], counts, models, n_init).criteria.icl
-
-    def two_devices(Y: Any, keys: Any) -> Any:
-        specs = {"in_specs": (PartitionSpec(), PartitionSpec("d")), "out_specs": PartitionSpec("d")}
-        mesh = jax.sharding.Mesh(jax.devices(), "d")
-        halves = partial(run_grid, n_init=16)
-        return jax.shard_map(halves, mesh=mesh, check_vma=False, **specs)(Y, keys)
-
-    def bound(Y: Any, keys: Any) -> Any:
-        data, config = core.prepare(Y), core.Config()
-        start = core.init(data, np.eye(3)[np.arange(len(Y)) * 3 // len(Y)], config)
-        return core.converge(data, start, config).elbo
+    def run_grid() -> Any:
+        return core.run_grid(core.prepare(Y), jax.random.key(0), COUNTS, MODELS, start=starts)
 
     @partial(jax.jit, static_argnums=2)
-    def chain(data: Any, key: Any, k: int, config: Any) -> Any:
-        state = core.run(data, core.init(data, core.kmeans_start(data, key, k), config), config)
-        return core.criteria(data, state, config).icl
+    def chain(data: Any, labels: Any, k: int, config: Any) -> Any:
+        state = core.run(data, core.init(data, jax.nn.one_hot(labels, k), config), config)
+        return core.criteria(data, state, config)
 
-    def loop(Y: Any, keys: Any) -> Any:
-        data, starts = core.prepare(Y), list(jax.random.split(keys[0], 32))
-        configs = [core.Config(model=model) for model in models]
-        return [chain(data, key, k, config) for k in counts for config in configs for key in starts]
+    def loop() -> Any:
+        data = core.prepare(Y)
+        return [
+            chain(data, labels, k, core.Config(model=model))
+            for k, partitions in zip(COUNTS, starts, strict=True)
+            for model in MODELS
+            for labels in partitions
+        ]
 
-    ways = {
-        "sweep": sweep,
-        "run_grid": run_grid,
-        "two_devices": two_devices,
-        "gradient": jax.grad(bound),
-    }
-    program, keys = jax.jit(ways[way]) if way in ways else loop, jax.random.split(jax.random.key(0))
-    times = []
-    for _ in range(4):
-        start = time.perf_counter()
-        jax.block_until_ready(program(Y, keys))
-        times.append(time.perf_counter() - start)
-    return {"first": times[0], "fit": np.median(times[1:])}
+    def bound(Y: Any) -> Any:
+        data = core.prepare(Y)
+        config = core.Config()
+        start = core.init(data, jax.nn.one_hot(starts[1, 0], COUNTS[1]), config)
+        return core.converge(data, start, config).elbo
+
+    ways = {"run_grid": run_grid, "loop": loop, "gradient": partial(jax.jit(jax.grad(bound)), Y)}
+    return _first_and_compiled(ways[way])
+
+
+def _compiled(path: str) -> dict[str, Any]:
+    """Time `select` on each table of an .npz file, or `fit` if its name ends in a K.
+
+    A call that adds to the cache of programs has compiled something, so it is made again.
+    """
+    cache = Path(path).with_name("cache")
+    times = {}
+    with np.load(path) as tables:
+        for name, Y in tables.items():
+            k = name.partition(", K = ")[2]
+            programs = None
+            while programs != sorted(cache.glob("*")):
+                programs = sorted(cache.glob("*"))
+                times[name] = (_fit(Y, k) if k else _select(Y))["fit"]
+    return {"times": times}
 
 
 def _floor(Y: np.ndarray) -> dict[str, Any]:
@@ -174,22 +193,22 @@ def _iteration(Y: np.ndarray) -> dict[str, Any]:
     """Time the chain that finishes a fit on all the rows, in turns with NumPy's two products."""
     from threadpoolctl import threadpool_limits
 
-    from bfemjax.engine.lanes import Lane
-    from bfemjax.engine.limits import cores
-    from bfemjax.engine.sampling import Rows
-    from bfemjax.engine.schedule import Engine
+    from bfemjax.runtime.chains import Chain
+    from bfemjax.runtime.machine import cores
+    from bfemjax.runtime.session import Runtime
+    from bfemjax.runtime.tables import Rows
 
     tau = np.ones((N_CLUSTERS, len(Y)), Y.dtype)
     U = np.ones((Y.shape[1], N_CLUSTERS - 1), Y.dtype)
     ours, theirs = [], []
-    with Engine(Y.dtype, progress=False) as engine:
+    with Runtime(Y.dtype, progress=False) as runtime:
         rows = Rows(Y, None, np.ones(len(Y)))
-        table = engine.place(rows, engine.summarize(rows, False), [N_CLUSTERS], False)
+        table = runtime.place(rows, runtime.summarize(rows, False), [N_CLUSTERS], False, False)
 
         def seconds(n_iter: int) -> float:
             config = bfemjax.core.Config(tol=0.0, max_iter=n_iter)
             start = time.perf_counter()
-            engine.run([Lane(table, config, N_CLUSTERS, np.arange(len(Y)) % N_CLUSTERS)])
+            runtime.run([Chain(table, config, N_CLUSTERS, np.arange(len(Y)) % N_CLUSTERS)])
             return time.perf_counter() - start
 
         seconds(1)
@@ -240,7 +259,8 @@ JOBS = {
     "kmeans": lambda path, k: _kmeans(np.load(path), k),
     "leiden": lambda path: _leiden(np.load(path)),
     "twice": lambda path: _twice(np.load(path), Path(path).with_suffix(".html")),
-    "grid": lambda path, way: _grid(np.load(path), way),
+    "grid": _grid,
+    "compiled": _compiled,
     "floor": lambda path: _floor(np.load(path)),
     "denoise": lambda path: _denoise(np.load(path)),
 }

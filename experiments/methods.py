@@ -12,8 +12,8 @@ from sklearn.mixture import GaussianMixture
 
 import bfemjax
 from bfemjax import core
-from bfemjax.engine.programs import jit
-from bfemjax.engine.threads import serial_blas
+from bfemjax.runtime.compilation import jit
+from bfemjax.runtime.machine import serial_blas
 from experiments.common import Labelled
 
 Method = Callable[[np.ndarray, int], np.ndarray]

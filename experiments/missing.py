@@ -43,7 +43,9 @@ def _timed(table: common.Table, Y: np.ndarray, seed: int, **options: Any) -> tup
 def main(argv: Sequence[str] | None = None) -> None:
     """Print the means by family, the share won back, the cost, and the tables with real gaps."""
     parser = common.parser(__doc__, common.DATA)
-    parser.add_argument("--repeats", type=int, default=3, help="patterns of gaps for each table")
+    parser.add_argument(
+        "--repeats", type=int, default=3, help="patterns of missing values for each table"
+    )
     parser.add_argument("--first-seed", type=int, default=1000, help="tuning used lower seeds")
     flags, rows, costs = parser.parse_args(argv), {}, {}
     for table in common.all_tables(flags.data, flags.quick):
@@ -68,7 +70,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     if flags.data:
         holed = common.indexed_tables(flags.data / "benchmark" / "missing")
         frame = pd.DataFrame({table.name: scores(table, table.Y, 0) for table in holed}).T
-        common.report(frame.filter(["means", "model"]), "Real gaps", flags.out, "missing-real")
+        common.report(
+            frame.filter(["means", "model"]), "Real missing values", flags.out, "missing-real"
+        )
 
 
 if __name__ == "__main__":

@@ -34,11 +34,15 @@ def run_page(page: Path) -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    """Draw the pictures of the tutorial and the examples."""
+    """Draw the pictures of the tutorial, the page on inference and the examples."""
     out = common.parser(__doc__).parse_args(argv).out.resolve()
     out.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
-        for page in (DOCS / "tutorial.md", *sorted(DOCS.glob("examples/*.md"))):
+        for page in (
+            DOCS / "tutorial.md",
+            DOCS / "inference.md",
+            *sorted(DOCS.glob("examples/*.md")),
+        ):
             run_page(page)
         for picture in Path().glob("*.png"):
             shutil.copy(picture, out)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import pandas as pd
 
 import bfemjax
-from bfemjax.fitting.admission import ROWS_PER_CLUSTER
+from bfemjax.fitting.validation import ROWS_PER_CLUSTER
 from bfemjax.search.problem import USUAL_CLUSTERS
 from experiments import common, methods
 from experiments.peers import PEERS

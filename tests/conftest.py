@@ -20,7 +20,7 @@ def xla_knows(flag):
     return done.returncode == 0
 
 
-# Each halves the time to compile. One test in engine/test_cache.py runs without them.
+# Each halves the time to compile. One test in runtime/test_compilation.py runs without them.
 QUICK = ["--xla_backend_optimization_level=0", "--xla_cpu_use_fusion_emitters=false"]
 if "XLA_FLAGS" not in os.environ:
     os.environ["XLA_FLAGS"] = " ".join(filter(xla_knows, QUICK))

@@ -29,20 +29,31 @@ def f_step(Y, tau, d, method, shrinkage):
     return U * np.sign(U[np.abs(U).argmax(0), range(d)])
 
 
+def lift(s):
+    """Return S U C⁻¹, which takes x to the expected row. Under isotropic noise it is U."""
+    return s.S @ s.U @ np.linalg.inv(s.U.T @ s.S @ s.U)
+
+
 def covariance(s, k):
-    return s.U @ s.Sigma[k] @ s.U.T + s.beta[k] * (np.eye(len(s.U)) - s.U @ s.U.T)
+    A = lift(s)
+    return A @ s.Sigma[k] @ A.T + s.beta[k] * (s.S - A @ s.U.T @ s.S)
 
 
 def expected_log_joint(Y, s):
-    columns = []
+    columns, A = [], lift(s)
     for k in range(len(s.pi)):
         S = covariance(s, k)
-        doubt = np.trace(np.linalg.solve(S, s.U @ s.M[k] @ s.U.T))
+        doubt = np.trace(np.linalg.solve(S, A @ s.M[k] @ A.T))
         with np.errstate(divide="ignore"):
             columns.append(
-                np.log(s.pi[k]) + stats.multivariate_normal(s.U @ s.m[k], S).logpdf(Y) - doubt / 2
+                np.log(s.pi[k]) + stats.multivariate_normal(A @ s.m[k], S).logpdf(Y) - doubt / 2
             )
     return np.array(columns).T
+
+
+def noise_shape(Y, noise, shrinkage):
+    whole = np.ones((len(Y), 1))
+    return scatters(Y, whole, shrinkage)[1] if noise == "correlated" else np.eye(Y.shape[1])
 
 
 def update_tau(Y, s):
@@ -60,10 +71,11 @@ def update_mu(Y, s):
 
 def m_step(Y, s, model, frequentist=False):
     (n, p), d, U = Y.shape, s.U.shape[1], s.U
-    C = []
+    C, A = [], lift(s)
+    outside = np.linalg.inv(s.S) - U @ np.linalg.inv(U.T @ s.S @ U) @ U.T
     for k, t in enumerate(s.tau.T):
-        centred = Y - (t @ Y / t.sum() if frequentist else U @ s.m[k])
-        C.append((centred.T * t) @ centred / t.sum() + (0 if frequentist else U @ s.M[k] @ U.T))
+        centred = Y - (t @ Y / t.sum() if frequentist else A @ s.m[k])
+        C.append((centred.T * t) @ centred / t.sum() + (0 if frequentist else A @ s.M[k] @ A.T))
     pooled = sum(t.sum() * Ck for t, Ck in zip(s.tau.T, C, strict=True)) / n
     sigma_form, beta_form = model.split("B")
     s.pi, s.Sigma, s.beta = s.tau.mean(0), [], []
@@ -79,7 +91,7 @@ def m_step(Y, s, model, frequentist=False):
             }[sigma_form]
         )
         source = Ck if beta_form == "k" else pooled
-        s.beta.append((np.trace(source) - np.trace(U.T @ source @ U)) / (p - d))
+        s.beta.append(np.trace(outside @ source) / (p - d))
 
 
 def bound(Y, s, bayesian=True):
@@ -94,8 +106,9 @@ def cluster_means(Y, s):
     return [s.U.T @ (t @ Y) / t.sum() for t in s.tau.T]
 
 
-def initialise(Y, tau, model, method, shrinkage):
-    s = SimpleNamespace(tau=tau, U=f_step(Y, tau, tau.shape[1] - 1, method, shrinkage))
+def initialise(Y, tau, model, method, shrinkage, noise="isotropic", d=None):
+    s = SimpleNamespace(tau=tau, U=f_step(Y, tau, d or tau.shape[1] - 1, method, shrinkage))
+    s.S = noise_shape(Y, noise, shrinkage)
     m_step(Y, s, model, frequentist=True)
     s.nu, s.lam = s.U.T @ Y.mean(0), 1e3 * Y.var(0).sum()
     update_mu(Y, s)
@@ -106,9 +119,9 @@ def iterate(Y, s, model, method, shrinkage, cycles):
     # The F-step, then the refit that docs/method.md adds to the paper.
     old, offsets = s.U, np.subtract(s.m, cluster_means(Y, s))
     s.U = f_step(Y, s.tau, old.shape[1], method, shrinkage)
-    turn = s.U.T @ old
-    s.m = cluster_means(Y, s) + offsets @ turn.T
-    s.M, s.nu = [turn @ M @ turn.T for M in s.M], turn @ s.nu
+    rotation = s.U.T @ old
+    s.m = cluster_means(Y, s) + offsets @ rotation.T
+    s.M, s.nu = [rotation @ M @ rotation.T for M in s.M], rotation @ s.nu
     m_step(Y, s, model)
     update_mu(Y, s)
 
@@ -124,6 +137,7 @@ def iterate(Y, s, model, method, shrinkage, cycles):
 
 def fisher_em_iteration(Y, tau, model, method, shrinkage):
     s = SimpleNamespace(tau=tau, U=f_step(Y, tau, tau.shape[1] - 1, method, shrinkage))
+    s.S = np.eye(Y.shape[1])
     m_step(Y, s, model, frequentist=True)
     s.m, s.M = cluster_means(Y, s), np.zeros_like(s.Sigma)
     update_tau(Y, s)
@@ -137,15 +151,23 @@ def classification_likelihood(Y, labels, s):
         rows = Y[labels == k]
         size = len(rows)
         joint = np.kron(np.eye(size), covariance(s, k)) + np.kron(
-            np.ones((size, size)), s.lam * s.U @ s.U.T
+            np.ones((size, size)), s.lam * lift(s) @ lift(s).T
         )
-        value += stats.multivariate_normal(np.tile(s.U @ s.nu, size), joint).logpdf(rows.ravel())
+        value += stats.multivariate_normal(np.tile(lift(s) @ s.nu, size), joint).logpdf(
+            rows.ravel()
+        )
         value += size * np.log(s.pi[k])
     return value
 
 
-def from_fit(fit):
+def from_fit(fit, Y=None):
+    """Return a fit's parameters. Correlated noise needs the rows that it was fitted on."""
+    S = np.eye(len(fit.center))
+    if fit.noise == "correlated":
+        shrinkage = (fit.options or {}).get("shrinkage", len(S) / (len(Y) + len(S)))
+        S = noise_shape(Y / fit.scale, fit.noise, shrinkage)
     return SimpleNamespace(
+        S=S,
         tau=fit.responsibilities,
         U=fit.subspace,
         pi=fit.proportions,

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 from sklearn.metrics import adjusted_rand_score as ari
 
-from bfemjax.engine import programs
+from bfemjax.core import backend
 
 ROOT = Path(__file__).parents[1]
 
@@ -39,7 +39,7 @@ __all__ = [
 
 def jit(function, **options):
     """Compile as quickly as XLA can, at the level that conftest.py sets."""
-    return programs.jit(function, large=True, **options)
+    return backend.jit(function, large=True, **options)
 
 
 def blobs(seed=0, n=120, p=6, k=3, gap=5.0, mixing=0.3):

@@ -34,9 +34,11 @@ def test_a_pages_examples_run_and_draw_its_pictures(page, tmp_path, monkeypatch)
         assert [path.name for path in tmp_path.glob("*.png")] == shown != []
 
 
-def test_the_readmes_example_runs_and_its_links_lead_somewhere():
+def test_the_readmes_examples_run_and_its_links_lead_somewhere():
     text, names = (ROOT / "README.md").read_text("utf-8"), {}
-    exec(re.search(r"```python\n(.*?)```", text, re.S)[1], names)
+    for example in re.findall(r"```python\n(.*?)```", text, re.S):
+        exec(example, names)
+    assert names["grids"].criteria.icl.shape == (5, 3, 2, 4)
     assert len(names["fit"].labels) == 120
     links = re.findall(r"\]\((?!http)([^)#]+)", text)
     assert [link for link in links if not (ROOT / link).exists()] == []
@@ -50,12 +52,6 @@ def test_the_examples_in_docstrings_run(tmp_path, monkeypatch):
         text = getattr(import_module(module), own).__doc__ or ""
         runner.run(doctest.DocTestParser().get_doctest(text, dict(given), name, None, 0))
     assert (runner.failures, runner.tries > 15) == (0, True)
-
-
-def test_the_architecture_page_names_every_module():
-    page, package = (DOCS / "architecture.md").read_text("utf-8"), ROOT / "bfemjax"
-    names = {path.stem for path in package.rglob("[a-z]*.py")}
-    assert [name for name in sorted(names) if f"`{name}`" not in page] == []
 
 
 @pytest.fixture(scope="module")

@@ -12,6 +12,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import bfemjax
 from bfemjax import BayesianFisherEM
+from tests import paper
 from tests.support import ari, blobs, round_blobs
 
 Y, LABELS = blobs()
@@ -76,8 +77,7 @@ def test_samples_follow_the_fitted_density():
     assert_allclose(np.bincount(labels) / 60_000, fit.proportions, atol=0.01)
     first = rows[labels == 0]
     assert_allclose(first.mean(0), estimator.means_[0], atol=0.05)
-    U, beta = fit.subspace, fit.noise_variances[0]
-    expected = U @ (fit.latent_covariances + fit.latent_mean_covariances)[0] @ U.T + beta * (
-        np.eye(6) - U @ U.T
-    )
+    s = paper.from_fit(fit, Y)
+    s.Sigma = s.Sigma + s.M
+    expected = paper.covariance(s, 0)
     assert_allclose(np.cov((first / fit.scale).T), expected, atol=0.03)

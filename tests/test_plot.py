@@ -9,7 +9,7 @@ from sklearn.metrics import silhouette_score
 
 import bfemjax
 from bfemjax import plot
-from bfemjax.model import palette
+from bfemjax.model.fit import cluster_styles
 from tests.support import blobs, round_blobs, scattered
 
 
@@ -93,7 +93,7 @@ def sixty():
 
 def test_sixty_clusters_each_have_their_own_style_and_numbers_do_not_overlap(sixty):
     Y, fit = sixty
-    assert len(set(palette.styles(fit))) == 60
+    assert len(set(cluster_styles(fit))) == 60
     ax = plot.subspace(fit, Y, pyplot.subplots()[1])
     places = np.array([text.get_position() for text in ax.texts]) / np.ptp(drawn(ax)[0], axis=0)
     assert len(places) > 30

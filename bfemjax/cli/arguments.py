@@ -12,7 +12,7 @@ from typing import Any
 FIT_OPTIONS = (
     "criterion", "f_step", "shrinkage", "sparsity", "latent_dim", "init", "n_init", "max_iter",
     "tol", "seed", "scale", "dtype", "subsample", "checkpoint", "transform", "normalize",
-    "recipe",
+    "recipe", "noise",
 )  # fmt: skip
 
 
@@ -40,7 +40,7 @@ def parser() -> argparse.ArgumentParser:
     _table_flags(fit)
     _fit_flags(fit)
     _answer_flags(fit)
-    _assess_flag(fit)
+    _assess_flags(fit)
     _result_flags(fit)
     _output_flags(fit, folder=True, compiles=True)
 
@@ -55,7 +55,7 @@ def parser() -> argparse.ArgumentParser:
     demo = command("demo", "cluster the handwritten digits that scikit-learn ships", "--out result")
     demo.set_defaults(subdivide=False, annotate=False)
     _answer_flags(demo)
-    _assess_flag(demo)
+    _assess_flags(demo)
     _output_flags(demo, folder=True, compiles=True)
 
     denoise = command("denoise", "remove noise from an image or a stack", "noisy.png clean.png")
@@ -102,11 +102,17 @@ def _answer_flags(command: argparse.ArgumentParser) -> None:
     )
 
 
-def _assess_flag(command: argparse.ArgumentParser) -> None:
+def _assess_flags(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--no-assess",
         action="store_true",
         help="skip the check of how far the clusters can be believed",
+    )
+    command.add_argument(
+        "--bootstrap",
+        action="store_true",
+        help="give the clusters' proportions and means standard errors and 95%% intervals, from "
+        "200 resamples",
     )
 
 
@@ -207,7 +213,7 @@ def _table_flags(command: argparse.ArgumentParser) -> None:
     flag = preparing.add_mutually_exclusive_group().add_argument
     chosen: dict[str, Any] = {"dest": "transform", "action": "store_const"}
     flag("--log", **chosen, const="log", help="scale counts to one total, and take log(1 + x)")
-    flag("--asinh", **chosen, const="asinh", help="tame long tails, of either sign")
+    flag("--asinh", **chosen, const="asinh", help="compress long tails, of either sign")
 
 
 def _fit_flags(command: argparse.ArgumentParser) -> None:
@@ -218,7 +224,7 @@ def _fit_flags(command: argparse.ArgumentParser) -> None:
         type=_counts,
         metavar="K",
         help="3, 2-7 or 2,4,8; of several, the best is chosen (default: 2-15 and more if "
-        "need be, or 2-7 with icl, bic or aic)",
+        "need be; 2-7 with icl, bic or aic; 1-7 with cv)",
     )
     flag(
         "--model",
@@ -228,9 +234,15 @@ def _fit_flags(command: argparse.ArgumentParser) -> None:
     )
     flag(
         "--criterion",
-        choices=("auto", "icl", "bic", "aic", "distinct"),
-        help="what chooses K and the submodel; distinct finds every group that stands apart "
-        "(default: auto)",
+        choices=("auto", "icl", "bic", "aic", "cv", "distinct"),
+        help="what chooses K and the submodel; cv is cross-validation, and distinct finds every "
+        "group that stands apart (default: auto)",
+    )
+    flag(
+        "--noise",
+        choices=("auto", "isotropic", "correlated"),
+        help="the noise outside the subspace; isotropic is the paper's (default: correlated, "
+        "unless --init is named or the columns outnumber the rows or 2,048)",
     )
     flag(
         "--scale",
@@ -255,7 +267,12 @@ def _fit_flags(command: argparse.ArgumentParser) -> None:
         "(default: five are tried)",
     )
     flag("--subdivide", action="store_true", help="then look for sub-clusters inside each cluster")
-    flag("--latent-dim", type=int, metavar="D", help="the subspace's dimension (default: K - 1)")
+    flag(
+        "--latent-dim",
+        type=_counts,
+        metavar="D",
+        help="the subspace's dimension, or several such as 1-3 to choose from (default: K - 1)",
+    )
     flag("--weight-column", metavar="COLUMN", help="how many times each row counts")
     flag(
         "--known-column",

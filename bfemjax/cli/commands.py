@@ -13,27 +13,44 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-import bfemjax
-from bfemjax.assessment.clustered import Clustered
-from bfemjax.assessment.markers import markers_of
-from bfemjax.assessment.result import Assessment
-from bfemjax.basics.messages import listing, paragraphs
-from bfemjax.cli import hints, outputs
-from bfemjax.cli.answer import find_answer
 from bfemjax.cli.arguments import FIT_OPTIONS
-from bfemjax.cli.folder import check_targets, staging
-from bfemjax.exporting import copies
-from bfemjax.exporting.result import result_of
+from bfemjax.inference.assessment import Assessment, markers_of
+from bfemjax.inference.results import Bootstrap
+from bfemjax.io import outputs
+from bfemjax.io.annotations import result_of
+from bfemjax.io.dataset import Dataset, read_dataset
+from bfemjax.io.outputs import check_targets, copy_names, staging, write_copies
+from bfemjax.io.sources import ReadOptions
+from bfemjax.io.text_layout import is_missing
 from bfemjax.model import prediction
-from bfemjax.model.comparing import compare
-from bfemjax.model.offers import offers_of
-from bfemjax.model.results import Fit, choice_in_words
-from bfemjax.preparing.normalizing import Unscalable
-from bfemjax.preparing.steps import Steps, replay
-from bfemjax.preparing.views import mapped
-from bfemjax.tables.flags import ReadOptions
-from bfemjax.tables.making.dataset import Dataset, read_dataset
-from bfemjax.tables.typed.numbers import is_missing
+from bfemjax.model.clustered import ClusteredTable
+from bfemjax.model.comparison import Earlier, as_seen_by, compare, numbered_like
+from bfemjax.model.fit import Fit
+from bfemjax.model.selection import Selection, choice_in_words, solutions_of, take
+from bfemjax.model.storage import load
+from bfemjax.numerics.arrays import Floats
+from bfemjax.preprocessing.containers import mapped
+from bfemjax.preprocessing.steps import Steps, advice_on_rows, replay
+from bfemjax.preprocessing.transforms import Unscalable
+from bfemjax.runtime.messages import listing, paragraphs
+
+# The options that --subdivide takes over. The others are about the first fit's K or its rows.
+_FOR_CHILDREN = (
+    "noise",
+    "f_step",
+    "shrinkage",
+    "sparsity",
+    "n_init",
+    "max_iter",
+    "tol",
+    "seed",
+    "dtype",
+    "checkpoint",
+)
+
+_ENTRIES = 2**22
+# Columns whose standard deviations differ by more than this are probably in different units.
+_SPREAD_RATIO = 20
 
 
 def fit(arguments: Namespace) -> None:
@@ -52,10 +69,10 @@ def fit(arguments: Namespace) -> None:
         "covariates": dataset.covariates,
         "categories": list(dataset.categories) or None,
         "known_labels": _known_labels(dataset, min(counts) if counts else None),
-        "missing": "model" if arguments.missing == "model" or dataset.has_gaps else "error",
+        "missing": "model" if arguments.missing == "model" or dataset.has_missing else "error",
     }
     prepared = arguments.scale or arguments.transform or arguments.normalize
-    for hint in [] if prepared else hints.about(dataset):
+    for hint in [] if prepared else _hints_about(dataset):
         warnings.warn(hint, stacklevel=1)
     first, *others = arguments.tables
     title = "standard input" if str(first) == "-" else first.resolve().name
@@ -102,7 +119,7 @@ def demo(arguments: Namespace) -> None:
 def predict(arguments: Namespace) -> None:
     """Label a table's rows with a saved model."""
     _check_folder(arguments, outputs.ROW_FILES, [*arguments.tables, arguments.model])
-    model = bfemjax.load(arguments.model)
+    model = load(arguments.model)
     dataset = _read(arguments, _options_for(model, arguments), model)
     with _naming_rows(dataset):
         values = replay(Steps.of(model), dataset.values, dataset.covariates)
@@ -122,7 +139,7 @@ def predict(arguments: Namespace) -> None:
         sep="\n",
     )
     if arguments.out:
-        table = Clustered(model, values, labels, np.ones(len(labels)), 0, levels)
+        table = ClusteredTable(model, values, labels, np.ones(len(labels)), 0, levels)
         paths = prediction.paths_of(model, values, levels, labels)
         with staging(arguments.out) as folder:
             extras = _subclusters(model, paths) | {"unfamiliar": unfamiliar}
@@ -136,7 +153,8 @@ def predict(arguments: Namespace) -> None:
 def _options_for(model: Fit, arguments: Namespace) -> ReadOptions:
     """Return how to read rows for a model, which remembers how they are prepared."""
     taken = {"log": model.log_total, "asinh": model.cofactors}
-    kind, flag = model.normalization and model.normalization.kind, None
+    kind = model.normalization and model.normalization.kind
+    flag = None
     if arguments.transform and taken[arguments.transform] is None:
         flag = arguments.transform
     elif arguments.normalize not in (None, kind):
@@ -153,18 +171,17 @@ def _options_for(model: Fit, arguments: Namespace) -> ReadOptions:
 
 def denoise(arguments: Namespace) -> None:
     """Denoise an image file."""
-    from bfemjax.denoising import files
-    from bfemjax.denoising.stacks import restore_picture, with_room
+    from bfemjax.io.images import check_format, read_image, restore_picture, with_room, write_image
 
     check_targets([arguments.output], arguments.overwrite, [arguments.input])
-    picture = with_room(files.read_image(arguments.input))
-    files.check_format(arguments.output, picture)
+    picture = with_room(read_image(arguments.input))
+    check_format(arguments.output, picture)
     with _cache(arguments):
-        restored, said = restore_picture(
+        restored, sentences = restore_picture(
             picture, arguments.sigma, arguments.noise, arguments.method, arguments.seed
         )
-    files.write_image(arguments.output, restored)
-    print(*said, f"Wrote {arguments.output}", sep="\n")
+    write_image(arguments.output, restored)
+    print(*sentences, f"Wrote {arguments.output}", sep="\n")
 
 
 def _read(arguments: Namespace, options: ReadOptions, model: Fit | None = None) -> Dataset:
@@ -175,7 +192,7 @@ def _read(arguments: Namespace, options: ReadOptions, model: Fit | None = None) 
     dataset = read_dataset(arguments.tables, options, model)
     further = [
         *outputs.image_files(dataset),
-        *(copies.copy_names(dataset) if arguments.annotate else ()),
+        *(copy_names(dataset) if arguments.annotate else ()),
     ]
     _check_folder(arguments, further, [origin.path for origin in dataset.origins])
     return dataset
@@ -193,6 +210,7 @@ def _cluster(dataset: Dataset, title: str, options: dict[str, Any], arguments: N
             print(choice_in_words(selection))
         print(fit, *paragraphs(findings), sep="\n", flush=True)
         assessment = None if arguments.no_assess else _assess(table)
+        intervals = _bootstrap(table, options) if arguments.bootstrap else None
     if not arguments.out:
         print("Pass --out FOLDER to keep the labels, the model and a report with pictures.")
         return
@@ -204,13 +222,13 @@ def _cluster(dataset: Dataset, title: str, options: dict[str, Any], arguments: N
     markers = markers_of(table) if assessment is None else assessment.markers
     paths = fit.paths
     counts = outputs.counts_of(table, dataset, paths)
-    run = Run(title, arguments.line, table.seed, findings, dataset.notes, name)
+    run = Run(title, arguments.line, table.seed, findings, dataset.notes, name, intervals)
     with staging(arguments.out) as folder:
         extras = _subclusters(fit, paths, arguments.subdivide) | marks
         outputs.write_rows(folder, table, dataset, fit.responsibilities, extras)
-        outputs.write_levels(folder, offers_of(selection) | {name: fit}, dataset)
-        outputs.write_counts(folder, counts)
-        outputs.write_model(folder, selection, table, dataset, markers)
+        outputs.write_resolutions(folder, solutions_of(selection) | {name: fit}, dataset)
+        outputs.write_counts(folder, counts, intervals)
+        outputs.write_model(folder, selection, table, dataset, markers, intervals)
         failures = _annotate(arguments, folder, table, dataset, paths)
         try:
             write_page(folder / "report.html", run, selection, assessment, dataset, table, counts)
@@ -230,12 +248,16 @@ def _subclusters(fit: Fit, paths: NDArray[np.str_], asked: bool = False) -> dict
 
 
 def _annotate(
-    arguments: Namespace, folder: Path, table: Clustered, dataset: Dataset, paths: NDArray[np.str_]
+    arguments: Namespace,
+    folder: Path,
+    table: ClusteredTable,
+    dataset: Dataset,
+    paths: NDArray[np.str_],
 ) -> dict[str, str]:
     """Write any copies, and return why each that failed did."""
     if not arguments.annotate:
         return {}
-    return copies.write_copies(folder, dataset, result_of(table, paths))
+    return write_copies(folder, dataset, result_of(table, paths))
 
 
 def _names_in(folder: Path) -> list[str]:
@@ -246,12 +268,12 @@ def _names_in(folder: Path) -> list[str]:
 
 def _say_written(names: list[str], folder: Path, failures: dict[str, str]) -> None:
     print(f"Wrote {', '.join(names)} to {folder}")
-    said = []
+    sentences = []
     for name, cause in failures.items():
         stale = " The one in the folder is from an earlier run." * (folder / name).exists()
-        said.append(f"{name} was not written: {cause}{stale}")
-    if said:
-        raise ValueError("\n".join(said))
+        sentences.append(f"{name} was not written: {cause}{stale}")
+    if sentences:
+        raise ValueError("\n".join(sentences))
 
 
 @contextmanager
@@ -263,8 +285,8 @@ def _naming_rows(dataset: Dataset) -> Iterator[None]:
         raise ValueError(error.naming(dataset.row_names(error.rows))) from None
 
 
-def _assess(clustered: Clustered) -> Assessment | None:
-    from bfemjax.assessment.api import assess_table
+def _assess(clustered: ClusteredTable) -> Assessment | None:
+    from bfemjax.inference.assess import assess_table
 
     try:
         found = assess_table(clustered)
@@ -275,23 +297,36 @@ def _assess(clustered: Clustered) -> Assessment | None:
     return found
 
 
+def _bootstrap(table: ClusteredTable, options: dict[str, Any]) -> Bootstrap | None:
+    """Return the intervals, or warn of why there are none. That must not cost the user the fit."""
+    from bfemjax.inference.bootstrap import bootstrap_table
+
+    try:
+        found = bootstrap_table(table, options.get("known_labels"))
+    except (ValueError, MemoryError) as error:
+        warnings.warn(f"--bootstrap gave no intervals. {error}", stacklevel=1)
+        return None
+    print(found, flush=True)
+    return found
+
+
 @contextmanager
 def _cache(arguments: Namespace) -> Iterator[None]:
     """Turn the cache of programs off meanwhile, if the flag says so."""
-    from bfemjax.engine.cache import OFF, VARIABLE
+    from bfemjax.runtime.compilation import CACHE_VARIABLE, OFF
 
-    before = os.environ.get(VARIABLE)
+    before = os.environ.get(CACHE_VARIABLE)
     if arguments.no_cache:
-        os.environ[VARIABLE] = OFF
+        os.environ[CACHE_VARIABLE] = OFF
     try:
         yield
     finally:
-        os.environ.pop(VARIABLE, None)
-        os.environ.update({} if before is None else {VARIABLE: before})
+        os.environ.pop(CACHE_VARIABLE, None)
+        os.environ.update({} if before is None else {CACHE_VARIABLE: before})
 
 
 def _marked_rows(dataset: Dataset, marks: dict[str, NDArray[Any]]) -> list[str]:
-    kinds = {"outlier": "Wild rows", "bad_cells": "Rows with bad cells"}
+    kinds = {"outlier": "Outliers", "bad_cells": "Rows with bad cells"}
     return [
         f"{kinds[name]} in the file: {listing(dataset.row_names(np.flatnonzero(column)))}. "
         f"The column {name} in labels.csv marks them."
@@ -330,3 +365,82 @@ def _agreement(dataset: Dataset, labels: NDArray[np.int64]) -> list[str]:
     ari = compare([cells[row] for row in rows], labels[rows]).ari
     column = dataset.roles["label_column"]
     return [f"ARI {ari:.3f} against {column!r}, where 1 is a perfect match and 0 is chance."]
+
+
+def find_answer(
+    dataset: Dataset, options: dict[str, Any], arguments: Namespace
+) -> tuple[Selection, str, ClusteredTable]:
+    """Return the selection, the name of the answer taken, and the table with its clusters."""
+    from bfemjax.fitting.api import select, subdivide_table
+
+    # Before the search, so that a model which does not suit the table costs no wait.
+    earlier = _earlier_labels(dataset, arguments) if arguments.like else None
+    selection = select(dataset.table, **options)
+
+    chosen = str(selection.best.n_clusters)
+    name = arguments.take or chosen
+    fit = selection.best if name == chosen else _taken(selection, name)
+    if earlier is not None:
+        fit = numbered_like(fit, fit.labels, earlier)
+
+    values = replay(Steps.of(fit), dataset.values, dataset.covariates)
+    weights = dataset.weights_without(fit.outliers)
+    levels = prediction.levels_of(fit, dataset.table)
+    table = ClusteredTable(fit, values, fit.labels, weights, options.get("seed", 0), levels)
+    if arguments.subdivide:
+        inherited = {option: options[option] for option in _FOR_CHILDREN if option in options}
+        table = replace(table, fit=subdivide_table(table, None, inherited))
+    return selection, name, table
+
+
+def _taken(selection: Selection, name: str) -> Fit:
+    fit = take(selection, name)
+    chosen = selection.best.n_clusters
+    sentences = [f"This answer was taken with --take {name}. The search chose K = {chosen}."]
+    if fit.status == "collapsed":
+        sentences.append(
+            "Warning: it collapsed, so some of its clusters are empty or have no variance."
+        )
+    return replace(fit, notes=(*sentences, *fit.notes))
+
+
+def _earlier_labels(dataset: Dataset, arguments: Namespace) -> Earlier:
+    """Return the rows' clusters under the model that --like names."""
+    if "known_column" in dataset.roles:
+        raise ValueError("--like and --known-column both number the clusters. Pass one of them.")
+    model = load(arguments.like)
+    try:
+        return as_seen_by(model, dataset.table, dataset.covariates)
+    except ValueError as error:
+        raise ValueError(f"--like {arguments.like} cannot label this table. {error}") from None
+
+
+def _hints_about(dataset: Dataset) -> list[str]:
+    """Return a hint to scale the columns, unless the fit will advise another step."""
+    values = dataset.values
+    rows = np.asarray(values[:: len(values) * values.shape[1] // _ENTRIES + 1], float)
+    advised = not dataset.names or advice_on_rows(rows, Steps())
+    return [] if advised else _about_spreads(rows, dataset.names)
+
+
+def _about_spreads(rows: Floats, names: list[str]) -> list[str]:
+    with warnings.catch_warnings():
+        # A column may have no values in these rows.
+        warnings.simplefilter("ignore")
+        # Without the extremes, so that an extreme cell is not taken for another unit.
+        spreads = np.nanstd(
+            np.clip(rows, *np.nanquantile(rows[:2000], [0.05, 0.95], axis=0)), axis=0
+        )
+    varying = np.flatnonzero(spreads > 0)
+    if len(varying) < 2:
+        return []
+    # The lower quartile, since images and spectra have a few quiet columns in the same unit.
+    order = varying[np.argsort(spreads[varying])]
+    narrow = order[(len(order) - 1) // 4]
+    wide = order[-1]
+    if spreads[wide] <= _SPREAD_RATIO * spreads[narrow]:
+        return []
+    return [
+        f"Column {names[wide]!r} has {spreads[wide] / spreads[narrow]:,.0f} times the spread of "
+        f"{names[narrow]!r}, and will dominate. If their units differ, pass --scale."
+    ]

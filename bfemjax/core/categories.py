@@ -1,8 +1,8 @@
 """Category columns. Given the cluster, each is categorical, with a uniform Dirichlet prior.
 
 The levels of all columns lie side by side. A row's `indicators` mark the levels that it has, so a
-gap marks none and drops out of every sum. `owners` gives each level's column, as the position of
-that column's first level.
+missing value marks none and drops out of every sum. `owners` gives each level's column, as the
+position of that column's first level.
 """
 
 from collections.abc import Sequence
@@ -28,7 +28,7 @@ def side_by_side(columns: Sequence[ArrayLike], n_rows: int) -> tuple[Array, Arra
     if any(len(shape) != 2 or shape[0] != n_rows for shape in shapes):
         raise ValueError(
             f"categories takes a one-hot array of {n_rows} rows for each column, not shapes "
-            f"{shapes}. jax.nn.one_hot makes one, and turns a code of −1 into a gap."
+            f"{shapes}. jax.nn.one_hot makes one, and turns a code of −1 into a missing value."
         )
     indicators = jnp.concatenate([jnp.asarray(column) for column in columns], axis=1)
     return indicators, jnp.asarray(owners_of([shape[1] for shape in shapes]))
@@ -50,6 +50,12 @@ def expected_logs(categories: Categories, owners: Any) -> Float[Array, "cluster 
     """Return E_q[log θ], which the VE-step adds for each level that a row has."""
     concentrations = categories.concentrations
     return digamma(concentrations) - digamma(_column_totals(concentrations, owners))
+
+
+def mean_logs(categories: Categories, owners: Any) -> Float[Array, "cluster level"]:
+    """Return log E_q[θ]: each level's log-probability for a new row."""
+    concentrations = categories.concentrations
+    return jnp.log(concentrations / _column_totals(concentrations, owners))
 
 
 def count_levels(

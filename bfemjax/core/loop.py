@@ -1,4 +1,4 @@
-"""The algorithm: `init`, `step` with its three stages, and the loops over `step`."""
+"""The algorithm: `init`, `step` with its three stages, the stopping rule and the loops."""
 
 from dataclasses import replace
 from functools import partial
@@ -12,16 +12,14 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
 from bfemjax.core import categories
-from bfemjax.core.config import Config
-from bfemjax.core.data import Data
-from bfemjax.core.fisher import odv_step, sparse_step, svd_step, trace_ratio_step
-from bfemjax.core.likelihood import likelihood_step
-from bfemjax.core.linalg import safe_log
+from bfemjax.core.config import STOPPING_RULES, Config, is_valid
+from bfemjax.core.data import Data, check_known_labels, shrinkage_of, with_noise
+from bfemjax.core.f_steps import likelihood_step, odv_step, sparse_step, svd_step, trace_ratio_step
+from bfemjax.core.linalg import divide, invert, precise, safe_log
 from bfemjax.core.maximization import empirical_bayes, maximize, refresh
 from bfemjax.core.rows import Block, by_blocks
 from bfemjax.core.state import Live, Mixture, Posterior, Prior, Progress, State, Statistics, Status
-from bfemjax.core.statistics import between_factor, project
-from bfemjax.core.stopping import check
+from bfemjax.core.statistics import between_factor, latent_scatters, project
 from bfemjax.core.variational import bound, update_memberships, update_posterior
 
 Tree = TypeVar("Tree")
@@ -40,27 +38,48 @@ F_STEPS = dict(BUILT_IN_STEPS)
 _VAGUE_PRIOR = 1e3
 
 
-@jax.jit
 def init(data: Data, responsibilities: ArrayLike, config: Config) -> State:
     """Start a chain from an n × K partition, hard or soft. Columns of zeros are padding."""
+    check_known_labels(data, jnp.shape(responsibilities)[-1])
+    return _init(data, responsibilities, config)
+
+
+@jax.jit
+@precise
+def _init(data: Data, responsibilities: ArrayLike, config: Config) -> State:
     memberships = jnp.asarray(responsibilities, data.norms.dtype).T
     chex.assert_shape(memberships, (None, len(data.norms)))
-    state = unstarted(data, memberships, None, config)
+    data = with_noise(data, config)
+    return initialized(data, unstarted(data, memberships, None, config), config)
+
+
+def initialized(data: Data, state: State, config: Config) -> State:
+    """Give a chain that holds only a partition its first parameters, by an F-step."""
     return _finish(data, state, fisher_step(data, state, config), config)
 
 
 @jax.jit
+@precise
 def step(data: Data, state: State, config: Config) -> State:
-    """Run one iteration: the three stages in turn, and then the stopping rule.
+    """Run one iteration: the three stages in turn, or `config.update`, and then the stopping rule.
 
     It starts from `state.memberships`, which belong to the rows that the chain last saw. It cannot
     tell other rows of the same number from those, so call `restart` first when the rows change.
     """
+    data = with_noise(data, config)
+    return _finish(data, state, iterate(data, state, config), config)
+
+
+def iterate(data: Data, state: State, config: Config) -> State:
+    """Run one iteration without its stopping rule."""
+    if config.update is not None:
+        return config.update(data, state, replace(config, update=None))
     projected = fisher_step(data, state, config)
     expected = variational_step(data, projected, config)
     maximized = maximization_step(data, expected, config)
-    # A chain that holds only a partition begins with the F-step alone, as in `init`.
-    return _finish(data, state, choose(state.n_iter < 0, projected, maximized), config)
+    # A chain that holds only a partition stops at the F-step, as in `init`. So the queue needs
+    # no second copy of that step to start its chains.
+    return choose(state.n_iter < 0, projected, maximized)
 
 
 @jax.jit
@@ -70,32 +89,18 @@ def run(data: Data, state: State, config: Config) -> State:
     A chain that has already stopped comes back untouched, even with other data or options.
     `restart` sets it running again.
     """
-    return run_with_trace(data, state, config, 1)[0]
+    data = with_noise(data, config)
 
+    def is_running(state: State) -> Array:
+        return state.status == Status.RUNNING
 
-def run_with_trace(
-    data: Data, state: State, config: Config, length: int
-) -> tuple[State, Float[Array, "iteration"]]:
-    """Run a chain, and keep the bound after each of its first `length` iterations.
-
-    This is the one loop under `run`, `run_grid`, `sweep`, `fit` and `select`.
-    """
-
-    def is_running(carry: tuple[State, Array]) -> Array:
-        return carry[0].status == Status.RUNNING
-
-    def iterate(carry: tuple[State, Array]) -> tuple[State, Array]:
-        state = step(data, carry[0], config)
-        return state, jnp.where(iterations == state.n_iter, state.elbo, carry[1])
-
-    iterations = jnp.arange(1, length + 1)
-    blank = jnp.full(length, jnp.nan, data.total.dtype)
-    return lax.while_loop(is_running, iterate, (state, blank))
+    return lax.while_loop(is_running, lambda state: step(data, state, config), state)
 
 
 @partial(jax.jit, static_argnames="n_steps")
 def unroll(data: Data, state: State, config: Config, n_steps: int) -> State:
     """Run exactly `n_steps` iterations. Reverse mode stores one state for each."""
+    data = with_noise(data, config)
 
     @partial(jax.checkpoint, prevent_cse=False)
     def body(state: State, _: None) -> tuple[State, None]:
@@ -105,6 +110,7 @@ def unroll(data: Data, state: State, config: Config, n_steps: int) -> State:
 
 
 @jax.jit
+@precise
 def restart(data: Data, state: State, config: Config) -> State:
     """Return a running chain on these rows, from another chain's parameters.
 
@@ -112,8 +118,9 @@ def restart(data: Data, state: State, config: Config) -> State:
     Each table is centred on its own mean, so batches should be random samples of one population.
     """
     _check_columns(data, state)
+    data = with_noise(data, config)
     state = with_fixed_prior(state, config)
-    state = update_memberships(data, project(data, state.subspace), state)
+    state = update_memberships(data, project(data, state.subspace, state.live.axes), state)
     state = state._replace(
         between=between_factor(data, state.memberships),
         progress=jax.tree.map(jnp.zeros_like, state.progress),
@@ -134,12 +141,14 @@ def _check_columns(data: Data, state: State) -> None:
 
 
 @jax.jit
+@precise
 def fisher_step(data: Data, state: State, config: Config) -> State:
     """Run the F-step: choose U from `state.memberships`, and refit π, Σ, β and q(μ) in it.
 
     All of that is computed afresh from the memberships, so change those just before this stage.
     """
     chex.assert_shape(state.memberships, (None, len(data.norms)))
+    data = with_noise(data, config)
     config = resolve(config, data)
     state = state._replace(between=between_factor(data, state.memberships))
     subspace = f_step_function(config.f_step)(data, state, config)
@@ -148,13 +157,15 @@ def fisher_step(data: Data, state: State, config: Config) -> State:
 
 
 @jax.jit
+@precise
 def variational_step(data: Data, state: State, config: Config) -> State:
     """Run the VE-step: update τ and then q(μ), up to `config.ve_max_iter` times."""
+    data = with_noise(data, config)
     # The F-step has made the same projection. Inside one program, XLA computes it once.
-    scores = project(data, state.subspace)
+    projection = project(data, state.subspace, state.live.axes)
 
     def cycle(state: State) -> State:
-        return update_posterior(update_memberships(data, scores, state), config)
+        return update_posterior(update_memberships(data, projection, state), config)
 
     if config.ve_max_iter == 1:
         return cycle(state)
@@ -174,11 +185,13 @@ def variational_step(data: Data, state: State, config: Config) -> State:
 
 
 @jax.jit
+@precise
 def maximization_step(data: Data, state: State, config: Config) -> State:
     """Run the M-step for π, Σ and β, and empirical Bayes for ν and λ.
 
     It reads the sums over rows that the stage before it left, and not `state.memberships`.
     """
+    data = with_noise(data, config)
     maximized = empirical_bayes(data, maximize(data, state, config), config)
     # Fisher-EM's M-step is the refit in the F-step, so its iteration ends at the E-step.
     return choose(config.bayesian, maximized, state)
@@ -187,7 +200,9 @@ def maximization_step(data: Data, state: State, config: Config) -> State:
 def _finish(data: Data, old: State, new: State, config: Config) -> State:
     """Record the bound and the status. A chain that fails keeps its last finite state."""
     new = check(data, old, new._replace(elbo=bound(data, new, config)), config)
-    return choose(jnp.isfinite(new.elbo), new, old._replace(status=jnp.int32(Status.COLLAPSED)))
+    was_refused = (old.n_iter < 0) & (old.status == Status.COLLAPSED)
+    is_sound = jnp.isfinite(new.elbo) & is_valid(config) & ~was_refused
+    return choose(is_sound, new, old._replace(status=jnp.int32(Status.COLLAPSED)))
 
 
 def unstarted(
@@ -197,7 +212,8 @@ def unstarted(
     config: Config,
 ) -> State:
     """Return a chain that holds only a partition. `clusters` defaults to the non-empty ones."""
-    size, dtype = len(memberships), data.total.dtype
+    size = len(memberships)
+    dtype = data.total.dtype
     if data.table.known is not None:
         known = data.table.known
         memberships = jnp.where(known < 0, memberships, known == jnp.arange(size)[:, None])
@@ -209,6 +225,7 @@ def unstarted(
 
     (counts, entropy, at_levels), _ = by_blocks(data.table, visit, dtype, size)
     clusters = counts > 0 if clusters is None else clusters
+    has_stray_labels = _count_stray_labels(data, clusters) > 0
     d = latent_size(size, len(data.scatter.variances), config)
     wanted = d if config.latent_dim and exceeds_fisher(config) else clusters.sum() - 1
     axes = jnp.arange(d) < jnp.minimum(wanted, data.max_dim)
@@ -216,7 +233,9 @@ def unstarted(
     def zeros(*shape: int) -> Array:
         return jnp.zeros(shape, dtype)
 
-    vector, matrix, stack = zeros(size), zeros(size, d), zeros(size, d, d)
+    vector = zeros(size)
+    matrix = zeros(size, d)
+    stack = zeros(size, d, d)
     spread = jnp.maximum(data.column_variances.sum(), data.scatter.mean_variance)
     state = State(
         memberships=memberships,
@@ -232,10 +251,20 @@ def unstarted(
         elbo=zeros() - jnp.inf,
         progress=Progress(zeros(), zeros(), zeros()),
         n_iter=jnp.int32(-1),
-        status=jnp.int32(Status.RUNNING),
+        status=jnp.where(has_stray_labels, Status.COLLAPSED, Status.RUNNING).astype(jnp.int32),
         categories=None if at_levels is None else categories.updated(at_levels),
     )
     return with_fixed_prior(state, config)
+
+
+def _count_stray_labels(data: Data, clusters: Bool[Array, "cluster"]) -> Array:
+    """Count the rows whose known label names no cluster of the chain."""
+    known = data.table.known
+    if known is None:
+        return jnp.int32(0)
+    is_named = ((known == jnp.arange(len(clusters))[:, None]) & clusters[:, None]).any(0)
+    count = ((known >= 0) & ~is_named & (data.table.weights > 0)).sum()
+    return lax.psum(count, data.table.axis_name) if data.table.axis_name else count
 
 
 def with_fixed_prior(state: State, config: Config) -> State:
@@ -280,11 +309,51 @@ def choose(condition: ArrayLike, yes: Tree, no: Tree) -> Tree:
 
 def resolve(config: Config, data: Data) -> Config:
     """Fill in the default shrinkage, and keep float64 options from widening a float32 chain."""
-    dtype, shrinkage = data.total.dtype, config.shrinkage
-    if shrinkage is None:
-        shrinkage = data.n_features / (data.total + data.n_features)
-    return replace(
-        config,
-        shrinkage=jnp.asarray(shrinkage, dtype),
-        sparsity=jnp.asarray(config.sparsity, dtype),
+    sparsity = jnp.asarray(config.sparsity, data.total.dtype)
+    return replace(config, shrinkage=shrinkage_of(data, config), sparsity=sparsity)
+
+
+def fisher_criterion(data: Data, state: State) -> Float[Array, ""]:
+    """Return tr[(UᵀS_T U)⁻¹ UᵀS_B U]."""
+    between, total = latent_scatters(state.statistics)
+    ridge = data.scatter.negligible * jnp.eye(len(total), dtype=total.dtype)
+    return (invert(total + ridge, state.live.axes)[0] * between).sum()
+
+
+def is_collapsed(data: Data, state: State) -> Bool[Array, "cluster"]:
+    """Tell which clusters have emptied, or have a variance at the floor."""
+    return state.floored | (state.live.clusters & (state.statistics.counts < data.lightest / 2))
+
+
+def check(data: Data, old: State, new: State, config: Config) -> State:
+    """Give `new`, one iteration after `old`, its iteration count and status."""
+    frozen, before = lax.stop_gradient((new, old))
+    n_iter = old.n_iter + 1
+    increase = jnp.where(n_iter > 0, frozen.elbo - before.elbo, 0)
+    # Aitken's estimate of the final bound is J + remaining.
+    slowing = before.progress.increase - increase
+    remaining = divide(increase**2, slowing, (slowing != 0) & (n_iter > 1))
+    # The estimate also stands still while the bound speeds away from a saddle.
+    contracting = jnp.abs(increase) <= jnp.abs(before.progress.increase)
+    by_aitken = config.stop == STOPPING_RULES.index("aitken")
+    fisher = lax.cond(
+        by_aitken,
+        lambda: jnp.zeros_like(increase),
+        lambda: fisher_criterion(lax.stop_gradient(data), frozen),
+    )
+
+    aitken_change = jnp.abs(increase + remaining - before.progress.remaining) / data.total
+    fisher_change = divide(jnp.abs(fisher - before.progress.fisher), fisher, fisher > 0)
+    converged = jnp.where(
+        by_aitken,
+        (n_iter > 2) & contracting & (aitken_change < config.tol),
+        (n_iter > 0) & (fisher_change < config.tol),
+    )
+    reason = jnp.where(converged, int(Status.CONVERGED), int(Status.MAX_ITER))
+    reason = jnp.where(is_collapsed(data, new).any(), int(Status.COLLAPSED), reason)
+    status = jnp.where(converged | (n_iter >= config.max_iter), reason, int(Status.RUNNING))
+    return new._replace(
+        progress=Progress(increase, remaining, fisher),
+        n_iter=n_iter,
+        status=status.astype(jnp.int32),
     )

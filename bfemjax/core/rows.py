@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 
 # Entries in a block of Y: enough rows for a fast product, and few enough to stay in cache.
 _BLOCK_ENTRIES = 2**19
-# Entries in a block of features, which every lane has its own copy of.
+# Entries in a block of features, which every chain has its own copy of.
 _FEATURE_ENTRIES = 2**18
 _MIN_BLOCK_ROWS = 256
 # Up to this many entries, the table is centred once and multiplied whole.
@@ -69,7 +69,8 @@ class Block(NamedTuple):
         if table.lead is None:
             values = self.take(table.values, 0)
         else:
-            n_rows, n_features = len(self.weights), table.shape[1]
+            n_rows = len(self.weights)
+            n_features = table.shape[1]
             first = table.lead + (0 if self.start is None else self.start * n_features)
             values = lax.dynamic_slice_in_dim(table.values, first, n_rows * n_features)
             values = values.reshape(n_rows, n_features)

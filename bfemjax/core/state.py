@@ -16,7 +16,7 @@ class Status(IntEnum):
 
 
 class Statistics(NamedTuple):
-    """Sums over rows of τ times 1, the residual ‖y‖² − ‖x‖², x and xxᵀ, where x = Uᵀy."""
+    """Sums over rows of τ times 1, the residual, x and xxᵀ, where x = Uᵀy."""
 
     counts: Float[Array, "cluster"]
     residuals: Float[Array, "cluster"]
@@ -35,7 +35,10 @@ class Mixture(NamedTuple):
 
 
 class Posterior(NamedTuple):
-    """q(μ): the Gaussian posterior of each cluster's latent mean."""
+    """q(μ): the Gaussian posterior of each cluster's latent mean.
+
+    It takes U and the table's centre as known, so intervals from it are far too narrow.
+    """
 
     means: Float[Array, "cluster latent"]
     covariances: Float[Array, "cluster latent latent"]
@@ -66,7 +69,7 @@ class Live(NamedTuple):
 class Progress(NamedTuple):
     """What the stopping rules remember of the last iteration."""
 
-    gain: Float[Array, ""]
+    increase: Float[Array, ""]
     remaining: Float[Array, ""]
     fisher: Float[Array, ""]
 

@@ -8,16 +8,16 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from bfemjax.core.data import Data
-from bfemjax.core.linalg import divide, safe_sqrt
+from bfemjax.core.data import Data, noise_in_subspace, squared_lengths
+from bfemjax.core.linalg import divide, safe_sqrt, transposed
 from bfemjax.core.rows import Block, by_blocks
 from bfemjax.core.state import Statistics
 
 
-class Scores(NamedTuple):
-    """For each row: 1, its residual ‖y‖² − ‖x‖², and x = Uᵀy.
+class Projection(NamedTuple):
+    """For each row: 1, its residual, and x = Uᵀy.
 
     Every feature is then a product of two of these, which XLA makes in one vectorised loop.
     """
@@ -26,7 +26,7 @@ class Scores(NamedTuple):
 
     @property
     def residuals(self) -> Float[Array, "row"]:
-        """‖y‖² − ‖x‖²."""
+        """yᵀS⁻¹y − xᵀC⁻¹x, which for isotropic noise is ‖y‖² − ‖x‖²."""
         return self.factors[1]
 
     @property
@@ -55,25 +55,30 @@ def between_factor(
         return (weighted.sum(1), weighted @ block.values()), None
 
     (counts, sums), _ = by_blocks(data.table, visit, data.total.dtype)
-    return sums.T * divide(1.0, safe_sqrt(counts * data.total), occupied(counts))
+    return transposed(sums) * divide(1.0, safe_sqrt(counts * data.total), occupied(counts))
 
 
-def project(data: Data, subspace: Float[Array, "feature latent"]) -> Scores:
-    """Project every row on the subspace."""
+def project(
+    data: Data, subspace: Float[Array, "feature latent"], axes: Bool[Array, "latent"]
+) -> Projection:
+    """Project every row on the subspace, of which `axes` are not padding."""
+    inverse, _ = noise_in_subspace(data, subspace, axes)
+    norms = data.norms if data.noise is None else data.noise.norms
     subspace = subspace.astype(data.norms.dtype)
 
     def visit(block: Block) -> tuple[None, Array]:
-        x = (block.values() @ subspace).T
-        residuals = block.take(data.norms) - (x**2).sum(0)
+        x = transposed(block.values() @ subspace)
+        residuals = block.take(norms) - squared_lengths(data, x, inverse)
         return None, jnp.concatenate([jnp.ones_like(residuals)[None], residuals[None], x])
 
-    return Scores(by_blocks(data.table, visit, data.total.dtype)[1])
+    return Projection(by_blocks(data.table, visit, data.total.dtype)[1])
 
 
-def block_features(block: Block, scores: Scores) -> Float[Array, "phi row"]:
+def block_features(block: Block, projection: Projection) -> Float[Array, "phi row"]:
     """Return φ for one block of rows."""
-    factors, linear = block.take(scores.factors), np.arange(len(scores.factors))
-    first, second = np.triu_indices(scores.latent_dim)
+    factors = block.take(projection.factors)
+    linear = np.arange(len(projection.factors))
+    first, second = np.triu_indices(projection.latent_dim)
     return factors[np.r_[0 * linear, 2 + first]] * factors[np.r_[linear, 2 + second]]
 
 
@@ -94,21 +99,23 @@ def weigh(
 
 def unpack(products: Float[Array, "phi cluster"], latent_dim: int) -> Statistics:
     """Read the statistics off φ τᵀ."""
-    sums = products.T
+    sums = transposed(products)
     first, second = np.triu_indices(latent_dim)
     position = np.empty((latent_dim, latent_dim), int)
     position[first, second] = position[second, first] = 2 + latent_dim + np.arange(len(first))
     return Statistics(sums[:, 0], sums[:, 1], sums[:, 2 : 2 + latent_dim], sums[:, position])
 
 
-def accumulate(data: Data, scores: Scores, memberships: Float[Array, "cluster row"]) -> Statistics:
+def accumulate(
+    data: Data, projection: Projection, memberships: Float[Array, "cluster row"]
+) -> Statistics:
     """Return the sufficient statistics of the given memberships."""
 
     def visit(block: Block) -> tuple[Array, None]:
-        return weigh(block_features(block, scores), block.take(memberships), block), None
+        return weigh(block_features(block, projection), block.take(memberships), block), None
 
-    sums, _ = by_blocks(data.table, visit, data.total.dtype, scores.width)
-    return unpack(sums, scores.latent_dim)
+    sums, _ = by_blocks(data.table, visit, data.total.dtype, projection.width)
+    return unpack(sums, projection.latent_dim)
 
 
 def occupied(counts: Float[Array, "cluster"]) -> Array:

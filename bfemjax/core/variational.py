@@ -8,11 +8,11 @@ from jaxtyping import Array, Float
 
 from bfemjax.core import categories
 from bfemjax.core.config import Config
-from bfemjax.core.data import Data
+from bfemjax.core.data import Data, noise_in_subspace
 from bfemjax.core.linalg import invert, safe_log
 from bfemjax.core.rows import Block, by_blocks
 from bfemjax.core.state import Live, Mixture, Posterior, State, Statistics
-from bfemjax.core.statistics import Scores, block_features, pack, score_means, unpack, weigh
+from bfemjax.core.statistics import Projection, block_features, pack, score_means, unpack, weigh
 
 # Stands for log 0. It is finite so that it can pass through a product with zero.
 IMPOSSIBLE = -1e30
@@ -21,7 +21,10 @@ IMPOSSIBLE = -1e30
 def log_joint_coefficients(
     mixture: Mixture, posterior: Posterior, live: Live, n_features: Array
 ) -> Statistics:
-    """Return E_q[log π_k N(y | U μ_k, S_k)] as a coefficient for each statistic."""
+    """Return E_q[log π_k p(y | k)] as a coefficient for each statistic.
+
+    It leaves out the determinant of the noise's shape, which is the same for every cluster.
+    """
     noise_dim = n_features - live.axes.sum()
     pull = (mixture.precisions * posterior.means[:, None, :]).sum(2)
     constant = safe_log(mixture.proportions) - 0.5 * (
@@ -47,7 +50,9 @@ def normalize(log_joint: Float[Array, "cluster row"]) -> tuple[Array, Array]:
     return odds / total, jnp.log(total) - (odds * shifted).sum(0) / total
 
 
-def update_memberships(data: Data, scores: Scores, state: State, hard: bool = False) -> State:
+def update_memberships(
+    data: Data, projection: Projection, state: State, hard: bool = False
+) -> State:
     """Update q(Z) (Proposition 1) and its statistics. With `hard`, take the MAP partition."""
     coefficients = log_joint_coefficients(
         state.mixture, state.posterior, state.live, data.n_features
@@ -57,7 +62,7 @@ def update_memberships(data: Data, scores: Scores, state: State, hard: bool = Fa
     logs = state.categories and categories.expected_logs(state.categories, data.table.owners)
 
     def visit(block: Block) -> tuple[tuple[Array, Array, Array | None], Array]:
-        phi = block_features(block, scores)
+        phi = block_features(block, projection)
         log_joint = weights @ phi
         if logs is not None:
             log_joint += logs.astype(phi.dtype) @ block.indicators().T
@@ -72,9 +77,9 @@ def update_memberships(data: Data, scores: Scores, state: State, hard: bool = Fa
         counts = categories.count_levels(block, memberships)
         return (weigh(phi, memberships, block), entropy @ block.weights, counts), memberships
 
-    totals, memberships = by_blocks(data.table, visit, data.total.dtype, scores.width)
+    totals, memberships = by_blocks(data.table, visit, data.total.dtype, projection.width)
     sums, entropy, counts = totals
-    statistics = unpack(sums, scores.latent_dim)
+    statistics = unpack(sums, projection.latent_dim)
     if state.categories is not None:
         state = state._replace(categories=state.categories._replace(counts=counts))
     return state._replace(memberships=memberships, entropy=entropy, statistics=statistics)
@@ -85,7 +90,8 @@ def update_posterior(state: State, config: Config) -> State:
     if state.categories is not None:
         state = state._replace(categories=categories.updated(state.categories.counts))
     counts, _, sums, _ = state.statistics
-    precisions, prior = state.mixture.precisions, state.prior
+    precisions = state.mixture.precisions
+    prior = state.prior
     identity = jnp.eye(sums.shape[1], dtype=sums.dtype)
     covariances, log_dets = invert(
         identity / prior.variance + counts[:, None, None] * precisions, state.live.axes
@@ -105,11 +111,11 @@ def update_posterior(state: State, config: Config) -> State:
 def transport(state: State, subspace: Array, statistics: Statistics, config: Config) -> State:
     """Carry q(μ) and ν over to a new subspace, in which τ has the given statistics.
 
-    U may flip or turn between iterations. What survives is each posterior's offset from its
+    U may flip or rotate between iterations. What survives is each posterior's offset from its
     cluster's mean, seen from the new basis. If the span is unchanged, so is the bound.
     """
-    turn = subspace.T @ state.subspace
-    carried = jnp.where(config.bayesian, turn, 0)
+    rotation = subspace.T @ state.subspace
+    carried = jnp.where(config.bayesian, rotation, 0)
     offsets = (state.posterior.means - score_means(state.statistics)) @ carried.T
     posterior = state.posterior._replace(
         means=score_means(statistics) + offsets,
@@ -117,7 +123,7 @@ def transport(state: State, subspace: Array, statistics: Statistics, config: Con
     )
     prior = state.prior
     if config.prior_mean is None:
-        prior = prior._replace(mean=turn @ prior.mean)
+        prior = prior._replace(mean=rotation @ prior.mean)
     return state._replace(
         subspace=subspace, statistics=statistics, posterior=posterior, prior=prior
     )
@@ -125,12 +131,15 @@ def transport(state: State, subspace: Array, statistics: Statistics, config: Con
 
 def bound(data: Data, state: State, config: Config) -> Float[Array, ""]:
     """Return the variational lower bound J, every constant included."""
-    posterior, prior, live = state.posterior, state.prior, state.live
+    posterior = state.posterior
+    prior = state.prior
+    live = state.live
     coefficients = log_joint_coefficients(state.mixture, posterior, live, data.n_features)
     coefficients = coefficients._replace(
         counts=jnp.where(state.mixture.proportions > 0, coefficients.counts, 0)
     )
     expected = sum((c * s).sum() for c, s in zip(coefficients, state.statistics, strict=True))
+    expected -= data.total * noise_in_subspace(data, state.subspace, live.axes)[1] / 2
     if state.categories is not None:
         expected += categories.contribution(state.categories, data.table.owners)
     divergences = 0.5 * (

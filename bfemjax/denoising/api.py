@@ -7,20 +7,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from bfemjax.basics.messages import warn
-from bfemjax.basics.progress import progress_bar
-from bfemjax.denoising.groups import sharpen
-from bfemjax.denoising.laws import Law
-from bfemjax.denoising.noise import coarser_sigma, estimate_law, estimate_sigma
+from bfemjax.denoising.noise import Law, coarser_sigma, estimate_law, estimate_sigma
 from bfemjax.denoising.paper import PATCH_SIZE, restore_globally
 from bfemjax.denoising.patches import Image
-from bfemjax.denoising.tiled import restore_tiled
-from bfemjax.engine.threads import jax_settings, serial_blas
-from bfemjax.fitting.options import one_of, real, whole
+from bfemjax.denoising.tiled import restore_tiled, sharpen
+from bfemjax.runtime.machine import jax_settings, serial_blas
+from bfemjax.runtime.messages import one_of, progress_bar, real, warn, whole
 
 _MIN_SIDE = 8
 # Rounding adds an error of 0.3 levels, which is more than denoising leaves in so dim an image.
-_FEW_LEVELS = 5
+_FEW_VALUES = 5
 # Up to this range in units of σ, float32 resolves the noise's variance beside the picture's.
 _FLOAT32_RANGE = 100
 # This many σ from the median, not even float64 does, and the noise is too faint to matter.
@@ -56,7 +52,7 @@ def denoise(
         progress: Whether to show a bar. By default, on a terminal or in a notebook.
     """
     restored = restore(image, sigma, noise, method, seed, progress, patch_size, n_clusters)[0]
-    if has_few_levels(np.ma.compressed(_colour_channels(np.ma.asarray(image), 1))):
+    if has_few_values(np.ma.compressed(_colour_channels(np.ma.asarray(image), 1))):
         warn(
             "The image spans only a few levels, so rounding the result to whole numbers undoes "
             "most of the gain. Pass image.astype(float) to keep it."
@@ -64,11 +60,11 @@ def denoise(
     return restored
 
 
-def has_few_levels(pixels: NDArray[Any]) -> bool:
+def has_few_values(pixels: NDArray[Any]) -> bool:
     """Tell whether whole-numbered pixels vary, but nearly all by only a few steps."""
     if pixels.dtype.kind not in "iu" or not pixels.size or pixels.min() == pixels.max():
         return False
-    return bool(np.ptp(np.quantile(pixels, [0.01, 0.99])) <= _FEW_LEVELS)
+    return bool(np.ptp(np.quantile(pixels, [0.01, 0.99])) <= _FEW_VALUES)
 
 
 def restore(
@@ -88,7 +84,8 @@ def restore(
         raise ValueError("sigma describes white noise. For Poisson noise, leave it out.")
     patch_size = None if patch_size is None else whole("patch_size", patch_size, 2)
     n_clusters = None if n_clusters is None else whole("n_clusters", n_clusters, 1)
-    rng, result = np.random.default_rng(whole("seed", seed, 0)), np.array(image)
+    rng = np.random.default_rng(whole("seed", seed, 0))
+    result = np.array(image)
     target = _colour_channels(result, patch_size or _MIN_SIDE)
     mask = np.broadcast_to(np.ma.getmask(image), result.shape)
     values = _measured(target, np.atleast_3d(mask)[..., : target.shape[2]])
@@ -99,10 +96,11 @@ def restore(
 
     with jax_settings(), serial_blas, progress_bar(progress, "Denoising") as bar:
         if sigma is None:
-            law, sigma, said = _find_noise(values, noise, rng)
+            law, sigma, sentences = _find_noise(values, noise, rng)
         else:
-            law, sigma = None, real("sigma", sigma)
-            said = f"Removed noise of sigma = {sigma:.4g} (given)."
+            law = None
+            sigma = real("sigma", sigma)
+            sentences = f"Removed noise of sigma = {sigma:.4g} (given)."
         values = values if law is None else law.stabilize(values)
         middle = np.nanmedian(values)
         known = np.abs(values - middle) < _FLOAT64_RANGE * sigma
@@ -123,8 +121,8 @@ def restore(
         clean = np.clip(np.rint(clean), limits.min, np.nextafter(limits.max + 1.0, 0))
     np.copyto(target, clean, "unsafe", known)
     if passed := np.count_nonzero(~known.all(2)):
-        said += f" Pixels without a usable value were left as they are: {passed:,}."
-    return result, said
+        sentences += f" Pixels without a usable value were left as they are: {passed:,}."
+    return result, sentences
 
 
 def _measured(pixels: Image, masked: NDArray[np.bool_]) -> Image:

@@ -4,13 +4,17 @@ In a patch the picture fills a few directions, and white noise adds σ² to all.
 that were not measured.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
-from bfemjax.basics.blocks import Floats
-from bfemjax.denoising.laws import Law
 from bfemjax.denoising.patches import Image, sample_patches
+from bfemjax.numerics.arrays import Floats
+
+_SHIFT = 3 / 8
+# Past this many photons, the transform's mean is 2 √(λ + 1/8) to four digits.
+_FEW = 30
 
 _PATCH = 7
 _COUNT = 100_000
@@ -24,6 +28,38 @@ _MATTERS = 1.5
 _COARSE = 1.4
 
 
+class Law(NamedTuple):
+    """variance = gain × signal + floor. Then variance / gain² is like a count of photons."""
+
+    gain: float
+    floor: float
+
+    def stabilize(self, image: Floats) -> Floats:
+        """Return the generalised Anscombe transform, whose noise has a variance of about 1."""
+        photons = image / self.gain + self.floor / self.gain**2
+        return np.asarray(2 * np.sqrt(np.maximum(photons + _SHIFT, 0)))
+
+    def invert(self, means: Floats) -> Floats:
+        """Return the signal whose transformed pixels have these means.
+
+        The plain inverse would come out too dark, by a quarter of a photon (Mäkitalo and Foi).
+        """
+        expected, rates = _means()
+        few = np.interp(means, expected, rates)
+        photons = np.where(means < expected[-1], few, means**2 / 4 - 1 / 8)
+        return np.asarray(photons * self.gain - self.floor / self.gain)
+
+
+@functools.cache
+def _means() -> tuple[Floats, Floats]:
+    """Return the transform's mean for Poisson counts of several rates, and those rates."""
+    rates = np.linspace(1e-4, _FEW**0.5, 400) ** 2
+    counts = np.arange(4 * _FEW)
+    log_factorials = np.cumsum(np.log(np.maximum(counts, 1)))
+    chances = np.exp(np.log(rates)[:, None] * counts - rates[:, None] - log_factorials)
+    return chances @ (2 * np.sqrt(counts + _SHIFT)), rates
+
+
 class _Patches(NamedTuple):
     """Patches without their means, which are `levels`, and each one's texture and noise energy."""
 
@@ -34,8 +70,9 @@ class _Patches(NamedTuple):
     strongest: Floats
 
 
-def _survey(image: Image, rng: np.random.Generator) -> _Patches | None:
-    size, channels = min(_PATCH, max(min(image.shape[:2]) // 3, 2)), image.shape[2]
+def _measure_patches(image: Image, rng: np.random.Generator) -> _Patches | None:
+    size = min(_PATCH, max(min(image.shape[:2]) // 3, 2))
+    channels = image.shape[2]
     values = np.concatenate(
         [sample_patches(image[..., [c]], size, _COUNT // channels, rng) for c in range(channels)]
     )
@@ -63,9 +100,10 @@ def estimate_sigma(image: Image, rng: np.random.Generator) -> float:
     The noise's eigenvalues are what is left once the large ones are dropped and the mean no longer
     exceeds the median.
     """
-    if (found := _survey(image, rng)) is None:
+    if (found := _measure_patches(image, rng)) is None:
         return 0.0
-    patches, spent = found.values, 1
+    patches = found.values
+    spent = 1
     if len(patches) > 200 * patches.shape[1]:
         patches = patches[found.textures <= np.median(found.textures)]
         patches -= patches @ found.strongest @ found.strongest.T
@@ -82,27 +120,29 @@ def estimate_law(image: Image, rng: np.random.Generator, insist: bool) -> Law | 
     """Fit variance = gain × signal + floor. Unless `insist`, the gain must matter."""
     top = np.nanmax(image)
     # Pixels that pile up at the top are saturated, and have lost part of their noise.
-    found = _survey(np.where(image == top, np.nan, image), rng)
+    found = _measure_patches(np.where(image == top, np.nan, image), rng)
     if found is None or len(found.levels) < 3 * _PATCHES_PER_BIN:
         return None
     levels, variances = _curve(found)
     first, second = np.triu_indices(len(levels), 1)
     if not (apart := levels[second] > levels[first]).any() or not variances.all():
         return None
-    first, second = first[apart], second[apart]
+    first = first[apart]
+    second = second[apart]
     # The line of least absolute relative error passes through two of the points. It is not led
     # astray by a few levels at which there is fine texture or clipping.
     gains = (variances[second] - variances[first]) / (levels[second] - levels[first])
     floors = variances[first] - gains * levels[first]
     errors = np.abs((gains[:, None] * levels + floors[:, None]) / variances - 1).sum(1)
     best = errors.argmin()
-    law, level_error = Law(float(gains[best]), float(floors[best])), np.inf
+    law = Law(float(gains[best]), float(floors[best]))
+    relative_error = np.inf
     if not insist:
-        level_error = np.abs(variances[:, None] / variances - 1).sum(1).min()
+        relative_error = np.abs(variances[:, None] / variances - 1).sum(1).min()
         low, high = law.gain * levels[[0, -1]] + law.floor
         if high < _MATTERS * low:
             return None
-    return law if law.gain > 0 and 2 * errors[best] < level_error else None
+    return law if law.gain > 0 and 2 * errors[best] < relative_error else None
 
 
 def _curve(found: _Patches) -> tuple[Floats, Floats]:
@@ -123,7 +163,7 @@ def _curve(found: _Patches) -> tuple[Floats, Floats]:
 
 def coarser_sigma(image: Image, sigma: float, rng: np.random.Generator) -> float | None:
     """Return how much the flattest patches vary, if that is more than white noise of σ explains."""
-    found = _survey(image, rng)
+    found = _measure_patches(image, rng)
     if found is None or len(found.levels) < 3 * _PATCHES_PER_BIN:
         return None
     coarse = float(np.quantile(found.values.std(1), 0.1))

@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.denoising.filters import expected_patches
-from bfemjax.denoising.patches import Canvas, Image, sample_patches, windows
-from bfemjax.engine.programs import program
-from bfemjax.engine.threads import jax_settings
+from bfemjax.denoising.patches import Canvas, Image, expected_patches, sample_patches, windows
 from bfemjax.fitting.api import fit
+from bfemjax.model.fit import Fit
 from bfemjax.model.prediction import predict, responsibilities, transform
-from bfemjax.model.results import Fit
+from bfemjax.runtime.compilation import program
+from bfemjax.runtime.machine import jax_settings
 
 PATCH_SIZE = 10
 _CLUSTERS = 90
@@ -77,7 +76,8 @@ def restore_globally(
             present, start = np.unique(predict(model, sample), return_inverse=True)
             options["latent_dim"] = min(options["latent_dim"], len(present) - 1) or None
             model = fit(sample, len(present), init=start, max_iter=recipe.last_iter, **options)
-    grid, canvas = windows(image, size), Canvas(image, np.ones(size))
+    grid = windows(image, size)
+    canvas = Canvas(image, np.ones(size))
     height = max(_BLOCK_PATCHES // grid.shape[1], 1)
     bar.total = len(grid)
     for top in range(0, len(grid), height):
@@ -94,7 +94,8 @@ def conditional_patches(model: Fit, patches: NDArray[Any]) -> NDArray[np.float64
     """Return E[clean patch | noisy patch] for σ = 1, one patch a column."""
     gains = np.eye(model.latent_dim) - np.linalg.inv(model.latent_covariances)
     gains[model.collapsed] = np.eye(model.latent_dim)
-    x, tau = transform(model, patches).T, responsibilities(model, patches).T
+    x = transform(model, patches).T
+    tau = responsibilities(model, patches).T
     with jax_settings():
         clean = program(expected_patches, large=True)(
             x, tau, model.subspace, model.latent_means, gains

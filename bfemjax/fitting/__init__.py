@@ -1,1 +1,1 @@
-"""Fitting: checks the input, batches the core over lanes and returns NumPy arrays."""
+"""`fit` and `select`: validate the table, preprocess it, run the search and label every row."""

@@ -8,51 +8,72 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.basics.blocks import Floats, distinct_rows, few_of_each, row_blocks
-from bfemjax.basics.levels import beside, some
-from bfemjax.basics.messages import warn
-from bfemjax.basics.partitions import Labels
-from bfemjax.engine.lanes import Outcome
-from bfemjax.engine.sampling import Rows
-from bfemjax.engine.threads import in_parallel
-from bfemjax.fitting import notes, record
+from bfemjax.fitting import notes
+from bfemjax.fitting.diagnostics import on_trivial_clusters
+from bfemjax.fitting.notes import method_of, resolved_options
 from bfemjax.fitting.options import Options
-from bfemjax.fitting.shortcuts import on_shortcuts
-from bfemjax.model.categories import categories_of
-from bfemjax.model.cuts import Cuts, made_of
 from bfemjax.model.density import density_of
-from bfemjax.model.familiar import Familiar, learn_familiar, sample_size
-from bfemjax.model.packed import NEGLIGIBLE, Packed, PackedFits, pack, unpack
+from bfemjax.model.fit import Components, Fit, as_records, categories_of, in_order
+from bfemjax.model.novelty import NoveltyDetector, fit_novelty_detector, sample_size
 from bfemjax.model.prediction import as_compared, block_responsibilities, blocks_of
-from bfemjax.model.results import Fit, Parts, Selection, as_records, in_order
-from bfemjax.preparing.table import Table
-from bfemjax.search.problem import Problem
-from bfemjax.search.records import Choice, Fitted
+from bfemjax.model.selection import (
+    NEGLIGIBLE,
+    Cuts,
+    Packed,
+    PackedFits,
+    Selection,
+    pack,
+    sum_components,
+    unpack,
+)
+from bfemjax.numerics.arrays import (
+    Floats,
+    Levels,
+    beside,
+    distinct_rows,
+    few_of_each,
+    row_blocks,
+    some,
+)
+from bfemjax.numerics.partitions import Labels
+from bfemjax.preprocessing.pipeline import PreparedTable
+from bfemjax.runtime.chains import Outcome
+from bfemjax.runtime.machine import in_parallel
+from bfemjax.runtime.messages import warn
+from bfemjax.runtime.tables import Rows
+from bfemjax.search.problem import FittedModel, Problem, SearchResult
 from bfemjax.search.tuning import TUNING
 
 # Up to this many responsibilities over all K, 8 MB, a selection keeps them as they are.
 _DENSE_ENTRIES = 2**20
+_CRITERIA = ("icl", "bic", "aic", "elbo", "n_parameters")
+PARAMETERS = (
+    "subspace", "proportions", "latent_means", "latent_mean_covariances", "latent_covariances",
+    "noise_variances", "prior_mean", "prior_variance",
+)  # fmt: skip
 
 
-def assemble(found: Choice, problem: Problem, table: Table, options: Options) -> Selection:
+def assemble(
+    found: SearchResult, problem: Problem, table: PreparedTable, options: Options
+) -> Selection:
     """Label all the rows with each answer, and with the best model of each K."""
     best = found.answers[0]
     models = [
         best,
         *{id(m): m for m in [*found.answers, *found.by_k.values()] if m is not best}.values(),
     ]
-    plain = [model for model in models if model.part_clusters is None]
+    gaussian = [model for model in models if model.part_clusters is None]
     cuts = [model for model in models if model.part_clusters is not None]
     rows = table.everything
-    is_large = len(plain) > 1 and len(rows.weights) * sum(found.by_k) > _DENSE_ENTRIES
+    is_large = len(gaussian) > 1 and len(rows.weights) * sum(found.by_k) > _DENSE_ENTRIES
     by_k = PackedFits()
-    fits: Iterator[tuple[Fitted, Fit]] = _plain_fits(
-        plain, found, is_large, problem, table, options
+    fits: Iterator[tuple[FittedModel, Fit]] = _gaussian_fits(
+        gaussian, found, is_large, problem, table, options
     )
     if cuts:
-        by_k = Cuts(_labelled_parts(cuts[0], problem, table, options), rows.known)
+        by_k = Cuts(_labelled_components(cuts[0], problem, table, options), rows.known)
         summed = ((model, _cut(model, by_k, found, problem, table, options)) for model in cuts)
-        # The best comes first, since its clusters say what is familiar to all.
+        # The best comes first, since all the others share its novelty detector.
         fits = itertools.chain(*((fits, summed) if best.part_clusters is None else (summed, fits)))
 
     answers: dict[int, Fit] = {}
@@ -85,15 +106,19 @@ def assemble(found: Choice, problem: Problem, table: Table, options: Options) ->
     )
 
 
-def _records(found: Choice, problem: Problem) -> np.recarray:
+def _records(found: SearchResult, problem: Problem) -> np.recarray:
     """Return the selection's table."""
     rows = []
     for model in found.table:
-        row = model.cell._asdict()
-        row |= _summary(model.outcome, "icl", "bic", "aic", "elbo", "n_parameters")
-        row["chosen"] = model.cell == found.answers[0].cell
+        row = model.spec._asdict()
+        if not problem.latent_dims:
+            del row["latent_dim"]
+        if problem.held_out:
+            row["cv"] = problem.held_out[model.spec]
+        row |= _summary(model.outcome, *_CRITERIA)
+        row["chosen"] = model.spec == found.answers[0].spec
         if problem.judged:
-            row |= {"score": model.support, "gain": model.gain}
+            row |= {"score": model.support, "gain": model.log_ratio}
         if found.criterion == "distinct":
             row["distinct"] = row["n_clusters"] * (row["n_clusters"] <= found.n_distinct)
         rows.append(row)
@@ -102,15 +127,15 @@ def _records(found: Choice, problem: Problem) -> np.recarray:
     return records
 
 
-def _plain_fits(
-    models: list[Fitted],
-    found: Choice,
+def _gaussian_fits(
+    models: list[FittedModel],
+    found: SearchResult,
     is_large: bool,
     problem: Problem,
-    table: Table,
+    table: PreparedTable,
     options: Options,
-) -> Iterator[tuple[Fitted, Fit]]:
-    """Yield plain models with their rows, from one pass. If large, those that wait are packed."""
+) -> Iterator[tuple[FittedModel, Fit]]:
+    """Yield models of one Gaussian a cluster, with their rows. Large ones wait in packed form."""
     if not models:
         return
     fits = [model_of(model, problem, table, options) for model in models]
@@ -120,68 +145,81 @@ def _plain_fits(
 
 
 def _cut(
-    model: Fitted, cuts: Any, found: Choice, problem: Problem, table: Table, options: Options
+    model: FittedModel,
+    cuts: Any,
+    found: SearchResult,
+    problem: Problem,
+    table: PreparedTable,
+    options: Options,
 ) -> Fit:
-    """Return a sum of the parts, with its clusters in order. Only an answer gets its rows now."""
+    """Return a sum of components, with its clusters in order. Only an answer gets its rows now."""
     clusters: Any = model.part_clusters
-    d = problem.latent_dim(model.cell.n_clusters)
+    d = problem.latent_dim(model.spec.n_clusters)
     order = _by_size(
-        made_of(cuts.parts, clusters, d), cuts.labels(clusters), table.everything, problem
+        sum_components(cuts.components, clusters, d),
+        cuts.labels(clusters),
+        table.everything,
+        problem,
     )
-    fit = made_of(cuts.parts, np.argsort(order)[clusters], d)
-    fit = replace(fit, status=model.outcome.status, starts=_starts(model), support=model.support)
+    fit = sum_components(cuts.components, np.argsort(order)[clusters], d)
+    starts = start_records(model.starts, model.chosen)
+    fit = replace(fit, status=model.outcome.status, starts=starts, support=model.support)
     return cuts.with_rows(fit) if any(model is answer for answer in found.answers) else fit
 
 
-def _recorded(fit: Fit, found: Choice, problem: Problem, options: Options) -> Fit:
+def _recorded(fit: Fit, found: SearchResult, problem: Problem, options: Options) -> Fit:
     """Add how a fit was made."""
     shrinkage = options.shrinkage
     if shrinkage is None and fit.parts is not None:
-        shrinkage = TUNING.parts_shrinkage
-    resolved = record.resolved_options(fit, problem, options, shrinkage)
-    method = record.method_of(fit, resolved, problem.init, found.criterion)
+        shrinkage = TUNING.component_shrinkage
+    resolved = resolved_options(fit, problem, options, shrinkage)
+    method = method_of(fit, resolved, problem.init, found.criterion)
     return replace(fit, options=resolved, method=method)
 
 
-def best_model(found: Choice, problem: Problem, table: Table, options: Options) -> Fit:
-    """Return the winner with any parts, but with no rows."""
+def best_model(
+    found: SearchResult, problem: Problem, table: PreparedTable, options: Options
+) -> Fit:
+    """Return the winner with any components, but with no rows."""
     best = found.answers[0]
     model = model_of(best, problem, table, options)
     if best.part_clusters is None:
         return model
-    return made_of(
-        Parts(**vars(model)), best.part_clusters, problem.latent_dim(best.cell.n_clusters)
+    return sum_components(
+        Components(**vars(model)), best.part_clusters, problem.latent_dim(best.spec.n_clusters)
     )
 
 
-def _labelled_parts(cut: Fitted, problem: Problem, table: Table, options: Options) -> Parts:
-    """Return the parts with their rows, from one pass that never holds all of τ."""
+def _labelled_components(
+    cut: FittedModel, problem: Problem, table: PreparedTable, options: Options
+) -> Components:
+    """Return the components with their rows, from one pass that never holds all of τ."""
     from scipy.sparse import csr_array, vstack
 
     model = replace(model_of(cut, problem, table, options), status="converged", support=None)
     rows = table.everything
-    densities = [density_of(Parts(**vars(model)))]
+    densities = [density_of(Components(**vars(model)))]
 
     def visit(block: slice) -> Any:
         (tau,) = block_responsibilities(densities, rows.values[block])
         return csr_array(tau * (tau > NEGLIGIBLE))
 
     tau = vstack(list(in_parallel(visit, blocks_of(model, len(rows.weights)))), "csr")
-    if table.gapped is not None:
+    if table.incomplete is not None:
         model, factors = _recounted(model, tau, problem, table)
         tau = csr_array(tau * factors / (tau @ factors)[:, None])
     # SciPy's own argmax visits a row at a time.
     labels = np.concatenate([tau[block].toarray().argmax(1) for block in row_blocks(*tau.shape)])
-    fields = {"labels": labels, "responsibilities": tau, "outliers": table.wild.rows}
-    parts = Parts(**vars(model) | fields)
-    learnt: dict[str, Any] = {"familiar": _familiar(parts, table, problem)}
-    return Parts(**vars(parts) | learnt)
+    fields = {"labels": labels, "responsibilities": tau, "outliers": table.outliers.rows}
+    components = Components(**vars(model) | fields)
+    learnt: dict[str, Any] = {"familiar": _novelty_detector(components, table, problem)}
+    return Components(**vars(components) | learnt)
 
 
-def _with_rows(model: Fit, tau: Floats, problem: Problem, table: Table) -> Fit:
+def _with_rows(model: Fit, tau: Floats, problem: Problem, table: PreparedTable) -> Fit:
     """Return a model with its rows, and its clusters in order. τ is changed in place."""
     rows = table.everything
-    if table.gapped is not None:
+    if table.incomplete is not None:
         model, factors = _recounted(model, tau, problem, table)
         tau *= factors
         tau /= tau.sum(1, keepdims=True)
@@ -190,28 +228,31 @@ def _with_rows(model: Fit, tau: Floats, problem: Problem, table: Table) -> Fit:
     order = _by_size(model, tau.argmax(1), rows, problem)
     for block in row_blocks(*tau.shape):
         tau[block] = tau[block, order]
-    fields = {"labels": tau.argmax(1), "responsibilities": tau, "outliers": table.wild.rows}
+    fields = {"labels": tau.argmax(1), "responsibilities": tau, "outliers": table.outliers.rows}
     return replace(in_order(model, order), **fields)
 
 
-def _as_best(fit: Fit, found: Choice, problem: Problem, table: Table, options: Options) -> Fit:
-    """Add what only the chosen fit is worth the time for."""
+def _as_best(
+    fit: Fit, found: SearchResult, problem: Problem, table: PreparedTable, options: Options
+) -> Fit:
+    """Add the notes and the novelty detector, which only the chosen fit gets."""
     own = notes.on_covariates(fit, table) + notes.on_finish(found, fit)
-    own += on_shortcuts(fit, table)
+    own += on_trivial_clusters(fit, table)
     own += notes.on_idle_options(fit, options)
-    familiar = fit.familiar or _familiar(fit, table, problem)
-    return replace(fit, notes=fit.notes + own, familiar=familiar)
+    detector = fit.familiar or _novelty_detector(fit, table, problem)
+    return replace(fit, notes=fit.notes + own, familiar=detector)
 
 
-def _familiar(fit: Fit, table: Table, problem: Problem) -> Familiar:
-    """Learn what is familiar from a sample that has some rows of every cluster."""
+def _novelty_detector(fit: Fit, table: PreparedTable, problem: Problem) -> NoveltyDetector:
+    """Fit the novelty detector on a sample that has some rows of every cluster."""
     weights = table.everything.weights * ~fit.outliers
     favoured = few_of_each(fit.labels, weights, problem.seed)
     size = sample_size(len(fit.center))
-    sample = problem.engine.draw(
+    sample = problem.runtime.draw(
         Rows(table.everything.values, None, weights), size, problem.seed, favoured
     )
-    rows, levels = sample.rows.values, some(table.everything.levels, sample.index)
+    rows = sample.rows.values
+    levels = some(table.everything.levels, sample.index)
     first = distinct_rows(beside(rows, levels))[0]
     rows = rows[first]
     if fit.gaps is not None:
@@ -219,72 +260,73 @@ def _familiar(fit: Fit, table: Table, problem: Problem) -> Familiar:
         rows = fit.gaps.draw(rows, np.random.default_rng(problem.seed))
     rows = as_compared(fit, rows, some(levels, first))
     scale = fit.scale if levels is None else np.ones(rows.shape[1])
-    return learn_familiar(rows, sample.pick(fit.labels)[first], scale)
+    return fit_novelty_detector(rows, sample.pick(fit.labels)[first], scale)
 
 
 def _summary(outcome: Outcome, *names: str) -> dict[str, Any]:
     return {name: getattr(outcome, name) for name in (*names, "n_iter", "status")}
 
 
-def _starts(model: Fitted) -> np.recarray:
+def start_records(starts: list[tuple[str, Outcome]], chosen: int) -> np.recarray:
+    """Return `Fit.starts`, from each start's name and outcome."""
     names = "elbo", "icl", "separation", "kurtosis"
     return as_records(
         [
-            {"name": name} | _summary(outcome, *names) | {"chosen": index == model.chosen}
-            for index, (name, outcome) in enumerate(model.starts)
+            {"name": name} | _summary(outcome, *names) | {"chosen": index == chosen}
+            for index, (name, outcome) in enumerate(starts)
         ]
     )
 
 
-def model_of(candidate: Fitted, problem: Problem, table: Table, options: Options) -> Fit:
-    """Return a chain's own Gaussians with their axes in order, and no rows yet."""
-    chain = candidate.outcome
-    summary = problem.summary
-    k = len(chain.proportions)
-    if problem.turn:
-        chain, summary = chain.within(problem.turn.back(chain.subspace)), problem.turn.columns
-    chain = chain.completed(summary.variances > 0)
-    axes = np.arange(len(chain.fisher_ratios))
-    if np.ndim(options.prior_mean) == 0:
-        axes = np.argsort(-chain.fisher_ratios, kind="stable")
-    square = np.ix_(np.arange(k), axes, axes)
+def fit_of(outcome: Outcome, levels: Levels | None, **fields: Any) -> Fit:
+    """Return a chain's parameters and criteria as a `Fit` with no rows. `fields` are the rest."""
     return Fit(
         labels=np.zeros(0, int),
-        responsibilities=np.zeros((0, k)),
+        responsibilities=np.zeros((0, len(outcome.proportions))),
+        # The last iteration ends with the update of τ that gives the labels.
+        elbo_history=np.append(outcome.history[:-1], outcome.elbo)[: len(outcome.history)],
+        categories=categories_of(levels, outcome.concentrations),
+        **_summary(outcome, *PARAMETERS, *_CRITERIA, "fisher_ratios", "collapsed"),
+        **fields,
+    )
+
+
+def model_of(fitted: FittedModel, problem: Problem, table: PreparedTable, options: Options) -> Fit:
+    """Return a chain's own Gaussians in the table's columns, with their axes in order."""
+    outcome = fitted.outcome
+    summary = problem.summary
+    if problem.rotation:
+        outcome = outcome.within(problem.rotation.back(outcome.subspace))
+        summary = problem.rotation.columns
+    outcome = outcome.completed(summary.variances > 0)
+    if np.ndim(options.prior_mean) == 0:
+        outcome = outcome.by_fisher_ratio()
+    return fit_of(
+        outcome,
+        table.everything.levels,
         center=summary.center,
         scale=summary.scale,
         constant=summary.variances == 0,
         feature_names=problem.rows.names,
-        subspace=chain.subspace[:, axes],
-        fisher_ratios=chain.fisher_ratios[axes],
-        proportions=chain.proportions,
-        latent_means=chain.latent_means[:, axes],
-        latent_mean_covariances=chain.latent_mean_covariances[square],
-        latent_covariances=chain.latent_covariances[square],
-        noise_variances=chain.noise_variances,
-        prior_mean=chain.prior_mean[axes],
-        prior_variance=chain.prior_variance,
-        # The last iteration ends with the update of τ that gives the labels.
-        elbo_history=np.append(chain.history[:-1], chain.elbo)[: len(chain.history)],
-        model=candidate.cell.model,
+        model=fitted.spec.model,
         f_step=options.f_step_name,
-        sparsity=candidate.cell.sparsity,
+        sparsity=fitted.spec.sparsity,
         bayesian=bool(options.bayesian),
-        collapsed=chain.collapsed,
-        starts=_starts(candidate),
-        support=candidate.support,
+        starts=start_records(fitted.starts, fitted.chosen),
+        support=fitted.support,
         notes=notes.on_rows(table),
+        noise_shape=problem.noise_shape,
+        column_order=options.column_order,
         gaps=table.gaps,
         bad_cells=table.bad_cells,
-        categories=categories_of(table.everything.levels, chain.concentrations),
         **table.steps._asdict(),
-        **_summary(chain, "elbo", "icl", "bic", "aic", "n_parameters"),
     )
 
 
 def _label(models: list[Fit], packed: list[bool], rows: Rows) -> Iterator[Floats]:
     """Yield τ under each model, from one pass over the rows. Those that wait may be `packed`."""
-    densities, n_rows = [density_of(model) for model in models], len(rows.weights)
+    densities = [density_of(model) for model in models]
+    n_rows = len(rows.weights)
     dense = {i: np.empty((n_rows, m.n_clusters)) for i, m in enumerate(models) if not packed[i]}
 
     def visit(block: slice) -> dict[int, Packed]:
@@ -294,15 +336,16 @@ def _label(models: list[Fit], packed: list[bool], rows: Rows) -> Iterator[Floats
         return {index: pack(tau) for index, tau in enumerate(taus) if packed[index]}
 
     width = sum(model.n_clusters for model in models)
-    parts = list(in_parallel(visit, blocks_of(models[0], n_rows, width)))
+    components = list(in_parallel(visit, blocks_of(models[0], n_rows, width)))
     for index in range(len(models)):
-        yield unpack([part.pop(index) for part in parts]) if packed[index] else dense[index]
+        yield unpack([part.pop(index) for part in components]) if packed[index] else dense[index]
 
 
-def _recounted(model: Fit, tau: Any, problem: Problem, table: Table) -> tuple[Fit, Floats]:
-    """Give rows with gaps their full weight in π. Return the factor by which each share grew."""
-    weights, old = table.everything.weights * ~table.wild.rows, model.proportions
-    counts = problem.engine.total(weights @ tau)
+def _recounted(model: Fit, tau: Any, problem: Problem, table: PreparedTable) -> tuple[Fit, Floats]:
+    """Give incomplete rows their full weight in π. Return the factor by which each share grew."""
+    weights = table.everything.weights * ~table.outliers.rows
+    old = model.proportions
+    counts = problem.runtime.total(weights @ tau)
     proportions = np.where(counts > 0, counts / counts.sum(), old)
     factors = np.divide(proportions, old, out=np.ones_like(old), where=old > 0)
     return replace(model, proportions=proportions), factors
@@ -313,7 +356,7 @@ def _by_size(model: Fit, labels: Labels, rows: Rows, problem: Problem) -> NDArra
     order = np.arange(model.n_clusters)
     sizes = np.bincount(labels, rows.weights, model.n_clusters)
     fixed = np.zeros(model.n_clusters) if rows.known is None else np.isin(order, rows.known) * 1.0
-    sizes, fixed = problem.engine.total([sizes, fixed])
+    sizes, fixed = problem.runtime.total([sizes, fixed])
     free = np.flatnonzero(fixed == 0)
     # Equal sizes go by position along the first axis, which no numbering of the start affects.
     position = model.latent_means[free, :1].sum(1)

@@ -9,20 +9,23 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.basics.blocks import Floats, row_blocks
-from bfemjax.basics.levels import Levels, some
-from bfemjax.basics.messages import warn
-from bfemjax.model.categories import filled_levels, probabilities_of
-from bfemjax.model.density import Density, bounded, density_of, memberships
-from bfemjax.model.familiar import Familiar
-from bfemjax.model.inference import infer
-from bfemjax.model.results import Fit, joined_paths, members
-from bfemjax.preparing.categories import matching_levels, numbers_of, with_names
-from bfemjax.preparing.containers import column_names
-from bfemjax.preparing.inputs import as_matrix, check_finite
-from bfemjax.preparing.kinds import aligned
-from bfemjax.preparing.steps import Steps, replay, shifts_of
-from bfemjax.preparing.views import some_rows
+from bfemjax.model.density import (
+    Density,
+    density_of,
+    infer,
+    log_densities,
+    memberships,
+    standardize,
+)
+from bfemjax.model.fit import Fit, filled_levels, joined_paths, members, probabilities_of
+from bfemjax.model.novelty import NoveltyDetector
+from bfemjax.numerics.arrays import Floats, Levels, row_blocks, some
+from bfemjax.preprocessing.categories import matching_levels, numbers_of, with_names
+from bfemjax.preprocessing.columns import aligned
+from bfemjax.preprocessing.containers import column_names, some_rows
+from bfemjax.preprocessing.inputs import as_matrix, check_finite
+from bfemjax.preprocessing.steps import Steps, replay, shifts_of
+from bfemjax.runtime.messages import warn
 
 
 def predict(fit: Fit, Y: Any, *, covariates: Any = None, paths: bool = False) -> NDArray[Any]:
@@ -41,7 +44,8 @@ def predict(fit: Fit, Y: Any, *, covariates: Any = None, paths: bool = False) ->
         >>> bfemjax.predict(fit, Y[100:]).shape
         (20,)
     """
-    values, levels = prepared(fit, Y, covariates), levels_of(fit, Y)
+    values = prepared(fit, Y, covariates)
+    levels = levels_of(fit, Y)
     labels = responsibilities(fit, values, levels).argmax(1)
     return paths_of(fit, values, levels, labels) if paths else labels
 
@@ -53,7 +57,8 @@ def paths_of(
     below = {}
     for k, child in fit.children.items():
         if len(rows := np.flatnonzero(labels == k)):
-            own, their_levels = some_rows(values, rows), some(levels, rows)
+            own = some_rows(values, rows)
+            their_levels = some(levels, rows)
             found = responsibilities(child, own, their_levels).argmax(1)
             below[k] = paths_of(child, own, their_levels, found)
     return joined_paths(labels, below)
@@ -72,37 +77,37 @@ def transform(fit: Fit, Y: Any, *, covariates: Any = None) -> Floats:
 def score_samples(fit: Fit, Y: Any, *, covariates: Any = None) -> Floats:
     """Return each row's log-density in Y's own units, with μ integrated over q(μ).
 
-    After a transform, the units are the transform's. A row with gaps gets the density of the row
-    that `impute` makes of it. The probability of a row's categories is included.
+    After a transform, the units are the transform's. A row with missing values gets the density of
+    the row that `impute` makes of it. The probability of a row's categories is included.
     """
-    values, levels, fit = prepared(fit, Y, covariates), levels_of(fit, Y), fit.parts or fit
-    density, densities = density_of(fit, predictive=True), []
+    values = prepared(fit, Y, covariates)
+    levels = levels_of(fit, Y)
+    fit = fit.parts or fit
+    densities = np.empty(len(values))
     for rows in blocks_of(fit, len(values)):
-        block = completed(fit, values[rows], some(levels, rows))
-        log_joint = density.log_joint(*bounded(standardize(fit, block)))
-        if levels is not None:
-            log_joint += levels.indicators[rows] @ np.log(probabilities_of(fit.categories)).T
-        highest = log_joint.max(1)
-        densities.append(highest + np.log(np.exp(log_joint - highest[:, None]).sum(1)))
-    return np.concatenate(densities) - np.log(fit.scale).sum()
+        own = some(levels, rows)
+        (densities[rows],) = log_densities([fit], completed(fit, values[rows], own), own)
+    return densities
 
 
 def impute(fit: Fit, Y: Any, *, covariates: Any = None) -> NDArray[Any]:
-    """Return Y's columns in the fit's order, with each gap and bad cell at its expected value.
+    """Return Y's columns in the fit's order, with missing and bad values at their expectations.
 
     The expectation is over the row's clusters, given its covariates and the values that it has.
-    The fit must take gaps. They stay in a column that had no values at all. After a transform,
-    or `normalize`, the result is on that scale.
+    The fit must take missing values. They stay in a column that had no values at all. After a
+    transform, or `normalize`, the result is on that scale.
 
     With categories the result is an array of objects: the numbers, and then the columns of
-    `fit.categories` as text, with the likeliest level in each gap.
+    `fit.categories` as text, with the likeliest level in each missing value.
     """
-    given, levels = matching_matrix(fit, Y), levels_of(fit, Y)
+    given = matching_matrix(fit, Y)
+    levels = levels_of(fit, Y)
     values = replay(Steps.of(fit)._replace(effects=None), given)
     shifts = shifts_of(fit.effects, values, aligned(covariates, Y))
     filled = np.empty(values.shape)
     for rows in blocks_of(fit, len(values)):
-        block, shift = values[rows], 0.0 if shifts is None else shifts.of_rows(rows)
+        block = values[rows]
+        shift = 0.0 if shifts is None else shifts.of_rows(rows)
         expected = completed(fit, block - shift, some(levels, rows)) + shift
         if fit.gaps is not None:
             constants = np.where(fit.gaps.empty, np.nan, fit.center) + shift
@@ -128,10 +133,11 @@ def unfamiliar_rows(fit: Fit, given: Any, values: Any, levels: Levels | None) ->
     """Do the work of `unfamiliar`, on checked rows before and after their preparation."""
     if fit.familiar is None:
         warn("This model is from an earlier release, so unfamiliar rows are only roughly told.")
-    familiar, marks = fit.familiar or _roughly_familiar(fit), np.empty(len(values), bool)
+    detector = fit.familiar or _rough_detector(fit)
+    marks = np.empty(len(values), bool)
     for rows in blocks_of(fit, len(values)):
         own = some(levels, rows)
-        marks[rows] = familiar.marks(as_compared(fit, completed(fit, values[rows], own), own))
+        marks[rows] = detector.marks(as_compared(fit, completed(fit, values[rows], own), own))
         if fit.log_total:
             # The model was fitted on counts, and scaling to a total hides that these are not.
             marks[rows] |= (given[rows] % 1 > 0).mean(1) > (given[rows] > 0).mean(1) / 2
@@ -145,21 +151,26 @@ def as_compared(fit: Fit, block: Floats, levels: Levels | None) -> Floats:
 
 def jointly(fit: Fit, block: Floats, levels: Levels) -> Floats:
     """Return complete rows' numbers, in the unit of a typical column, beside their categories."""
-    shares, n_columns = fit.proportions, max((~fit.constant).sum(), 1)
+    shares = fit.proportions
+    n_columns = max((~fit.constant).sum(), 1)
     within = shares @ fit.latent_covariances.trace(0, 1, 2)
     between = shares @ np.square(fit.latent_means).sum(1)
     noise = (n_columns - fit.latent_dim) * shares @ fit.noise_variances
-    numbers = standardize(fit, block) / np.sqrt((within + between + noise) / n_columns)
+    total = within + between + noise if fit.noise_shape is None else fit.noise_shape.variances.sum()
+    numbers = standardize(fit, block) / np.sqrt(total / n_columns)
     return np.hstack([numbers, levels.as_numbers(shares @ probabilities_of(fit.categories))])
 
 
-def _roughly_familiar(fit: Fit) -> Familiar:
+def _rough_detector(fit: Fit) -> NoveltyDetector:
     """Return wide limits from the model's own parameters."""
-    pooled, d = np.tensordot(fit.proportions, fit.latent_covariances, 1), fit.latent_dim
+    pooled = np.tensordot(fit.proportions, fit.latent_covariances, 1)
+    d = fit.latent_dim
     outside = fit.noise_variances * max((~fit.constant).sum() - d, 1)
     limits = np.cbrt(np.c_[np.full(fit.n_clusters, 4 * d + 16), 5 * outside])
     whitening = np.linalg.inv(np.linalg.cholesky(pooled)).T
-    return Familiar(fit.scale, fit.latent_means @ fit.subspace.T, fit.subspace, whitening, limits)
+    return NoveltyDetector(
+        fit.scale, fit.latent_means @ fit.subspace.T, fit.subspace, whitening, limits
+    )
 
 
 def prepared(fit: Fit, Y: Any, covariates: Any = None) -> Any:
@@ -171,24 +182,30 @@ def prepared(fit: Fit, Y: Any, covariates: Any = None) -> Any:
 def levels_of(fit: Fit, Y: Any) -> Levels | None:
     """Return Y's category columns, if the fit has any."""
     columns = {name: own.levels for name, own in fit.categories.items()}
-    return matching_levels(Y, columns) if columns else None
+    return matching_levels(with_names(Y, fit.column_order), columns) if columns else None
+
+
+def check_fit(fit: Any) -> None:
+    """Refuse anything but a `Fit`."""
+    if not isinstance(fit, Fit):
+        raise TypeError(f"Expected a Fit, not {type(fit).__name__}. From select, pass its .best.")
 
 
 def matching_matrix(fit: Fit, Y: Any) -> Any:
     """Return Y checked, and in the fit's columns: by name when both have names."""
-    if not isinstance(fit, Fit):
-        raise TypeError(f"Expected a Fit, not {type(fit).__name__}. From select, pass its .best.")
-    wanted, positions = fit.feature_names, tuple(map(str, range(len(fit.center))))
+    check_fit(fit)
+    wanted = fit.feature_names
+    positions = tuple(map(str, range(len(fit.center))))
     if fit.categories:
-        Y = numbers_of(with_names(Y), wanted or (), fit.gaps is not None)
+        Y = numbers_of(with_names(Y, fit.column_order), wanted or (), fit.gaps is not None)
     if wanted is None and set(column_names(Y) or ()) == set(positions):
         wanted = positions
-    values, names = as_matrix(Y, wanted, gaps=fit.gaps is not None)
+    values, names = as_matrix(Y, wanted, allow_missing=fit.gaps is not None)
     if values.shape[1] != len(fit.center):
         raise ValueError(
             f"Y has {values.shape[1]} columns, but the model was fitted on {len(fit.center)}."
         )
-    check_finite(values, names, gaps=fit.gaps is not None)
+    check_finite(values, names, allow_missing=fit.gaps is not None)
     return values
 
 
@@ -213,39 +230,33 @@ def block_responsibilities(
 ) -> list[Floats]:
     """Return τ under each of several fits of one table, which share the work on its rows."""
     first = densities[0].model
-    if not (gapped := _gapped(first, block)).any():
+    if not (incomplete := _incomplete(first, block)).any():
         return memberships(densities, standardize(first, block), levels)
-    results, whole = (
-        [],
-        memberships(densities, standardize(first, block[~gapped]), some(levels, ~gapped)),
+    results = []
+    whole = memberships(
+        densities, standardize(first, block[~incomplete]), some(levels, ~incomplete)
     )
     for density, part in zip(densities, whole, strict=True):
         results.append(tau := np.empty((len(block), part.shape[1])))
-        tau[~gapped] = part
-        tau[gapped] = infer(density.model, block[gapped], some(levels, gapped)).responsibilities
+        tau[~incomplete] = part
+        tau[incomplete] = infer(
+            density.model, block[incomplete], some(levels, incomplete)
+        ).responsibilities
     return results
 
 
-def standardize(fit: Fit, values: NDArray[Any]) -> Floats:
-    """Return complete rows centred and scaled, with zeros in the constant columns."""
-    # A fixed layout gives the same rounding whatever the input's layout.
-    block = np.subtract(values, fit.center, order="C", dtype=float)
-    if ((factor := ~fit.constant / fit.scale) != 1).any():
-        block[:, fit.constant] = 0
-        block *= factor
-    return block
-
-
 def completed(fit: Fit, values: NDArray[Any], levels: Levels | None = None) -> Floats:
-    """Return a block of checked rows with their gaps filled, without a copy if they have none."""
-    if not (gapped := _gapped(fit, values)).any():
+    """Return a block of checked rows with missing values filled, without a copy if it has none."""
+    if not (incomplete := _incomplete(fit, values)).any():
         return np.asarray(values, float)
     filled = np.array(values, float)
-    filled[gapped] = infer(fit.parts or fit, filled[gapped], some(levels, gapped)).filled
+    filled[incomplete] = infer(
+        fit.parts or fit, filled[incomplete], some(levels, incomplete)
+    ).filled
     return filled
 
 
-def _gapped(fit: Fit, values: NDArray[Any]) -> NDArray[np.bool_]:
+def _incomplete(fit: Fit, values: NDArray[Any]) -> NDArray[np.bool_]:
     return (
         np.zeros(len(values), bool)
         if fit.gaps is None

@@ -13,19 +13,17 @@ from typing import Any
 
 import numpy as np
 
-from bfemjax.basics.files import replacing
-from bfemjax.model.categories import Category
-from bfemjax.model.familiar import Familiar
-from bfemjax.model.results import Fit, Parts
-from bfemjax.preparing.codes import Codes
-from bfemjax.preparing.design import Covariate
-from bfemjax.preparing.effects import Effects
-from bfemjax.preparing.gaps import Gaps
-from bfemjax.preparing.normalizing import Normalization
-from bfemjax.preparing.spikes import Spikes
+from bfemjax.model.fit import Category, Components, Fit
+from bfemjax.model.novelty import NoveltyDetector
+from bfemjax.numerics.noise import NoiseShape
+from bfemjax.preprocessing.bad_values import Codes, Spikes
+from bfemjax.preprocessing.covariates import Covariate, Effects
+from bfemjax.preprocessing.missing import MissingValueModel
+from bfemjax.preprocessing.transforms import Normalization
+from bfemjax.runtime.files import replacing
 
 _FORMAT = "bfemjax-fit"
-_VERSION = 5
+_VERSION = 6
 
 # Axes: n rows, p columns, k clusters, d latent axes, t iterations, s starts. A capital
 # is an axis of one record alone.
@@ -53,19 +51,20 @@ _ROW_SHAPES = {"outliers": "n"}
 _DESCRIBED = ("covariates", "kind")
 # The records that a fit may lack. Each array is stored as record_field.
 _RECORDS: dict[str, tuple[Any, tuple[str | None, ...]]] = {
-    "gaps": (Gaps, ("p", "pQ", "p", "p")),
+    "gaps": (MissingValueModel, ("p", "pQ", "p", "p")),
     "codes": (Codes, ("C", "Cp")),
     "spikes": (Spikes, ("p", "p", "pS", "p", "p", "")),
-    "normalization": (Normalization, (None, "p", "p")),
+    "noise_shape": (NoiseShape, ("pR", "R", "", "")),
+    "normalization": (Normalization, (None, "p", "p", "", "")),
     "effects": (Effects, (None, "Mp", "Ep", "E", "pD")),
-    "familiar": (Familiar, ("J", "FJ", "JA", "AA", "FL")),
+    "familiar": (NoveltyDetector, ("J", "FJ", "JA", "AA", "FL")),
 }
 
 
-# What a fit's parts have in common with it, and is stored once.
+# What a fit's components have in common with it, and is stored once.
 _SHARED = (
     *("center", "scale", "constant", "feature_names", "outliers", "log_total", "cofactors"),
-    *("bad_cells", "categories", "children"),
+    *("bad_cells", "categories", "children", "column_order"),
     *_RECORDS,
 )
 _SPARSE = ("data", "indices", "indptr")
@@ -90,7 +89,8 @@ def save(path: str | PathLike[str], fit: Fit) -> None:
 def _split(fields: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return a fit's fields as values for JSON, and as arrays."""
     values = dict(fields)
-    parts, part_clusters = values.pop("parts"), values.pop("part_clusters")
+    components = values.pop("parts")
+    part_clusters = values.pop("part_clusters")
     arrays = {name: values.pop(name) for name in _SHAPES | _ROW_SHAPES}
     if not isinstance(tau := arrays["responsibilities"], np.ndarray):
         arrays["responsibilities"] = tau.toarray()
@@ -105,8 +105,9 @@ def _split(fields: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     if (bad_cells := values.pop("bad_cells")).any():
         arrays["bad_cells"] = bad_cells
     values["has_bad_cells"] = "bad_cells" in arrays
-    categories, children = values["categories"], values["children"]
-    values["categories"], values["children"] = {}, {}
+    categories = values["categories"]
+    children = values["children"]
+    values |= {"categories": {}, "children": {}}
     for j, (name, category) in enumerate(categories.items()):
         values["categories"][name] = category.levels
         arrays[f"category_{j}_probabilities"] = category.probabilities
@@ -114,8 +115,8 @@ def _split(fields: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     for k, child in children.items():
         values["children"][k], theirs = _split(vars(child))
         arrays |= {f"child_{k}_{name}": array for name, array in theirs.items()}
-    if parts is not None:
-        own = {name: value for name, value in vars(parts).items() if name not in _SHARED}
+    if components is not None:
+        own = {name: value for name, value in vars(components).items() if name not in _SHARED}
         tau = own.pop("responsibilities")
         arrays["part_clusters"] = part_clusters
         arrays |= {f"parts_{name}": own.pop(name) for name in _SHAPES if name in own}
@@ -167,13 +168,14 @@ def _read(archive: Any, metadata: Any, version: int) -> Fit:
     shapes |= {"cofactors": "p"} if values.pop("has_cofactors", False) else {}
     shapes |= {"bad_cells": "n"} if values.pop("has_bad_cells", False) else {}
     values |= {name: array(name, axes) for name, axes in shapes.items()}
-    values["notes"] = tuple(values.get("notes", ()))
+    values |= {name: tuple(values.get(name, ())) for name in ("notes", "column_order")}
     for kind, (record, layout) in _RECORDS.items():
         if values.pop(f"has_{kind}", False):
-            names = [f"{kind}_{name}" for name in record._fields]
+            fields = [f for f in record._fields if version > 5 or f not in record._field_defaults]
+            names = [f"{kind}_{name}" for name in fields]
             entries = (
                 _described(name, values.pop(name)) if axes is None else array(name, axes)
-                for name, axes in zip(names, layout, strict=True)
+                for name, axes in zip(names, layout, strict=False)
             )
             values[kind] = record(*entries)
     values["categories"] = {
@@ -181,11 +183,11 @@ def _read(archive: Any, metadata: Any, version: int) -> Fit:
         for j, (name, levels) in enumerate(values.get("categories", {}).items())
     }
     values["children"] = {
-        int(k): _read_child(archive, int(k), own, values["labels"])
+        int(k): _read_child(archive, int(k), own, values["labels"], version)
         for k, own in values.get("children", {}).items()
     }
     if "parts" in values:
-        values |= _read_parts(archive, values, {axis: sizes[axis] for axis in "np"})
+        values |= _read_components(archive, values, {axis: sizes[axis] for axis in "np"})
     return Fit(**values)
 
 
@@ -195,16 +197,16 @@ def _read_category(archive: Any, prefix: str, levels: list[str], n_clusters: int
     return Category(tuple(levels), probabilities, array(f"{prefix}_strengths", "k"))
 
 
-def _read_child(archive: Any, k: int, metadata: Any, labels: Any) -> Fit:
+def _read_child(archive: Any, k: int, metadata: Any, labels: Any, version: int) -> Fit:
     prefix = f"child_{k}_"
     own = {name.removeprefix(prefix): archive[name] for name in archive if name.startswith(prefix)}
-    child = _read(own, metadata, _VERSION)
+    child = _read(own, metadata, version)
     if len(child.labels) != np.count_nonzero(labels == k):
         raise ValueError(f"the sub-clusters of cluster {k} do not match its rows")
     return child
 
 
-def _read_parts(archive: Any, whole: dict[str, Any], sizes: dict[str, int]) -> dict[str, Any]:
+def _read_components(archive: Any, whole: dict[str, Any], sizes: dict[str, int]) -> dict[str, Any]:
     from scipy.sparse import csr_array
 
     own = whole["parts"] | {name: whole[name] for name in _SHARED if name in whole}
@@ -214,11 +216,11 @@ def _read_parts(archive: Any, whole: dict[str, Any], sizes: dict[str, int]) -> d
     clusters = _array(archive, sizes, "part_clusters", "k")
     if set(clusters.tolist()) != set(range(len(whole["proportions"]))):
         raise ValueError("part_clusters does not match the clusters")
-    pieces = tuple(archive[f"parts_responsibilities_{name}"] for name in _SPARSE)
-    tau = csr_array(pieces, (sizes["n"], sizes["k"]))
+    blocks = tuple(archive[f"parts_responsibilities_{name}"] for name in _SPARSE)
+    tau = csr_array(blocks, (sizes["n"], sizes["k"]))
     tau.check_format()
-    parts = Parts(**own | {"responsibilities": tau, "notes": tuple(own["notes"])})
-    return {"parts": parts, "part_clusters": clusters}
+    components = Components(**own | {"responsibilities": tau, "notes": tuple(own["notes"])})
+    return {"parts": components, "part_clusters": clusters}
 
 
 def _array(archive: Any, sizes: dict[str, int], name: str, axes: str) -> Any:

@@ -1,6 +1,6 @@
 "use strict";
 // Reads the data that payload.py wrote, and holds what every panel needs. Users' text reaches the page
-// only through textContent, and Plotly only through plain().
+// only through textContent, and Plotly only through escaped().
 
 const data = JSON.parse(document.getElementById("data").textContent);
 const byId = (id) => document.getElementById(id);
@@ -20,12 +20,12 @@ const PRINT_SCALE = 4;
 
 const viewNamed = (name) => data.views.find((view) => view.name === name);
 const currentView = () => viewNamed(byId("k").value);
-const levelViews = data.views.filter((view) => view.name === String(view.k));
+const resolutionViews = data.views.filter((view) => view.name === String(view.k));
 const titleOf = (view) =>
-  levelViews.includes(view) ? `K = ${view.k}` : `${view.name.replace("alternative", "Alternative ")}, K = ${view.k}`;
+  resolutionViews.includes(view) ? `K = ${view.k}` : `${view.name.replace("alternative", "Alternative ")}, K = ${view.k}`;
 
 // Plotly reads a few HTML tags and entities in labels.
-const plain = (text) => text.replace(/&/g, "&amp;").replace(/</g, "&lt;").replace(/>/g, "&gt;");
+const escaped = (text) => text.replace(/&/g, "&amp;").replace(/</g, "&lt;").replace(/>/g, "&gt;");
 
 const bytes = (text) => Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0));
 const shorts = (text) => new Uint16Array(bytes(text).buffer);

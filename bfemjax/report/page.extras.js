@@ -4,7 +4,7 @@
 
 const takenView = viewNamed(data.taken);
 const CATEGORIES_AT_ONCE = 4;
-const numbered = (names) => ({ tickvals: range(names.length), ticktext: names.map(plain), showgrid: false });
+const numbered = (names) => ({ tickvals: range(names.length), ticktext: names.map(escaped), showgrid: false });
 
 function drawCounts({ name, samples, counts }) {
   const totals = samples.map((_, sample) => sum(counts.map((own) => own[sample])) || 1);
@@ -12,7 +12,7 @@ function drawCounts({ name, samples, counts }) {
     type: "bar",
     name: `Cluster ${k}`,
     y: own.map((count, sample) => count / totals[sample]),
-    hovertext: own.map((count, sample) => `${plain(samples[sample])}<br>cluster ${k}: ${count} rows`),
+    hovertext: own.map((count, sample) => `${escaped(samples[sample])}<br>cluster ${k}: ${count} rows`),
     hoverinfo: "text",
     marker: { color: takenView.styles[k][0], line: { color: "#fff", width: counts.length > 14 ? 0.3 : 0 } },
   }));
@@ -23,7 +23,7 @@ function drawCounts({ name, samples, counts }) {
     height: 420,
     barmode: "stack",
     bargap: samples.length > 50 ? 0 : 0.2,
-    xaxis: { tickvals, ticktext: tickvals.map((sample) => plain(samples[sample])) },
+    xaxis: { tickvals, ticktext: tickvals.map((sample) => escaped(samples[sample])) },
     yaxis: { title: { text: "Share of the rows" }, tickformat: ".0%", range: [0, 1] },
   });
 }
@@ -37,9 +37,9 @@ function drawLevels(view) {
     const traces = levels.map((level, j) => ({
       type: "bar",
       orientation: "h",
-      name: plain(level),
+      name: escaped(level),
       x: shares[j],
-      hovertext: shares[j].map((share, k) => `cluster ${k}: ${plain(level)}, ${Math.round(100 * share)}%`),
+      hovertext: shares[j].map((share, k) => `cluster ${k}: ${escaped(level)}, ${Math.round(100 * share)}%`),
       hoverinfo: "text",
       marker: { color: colour(j) },
     }));
@@ -48,7 +48,7 @@ function drawLevels(view) {
       barmode: "stack",
       showlegend: true,
       legend: { traceorder: "normal" },
-      xaxis: { title: { text: plain(name) }, tickformat: ".0%", range: [0, 1] },
+      xaxis: { title: { text: escaped(name) }, tickformat: ".0%", range: [0, 1] },
       yaxis: { ...numbered(range(view.k).map(String)), autorange: "reversed", title: { text: "Cluster" } },
     });
   });

@@ -22,7 +22,7 @@ function showAddress() {
   fillSelect("focus", [["all", "All clusters"], ...near], wanted.get("focus"));
   const colours = [["cluster", "Cluster"], ...(assessed(view) ? [["confidence", "Confidence"]] : [])];
   fillSelect("colour", [...colours, ...data.carried.map((column, index) => [index, column.name])], wanted.get("colour"));
-  // An overview would part the slices of one cloud too.
+  // An overview would separate the slices of one cloud too.
   const picture = wanted.get("picture") ?? (data.assessment?.doubtful ? "axes" : "overview");
   fillSelect("picture", [["overview", "Overview"], ["axes", "Straight axes"]], picture);
   showView(view);
@@ -53,7 +53,7 @@ function showView(view) {
   if (view.map) drawMap(view);
   if (data.places) drawCurves(view);
   if (view.k > 1) drawMarkers(view);
-  if (levelViews.length > 1) drawTree(view);
+  if (resolutionViews.length > 1) drawTree(view);
   if (!hidden.bounding) drawBound(view);
   fillSelect("category", categoryChoices(view), byId("category").value);
   drawLevels(view);
@@ -76,7 +76,7 @@ function describe(view) {
 
 function chooseLevel({ clientY }) {
   const top = byId("tree").getBoundingClientRect().top + TREE_MARGIN;
-  const view = levelViews[Math.floor((clientY - top) / treeStep)];
+  const view = resolutionViews[Math.floor((clientY - top) / treeStep)];
   if (view && view !== currentView()) choose("k", view.name);
 }
 
@@ -84,12 +84,12 @@ fillSelect("k", data.views.map((view) => [view.name, describe(view)]), data.take
 for (const span of document.querySelectorAll(".taken")) span.textContent = titleOf(takenView);
 if (!data.spectral) byId("marking").after(byId("spectra"));
 byId("spectra").hidden = !data.places;
-byId("splitting").hidden = byId("criteria").hidden = levelViews.length < 2;
+byId("splitting").hidden = byId("criteria").hidden = resolutionViews.length < 2;
 byId("counting").hidden = !data.counts;
 byId("subdividing").hidden = !data.children.length;
 byId("shown").textContent = [
-  data.names.length < data.rows - data.wild ? `A sample of ${data.names.length.toLocaleString("en")} is drawn.` : "",
-  data.wild ? "Wild rows are not drawn." : "",
+  data.names.length < data.rows - data.outliers ? `A sample of ${data.names.length.toLocaleString("en")} is drawn.` : "",
+  data.outliers ? "Outliers are not drawn." : "",
 ].join(" ");
 
 for (const id of MENUS) byId(id).addEventListener("change", () => choose(id, byId(id).value));
@@ -103,7 +103,7 @@ addEventListener("popstate", showAddress);
 
 drawAnswers();
 showAddress();
-if (levelViews.length > 1) drawCriteria();
+if (resolutionViews.length > 1) drawCriteria();
 if (data.counts) drawCounts(data.counts);
 if (data.children.length) {
   const options = data.children.map(({ parent, sizes }, index) => [index, `Cluster ${parent}: ${sizes.length} sub-clusters`]);

@@ -11,7 +11,7 @@ async function inflate(text) {
 
 // They are unpacked only when first needed, since there may be hundreds of thousands.
 async function loadRows() {
-  const { names, labels, nearest, drawn } = data.everyone;
+  const { names, labels, nearest, drawn } = data.rowData;
   allRows ??= {
     ...JSON.parse(new TextDecoder().decode(await inflate(names))),
     labels: new Uint16Array(await inflate(labels)),
@@ -33,12 +33,12 @@ function asCell(text) {
 async function downloadLabels() {
   const view = currentView();
   const { places, names } = await loadRows();
-  const header = ["place", ...(names ? [asCell(data.everyone.column)] : []), "cluster"];
+  const header = ["place", ...(names ? [asCell(data.rowData.column)] : []), "cluster"];
   const lines = places.map((place, row) => [asCell(place), ...(names ? [asCell(names[row])] : []), clusterOf(row, view)]);
   const text = [header, ...lines].map((cells) => `${cells.join(",")}\r\n`).join("");
   const link = document.createElement("a");
   link.href = URL.createObjectURL(new Blob([text], { type: "text/csv" }));
-  link.download = `labels-${levelViews.includes(view) ? "k" : ""}${view.name}.csv`;
+  link.download = `labels-${resolutionViews.includes(view) ? "k" : ""}${view.name}.csv`;
   link.click();
 }
 
@@ -68,5 +68,5 @@ function markOfFound(view, across, up) {
   const point = allRows?.nearest[row];
   if (across[point] === undefined) return [];
   const box = { bgcolor: "#fff", bordercolor: "#000", arrowhead: 2, arrowwidth: 2, arrowcolor: "#000", ay: -45 };
-  return [{ x: across[point], y: up[point], text: plain(nameOf(row).slice(0, 60)), ...box }];
+  return [{ x: across[point], y: up[point], text: escaped(nameOf(row).slice(0, 60)), ...box }];
 }

@@ -11,18 +11,18 @@ function placesOf(view) {
   const near = closeUp(view);
   if (inOverview(view)) {
     const [across, up] = unpack(data.overview);
-    return { everyone: range(across.length), across, up, titles: ["", ""] };
+    return { drawnRows: range(across.length), across, up, titles: ["", ""] };
   }
   if (!near) {
     const x = unpack(view.x);
     const axes = [byId("across").value, byId("up").value];
     const titles = axes.map((axis) => view.axes[axis]);
-    return { everyone: range(x[0].length), across: x[axes[0]], up: x[axes[1]], titles };
+    return { drawnRows: range(x[0].length), across: x[axes[0]], up: x[axes[1]], titles };
   }
-  const everyone = Array.from(shorts(near.rows));
-  const [across, up] = unpack(near.x).map((x) => Object.fromEntries(everyone.map((row, i) => [row, x[i]])));
+  const drawnRows = Array.from(shorts(near.rows));
+  const [across, up] = unpack(near.x).map((x) => Object.fromEntries(drawnRows.map((row, i) => [row, x[i]])));
   const titles = [1, 2].map((axis) => `Axis ${axis} about cluster ${near.clusters[0]}, rows left out`);
-  return { everyone, across, up, titles };
+  return { drawnRows, across, up, titles };
 }
 
 // Keep the numbers that do not cover an earlier one, as shares of the picture's width and height.
@@ -37,10 +37,10 @@ function uncrowded(numbers, xs, ys) {
   return kept;
 }
 
-function clusterNumbers(view, everyone, across, up, clusters = range(view.k)) {
+function clusterNumbers(view, drawnRows, across, up, clusters = range(view.k)) {
   const labels = shorts(view.labels);
   return (view.k > 1 ? clusters : []).flatMap((k) => {
-    const rows = everyone.filter((row) => labels[row] === k);
+    const rows = drawnRows.filter((row) => labels[row] === k);
     const middle = (x) => sum(rows.map((row) => x[row])) / rows.length;
     // The mean of a curved cluster may lie outside it, so the number goes on the nearest row.
     const [x, y] = [middle(across), middle(up)];
@@ -52,18 +52,18 @@ function clusterNumbers(view, everyone, across, up, clusters = range(view.k)) {
 }
 
 function drawPoints(view) {
-  const { everyone, across, up, titles } = placesOf(view);
+  const { drawnRows, across, up, titles } = placesOf(view);
   const labels = shorts(view.labels);
   const mode = byId("colour").value;
   const column = data.carried[mode];
   const codes = column ? bytes(column.codes) : labels;
   const confidence = assessed(view) && bytes(data.assessment.confidence);
-  const size = Math.max(4, Math.min(9, 220 / Math.sqrt(everyone.length)));
+  const size = Math.max(4, Math.min(9, 220 / Math.sqrt(drawnRows.length)));
   const tip = (row) =>
     [
-      `<b>${plain(data.names[row])}</b>`,
+      `<b>${escaped(data.names[row])}</b>`,
       `cluster ${labels[row]}` + (confidence ? `, confidence ${confidence[row]}%` : ""),
-      ...(column ? [plain(`${column.name}: ${column.levels[codes[row]]}`)] : []),
+      ...(column ? [escaped(`${column.name}: ${column.levels[codes[row]]}`)] : []),
     ].join("<br>");
   const trace = (rows, name, marker) => ({
     mode: "markers",
@@ -79,18 +79,18 @@ function drawPoints(view) {
   if (mode === "confidence") {
     const scale = { colorscale: "Viridis", reversescale: true, cmin: 0, cmax: 100 };
     const colorbar = { thickness: 12, ticksuffix: "%" };
-    traces = [trace(everyone, "", { color: everyone.map((row) => confidence[row]), ...scale, colorbar })];
+    traces = [trace(drawnRows, "", { color: drawnRows.map((row) => confidence[row]), ...scale, colorbar })];
   } else {
     const levels = column ? column.levels : range(view.k).map((k) => `Cluster ${k}`);
     traces = levels.map((level, index) =>
-      trace(everyone.filter((row) => codes[row] === index), plain(level), {
+      trace(drawnRows.filter((row) => codes[row] === index), escaped(level), {
         color: column?.ordered ? RAMP[index] : column ? colour(index) : view.styles[index][0],
         symbol: column ? symbol(index) : SYMBOLS[view.styles[index][1]],
         ...(column && { opacity: 1, line: { width: 1.5 } }),
       }),
     );
   }
-  const numbers = clusterNumbers(view, everyone, across, up, visible(view));
+  const numbers = clusterNumbers(view, drawnRows, across, up, visible(view));
   const overview = inOverview(view);
   const crowded = overview && view.k > 30;
   for (const number of crowded ? numbers : []) {
@@ -161,7 +161,7 @@ function drawCross(view) {
 // Each cluster goes under the mean place of the clusters that its rows came from.
 function treePlaces() {
   const places = [];
-  for (const view of levelViews) {
+  for (const view of resolutionViews) {
     const above = places.at(-1);
     const pull = (k) =>
       above ? sum(view.parents.map((row, parent) => row[k] * above[parent])) / (view.sizes[k] || 1) : k;
@@ -171,7 +171,7 @@ function treePlaces() {
   return places;
 }
 
-const treeStep = Math.min(38, 560 / levelViews.length);
+const treeStep = Math.min(38, 560 / resolutionViews.length);
 const TREE_MARGIN = 10;
 
 function drawTree(current) {
@@ -181,19 +181,19 @@ function drawTree(current) {
   const lines = strengths.map(([, width, color]) => (
     { mode: "lines", x: [], y: [], line: { width, color }, hoverinfo: "skip" }
   ));
-  levelViews.forEach((view, level) =>
+  resolutionViews.forEach((view, depth) =>
     (view.parents ?? []).forEach((counts, parent) =>
       counts.forEach((count, k) => {
         const line = lines[strengths.findLastIndex(([least]) => count / view.sizes[k] >= least)];
-        line?.x.push(places[level - 1][parent], places[level][k], null);
-        line?.y.push(level - 1, level, null);
+        line?.x.push(places[depth - 1][parent], places[depth][k], null);
+        line?.y.push(depth - 1, depth, null);
       }),
     ),
   );
-  const nodes = levelViews.map((view, level) => ({
+  const nodes = resolutionViews.map((view, depth) => ({
     mode: "markers+text",
-    x: places[level],
-    y: places[level].map(() => level),
+    x: places[depth],
+    y: places[depth].map(() => depth),
     text: 16 * view.k < width - 75 ? range(view.k).map(String) : [],
     textfont: { color: "#fff", size: view.k > 40 ? 9 : 10 },
     hovertext: view.sizes.map((size, k) => `K = ${view.k}, cluster ${k}: ${size} rows`),
@@ -204,14 +204,14 @@ function drawTree(current) {
       color: range(view.k).map((k) => (view === current ? view.styles[k][0] : "#78838c")),
     },
   }));
-  const ticktext = levelViews.map((view) => (view === current ? `<b>K = ${view.k}</b>` : `K = ${view.k}`));
+  const ticktext = resolutionViews.map((view) => (view === current ? `<b>K = ${view.k}</b>` : `K = ${view.k}`));
   draw("tree", [...lines, ...nodes], {
     width,
-    height: 2 * TREE_MARGIN + treeStep * levelViews.length,
+    height: 2 * TREE_MARGIN + treeStep * resolutionViews.length,
     showlegend: false,
     margin: { t: TREE_MARGIN, r: 15, b: TREE_MARGIN, l: 60 },
     xaxis: { range: [0, 1], visible: false, fixedrange: true },
-    yaxis: { range: [levelViews.length - 0.5, -0.5], tickvals: range(levelViews.length), ticktext, fixedrange: true },
+    yaxis: { range: [resolutionViews.length - 0.5, -0.5], tickvals: range(resolutionViews.length), ticktext, fixedrange: true },
   });
 }
 
@@ -224,7 +224,7 @@ function drawCurves(view, id = "curves", clusters = visible(view), prefix = "") 
   });
   draw(id, traces, {
     height: 420,
-    xaxis: { title: { text: plain(data.place_title) } },
+    xaxis: { title: { text: escaped(data.place_title) } },
     yaxis: { title: { text: "Mean value" } },
   });
 }
@@ -250,7 +250,7 @@ function drawMarkers(view) {
   const clusters = visible(view);
   const limit = Math.min(Math.max(1, ...effects.map((row) => Math.max(...row.map(Math.abs)))), 5);
   const text = effects.map((row, index) =>
-    row.map((effect, j) => `${plain(markers[j])}<br>cluster ${clusters[index]}: ${effect}`),
+    row.map((effect, j) => `${escaped(markers[j])}<br>cluster ${clusters[index]}: ${effect}`),
   );
   const heat = { type: "heatmap", z: effects, text, hoverinfo: "text", zmin: -limit, zmax: limit };
   const crowded = clusters.length > 25;
@@ -260,7 +260,7 @@ function drawMarkers(view) {
   draw("markers", [{ ...heat, colorscale: EFFECTS, xgap: 1, ygap: 1, colorbar: { thickness: 12 } }], {
     width: Math.max(byId("markers").parentNode.clientWidth, 150 + 14 * markers.length),
     height: 200 + (crowded ? 14 : 28) * clusters.length,
-    xaxis: { ...ticks(markers.map(plain)), tickangle: -90, ticklabeloverflow: "allow" },
+    xaxis: { ...ticks(markers.map(escaped)), tickangle: -90, ticklabeloverflow: "allow" },
     yaxis: { ...ticks(clusters.map(String)), autorange: "reversed", title: { text: "Cluster" } },
   });
 }
@@ -280,7 +280,7 @@ function drawCriteria() {
   ));
   draw("criteria", traces, {
     height: 320,
-    xaxis: { title: { text: "Clusters, K" }, tickvals: levelViews.map((view) => view.k) },
+    xaxis: { title: { text: "Clusters, K" }, tickvals: resolutionViews.map((view) => view.k) },
     yaxis: { title: { text: data.criteria.name }, exponentformat: "none" },
   });
 }

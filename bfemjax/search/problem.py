@@ -1,5 +1,6 @@
-"""What a search is given."""
+"""What a search is given, and the records that its stages pass to each other."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
@@ -8,22 +9,24 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.basics.blocks import Floats
 from bfemjax.core import Config
+from bfemjax.core.config import flags_of
 from bfemjax.core.loop import exceeds_fisher
-from bfemjax.engine.lanes import Lane
-from bfemjax.engine.placement import Placed
-from bfemjax.engine.sampling import Rows
-from bfemjax.engine.schedule import Engine
-from bfemjax.engine.summary import Summary
-from bfemjax.engine.turning import Turn
-from bfemjax.preparing.views import Changed, settled
+from bfemjax.numerics.arrays import Floats
+from bfemjax.numerics.noise import NoiseShape
+from bfemjax.numerics.partitions import Labels
+from bfemjax.preprocessing.containers import Changed, settled
+from bfemjax.runtime.chains import Chain, Outcome
+from bfemjax.runtime.placement import DeviceTable
+from bfemjax.runtime.session import Runtime
+from bfemjax.runtime.tables import Rotation, Rows, Summary
+from bfemjax.search.tree import Tree
 
 # Where the range of K ends, unless the user or the table asks for more.
 USUAL_CLUSTERS = 15
 # The arithmetic that a chain on all the rows may take: a few seconds of one core.
 _FINISH_FLOPS = 1e11
-# The partition of a lane that only stands for its program.
+# The partition of a chain that only stands for its program.
 NO_START = np.zeros(0, np.int16)
 
 
@@ -32,23 +35,26 @@ def needs_columns(config: Config) -> bool:
     return callable(config.f_step) or config.f_step == "sparse" or config.prior_mean is not None
 
 
-class Cell(NamedTuple):
-    """One K, submodel and sparsity."""
+class ModelSpec(NamedTuple):
+    """One K, submodel and sparsity, and one d if there are several to choose from."""
 
     n_clusters: int
     model: str = Config.model
     sparsity: float = 0.0
+    latent_dim: int | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Problem:
-    """Checked rows, and what to try on them. `init` is "given" for the user's partition.
+    """Validated rows, and what to try on them. `init` is "given" for the user's partition.
 
-    `open_range` lets the search change `counts`, and `steps` are the columns' coarse steps.
-    With a `turn`, the rows and their summary are in its axes, not in the table's own columns.
+    `open_range` lets the search change `counts`, the values of K. `steps` are the steps in which
+    coarse columns were recorded. With a `rotation`, the rows and their summary are in its axes.
+    `latent_dims` are the values of d to choose from, of which `config` has the largest. `held_out`
+    has each specification's cross-validated log-likelihood, if that is the criterion.
     """
 
-    engine: Engine
+    runtime: Runtime
     rows: Rows
     summary: Summary
     counts: tuple[int, ...]
@@ -56,32 +62,39 @@ class Problem:
     config: Config = field(default_factory=Config)
     models: tuple[str, ...] = (Config.model,)
     sparsities: tuple[float, ...] = (0.0,)
+    latent_dims: tuple[int, ...] = ()
     init: str = "auto"
     n_init: int | None = None
     criterion: str = "auto"
     open_range: bool = False
     steps: Floats | None = None
-    turn: Turn | None = None
+    rotation: Rotation | None = None
+    held_out: Mapping[ModelSpec, float] = field(default_factory=dict)
 
     @property
-    def cells(self) -> list[Cell]:
-        """Everything to fit, by rising K."""
-        return [Cell(*cell) for cell in product(self.counts, self.models, self.sparsities)]
+    def specs(self) -> list[ModelSpec]:
+        """Every model specification to fit, by rising K."""
+        return [spec for k in self.counts for spec in self.specs_of(k, self.models)]
+
+    def specs_of(self, k: int, models: tuple[str, ...]) -> list[ModelSpec]:
+        """Return the specifications for one K. Values of d that it caps alike count once."""
+        dims: Any = dict.fromkeys(self.latent_dim(k, d) for d in self.latent_dims) or [None]
+        return [ModelSpec(k, *rest) for rest in product(models, self.sparsities, dims)]
 
     @property
     def scored(self) -> bool:
         """Whether candidates are compared by the vote."""
-        return self.criterion in ("auto", "distinct") and len(self.cells) > 1
+        return self.criterion in ("auto", "distinct") and len(self.specs) > 1
 
     @property
     def judged(self) -> bool:
-        """Whether candidates are scored. A lone one needs that to count as distinct."""
+        """Whether candidates are scored, which "distinct" needs even if there is only one."""
         return self.scored or self.criterion == "distinct"
 
     @property
     def strict(self) -> bool:
         """Whether chains must run to their end: for `tol=0`, or to be compared by a criterion."""
-        return self.config.tol == 0 or not (self.judged or len(self.cells) == 1)
+        return self.config.tol == 0 or not (self.judged or len(self.specs) == 1)
 
     @property
     def may_find_none(self) -> bool:
@@ -93,25 +106,27 @@ class Problem:
         """Whether the table's columns must stay as they are."""
         return needs_columns(self.config)
 
-    def latent_dim(self, k: int) -> int:
-        """Return d for a K."""
-        wanted = self.config.latent_dim or k - 1
+    def latent_dim(self, k: int, wanted: int | None = None) -> int:
+        """Return d for a K. By default, the one that is wanted is that of `config`."""
+        wanted = wanted or self.config.latent_dim or k - 1
         return min(
             wanted if exceeds_fisher(self.config) else min(wanted, k - 1), self.summary.max_dim
         )
 
     @property
-    def allows_parts(self) -> bool:
-        """Whether the call leaves the algorithm to us, and compares no Gaussians by likelihood."""
+    def allows_components(self) -> bool:
+        """Whether a cluster may be a sum of components: the call names no algorithm of its own."""
         config = self.config
         usual = config.f_step == "svd" and config.bayesian and config.max_iter > 0
-        free = config.prior_mean is None and config.prior_variance is None
+        free = config.prior_mean is None and config.prior_variance is None and not self.latent_dims
         return usual and free and not self.strict and self.rows.levels is None
 
     def affordable(self, k: int) -> int:
-        """Return how many iterations on all the rows there is time for, or else one."""
+        """Return how many iterations on all the rows the budget of arithmetic allows, or 1."""
         n_rows, n_columns = self.joint.rows.values.shape
-        flops = float(self.engine.total(n_rows)) * k * (4 * n_columns + 3 * self.latent_dim(k) ** 2)
+        flops = (
+            float(self.runtime.total(n_rows)) * k * (4 * n_columns + 3 * self.latent_dim(k) ** 2)
+        )
         return max(int(_FINISH_FLOPS // flops), 1)
 
     @cached_property
@@ -121,7 +136,7 @@ class Problem:
             return self
         summary = self.summary
         shares = levels.shares(self.rows.weights)
-        unit = np.sqrt(summary.variances.sum() / max(summary.n_features, 1)) or 1
+        unit = np.sqrt(summary.mean_variance)
 
         def jointly(block: NDArray[Any], rows: Any) -> Floats:
             numbers = summary.standardize(block) / unit
@@ -130,26 +145,114 @@ class Problem:
         shape = len(self.rows.weights), len(summary.center) + len(shares)
         values = settled(Changed(self.rows.values, jointly, shape))
         rows = replace(self.rows, values=values, names=None, levels=None)
-        return replace(self, rows=rows, summary=self.engine.summarize(rows, False), turn=None)
+        return replace(self, rows=rows, summary=self.runtime.summarize(rows, False), rotation=None)
 
     @cached_property
-    def table(self) -> Placed:
+    def noise_shape(self) -> NoiseShape | None:
+        """The shape of correlated noise, in the table's own columns."""
+        shape = self.summary.noise
+        if shape is None or self.rotation is None:
+            return shape
+        return shape._replace(axes=self.rotation.back(shape.axes))
+
+    @cached_property
+    def table(self) -> DeviceTable:
         """All the rows, on the devices."""
-        table = self.engine.place(self.rows, self.summary, self.counts, self.exact)
+        own_noise = any(flags_of(model).own_noise for model in self.models)
+        table = self.runtime.place(self.rows, self.summary, self.counts, self.exact, own_noise)
         return self.in_one_size(table) if self.init == "auto" and not table.sizes else table
 
-    def in_one_size(self, table: Placed) -> Placed:
+    def in_one_size(self, table: DeviceTable) -> DeviceTable:
         """Pad every usual K to one size, since short chains run sooner than a program compiles."""
         usual = [k for k in self.counts if k <= USUAL_CLUSTERS]
         sizes = {k: table.size(usual[-1] if k in usual else k) for k in self.counts}
         return replace(table, sizes={1: min(sizes.values())} | sizes)
 
-    def lane(self, table: Placed, cell: Cell, partition: NDArray[Any], **changes: Any) -> Lane:
-        """Return a lane that fits a cell. `changes` replace options of the core."""
+    def chain(
+        self, table: DeviceTable, spec: ModelSpec, partition: NDArray[Any], **changes: Any
+    ) -> Chain:
+        """Return a chain that fits a specification. `changes` replace options of the core."""
         if self.init == "auto":
-            changes["covariance_prior"] = self.latent_dim(cell.n_clusters) + 2
+            changes["covariance_prior"] = self.latent_dim(spec.n_clusters, spec.latent_dim) + 2
+        if spec.latent_dim:
+            changes["latent_dim"] = spec.latent_dim
         if not self.summary.n_features:
             # With no numbers, every axis would be padding.
             changes["latent_dim"] = 1
-        config = replace(self.config, model=cell.model, sparsity=cell.sparsity, **changes)
-        return Lane(table, config, cell.n_clusters, partition)
+        config = replace(self.config, model=spec.model, sparsity=spec.sparsity, **changes)
+        return Chain(table, config, spec.n_clusters, partition)
+
+
+class Candidate(NamedTuple):
+    """A partition of the sample: where a chain led from the named start, or a cut of a tree."""
+
+    name: str
+    n_clusters: int
+    labels: Labels
+    outcome: Outcome | None = None
+    tree: Tree | None = None
+
+
+class VoteResult(NamedTuple):
+    """The result of the vote. Candidates are given by their positions.
+
+    Attributes:
+        reason: What decided: "vote", or the evident "connected" or "gaussian" clusters, or "none".
+        answers: The winner, and then its alternatives.
+        ranks: How each candidate does in a vote among those of its own K.
+        supports: Each candidate's weighted mean ARI with all the candidates.
+        log_ratios: Each candidate's log-likelihood a row, over one Gaussian's.
+    """
+
+    reason: str
+    answers: list[int]
+    ranks: Floats
+    supports: Floats
+    log_ratios: Floats
+
+
+class FittedModel(NamedTuple):
+    """A model specification with its estimates.
+
+    Attributes:
+        outcome: The model. For clusters that are made of components, it is that of the components.
+        starts: The name and the outcome of each start for its K.
+        chosen: Which of those it comes from.
+        support: The support of the candidate that it comes from, if there was a vote.
+        log_ratio: That candidate's log-likelihood ratio.
+        sampled: Whether it was fitted on a sample that stands for the table.
+        stopped: Why its chain was ended early, if it was: "drift" or "time".
+        part_clusters: If its clusters are made of components, each component's cluster.
+    """
+
+    spec: ModelSpec
+    outcome: Outcome
+    starts: list[tuple[str, Outcome]]
+    chosen: int
+    support: float | None = None
+    log_ratio: float = 0.0
+    sampled: bool = False
+    stopped: str = ""
+    part_clusters: Labels | None = None
+
+
+class SearchResult(NamedTuple):
+    """What a search found.
+
+    Attributes:
+        table: Every model specification as it was compared.
+        criterion: The column of the selection's table that decided.
+        by_k: The best model for each K.
+        answers: The best of all, and then its alternatives.
+        reason: As in `VoteResult`, or empty if there was no vote.
+        n_distinct: How many groups stand apart, or 0 if they were not counted.
+        n_replicated: The number of observations, if most rows were replicates of others, or 0.
+    """
+
+    table: list[FittedModel]
+    criterion: str
+    by_k: dict[int, FittedModel]
+    answers: list[FittedModel]
+    reason: str = ""
+    n_distinct: int = 0
+    n_replicated: int = 0

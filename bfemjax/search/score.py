@@ -4,102 +4,215 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bfemjax.basics.blocks import Floats
-from bfemjax.basics.partitions import Labels, agreements, by_appearance
-from bfemjax.graph.metric import spread_of
-from bfemjax.graph.moments import moments_of
+from bfemjax.core.categories import PRIOR
+from bfemjax.numerics.arrays import Floats, squared_distances
+from bfemjax.numerics.discriminant import Regression, has_valley, whiten
+from bfemjax.numerics.partitions import Labels, agreements, by_appearance
+from bfemjax.runtime.placement import ProjectedRows
 from bfemjax.search.candidates import part_clusters
-from bfemjax.search.evidence import Gains, gain_with_categories, gains_of
-from bfemjax.search.records import Candidate
-from bfemjax.search.scene import Scene
-from bfemjax.search.sketch import Sketch
+from bfemjax.search.context import SearchContext
+from bfemjax.search.graph import participation_ratio
+from bfemjax.search.principal_components import PrincipalComponents
+from bfemjax.search.problem import Candidate
+from bfemjax.search.tree import moments_of
 from bfemjax.search.tuning import TUNING
 
 
 class Scores(NamedTuple):
-    """Each candidate's score and gains, and the ARI of each pair of candidates."""
+    """Each candidate's score and log-likelihood ratios, and the ARI of each pair of candidates."""
 
     scores: Floats
-    hard_gains: Floats
-    soft_gains: Floats
+    hard_ratios: Floats
+    soft_ratios: Floats
     agreements: Floats
 
 
-def score(scene: Scene, candidates: list[Candidate]) -> Scores:
+class LogRatios(NamedTuple):
+    """Log-likelihood ratios a row against one Gaussian, for clusters that share a covariance.
+
+    Each row is placed by a subspace that did not see it, so chance clusters score nothing.
+
+    Attributes:
+        hard: With each row in its own cluster. Cutting a Gaussian in two makes it negative.
+        soft: With each row under the whole mixture, so that overlap costs nothing.
+        dim: The number of axes in which they were measured.
+    """
+
+    hard: float
+    soft: float
+    dim: int
+
+
+def score(context: SearchContext, candidates: list[Candidate]) -> Scores:
     """Score every candidate. One with a cluster that has collapsed scores minus infinity."""
-    sketch = scene.sample.sketch
-    weight_of_information = _weight_of_information(scene)
+    pcs = context.sample.pcs
+    weight_of_information = _weight_of_information(context)
 
     def judge(candidate: Candidate) -> tuple[float, float, float]:
         if np.ptp(candidate.labels) == 0:
             return -np.inf, 0, 0
-        gains = _gains(sketch, candidate.labels)
-        information = scene.graph.information(on_survey(scene, candidate))
-        own = merit(sketch, candidate.labels, gains) + weight_of_information * information
-        return own if _is_sound(candidate, sketch) else -np.inf, gains.hard, gains.soft
+        log_ratios = _log_ratios(pcs, candidate.labels)
+        information = context.graph.information(on_subsample(context, candidate))
+        own = merit(pcs, candidate.labels, log_ratios) + weight_of_information * information
+        return own if _is_sound(candidate, pcs) else -np.inf, log_ratios.hard, log_ratios.soft
 
     keys = [(c.n_clusters, c.tree is None, by_appearance(c.labels).tobytes()) for c in candidates]
     distinct = dict(zip(keys, candidates, strict=True))
-    judged = dict(zip(distinct, sketch.each(judge, list(distinct.values())), strict=True))
+    judged = dict(zip(distinct, pcs.each(judge, list(distinct.values())), strict=True))
     scores, hard, soft = np.array([judged[key] for key in keys]).T
 
-    pairs = agreements([candidate.labels for candidate in candidates], sketch.rows.weights)
+    pairs = agreements([candidate.labels for candidate in candidates], pcs.rows.weights)
     counts = np.array([candidate.n_clusters for candidate in candidates])
     rivals = (counts[:, None] == counts) & ~np.eye(len(counts), dtype=bool)
     agreement = (pairs * rivals).sum(1) / np.maximum(rivals.sum(1), 1)
     # The trees are one proposal from several seeds, so they share the weight of one start.
-    shared = np.log(len(scene.trees)) * np.array([c.tree is not None for c in candidates])
+    shared = np.log(len(context.trees)) * np.array([c.tree is not None for c in candidates])
     return Scores(scores + TUNING.agreement * agreement - shared, hard, soft, pairs)
 
 
-def _weight_of_information(scene: Scene) -> float:
-    """Return the weight of the KL term. It misleads where slicing a cluster costs few links.
+def _weight_of_information(context: SearchContext) -> float:
+    """Return the weight of the KL term, which misleads where splitting a cluster cuts few links.
 
     That is so where the rows spread over few axes, and with categories.
     """
-    if scene.sample.sketch.mixed is not None:
+    if context.sample.pcs.mixed is not None:
         return 0
-    spread = spread_of(scene.x, scene.survey.sketch.rows.weights)
-    return spread**2 * min(len(scene.x) / TUNING.trusted_rows, 1)
+    spread = participation_ratio(context.x, context.subsample.pcs.rows.weights)
+    return spread**2 * min(len(context.x) / TUNING.trusted_rows, 1)
 
 
-def merit(sketch: Sketch, labels: Labels, gains: Gains | None = None) -> float:
-    """Return the part of the score that a partition of the sample has by itself."""
+def merit(pcs: PrincipalComponents, labels: Labels, log_ratios: LogRatios | None = None) -> float:
+    """Return the score's terms for a partition alone: cohesion and the likelihood ratio."""
     if np.ptp(labels) == 0:
         return -np.inf
-    hard, _, dim = gains or _gains(sketch, labels)
-    cohesion = np.mean([graph.cohesion(labels) for graph in sketch.graphs.values()])
+    hard, _, dim = log_ratios or _log_ratios(pcs, labels)
+    cohesion = np.mean([graph.cohesion(labels) for graph in pcs.graphs.values()])
     per_axis = min(hard / dim, 1)
     whole = np.sign(hard) * np.log1p(abs(hard))
-    return float(TUNING.cohesion * cohesion + TUNING.gain_per_axis * per_axis + TUNING.gain * whole)
+    return float(
+        TUNING.cohesion * cohesion + TUNING.log_ratio_per_axis * per_axis + TUNING.log_ratio * whole
+    )
 
 
-def _gains(sketch: Sketch, labels: Labels) -> Gains:
-    if sketch.mixed is None:
-        return gains_of(sketch.regression, labels)
-    gain = gain_with_categories(sketch.mixed, labels)
-    return Gains(gain, gain, len(np.unique(labels)) - 1)
+def _log_ratios(pcs: PrincipalComponents, labels: Labels) -> LogRatios:
+    if pcs.mixed is None:
+        return log_ratios_of(pcs.regression, labels)
+    log_ratio = log_ratio_with_categories(pcs.mixed, labels)
+    return LogRatios(log_ratio, log_ratio, len(np.unique(labels)) - 1)
 
 
-def _is_sound(candidate: Candidate, sketch: Sketch) -> bool:
+def _is_sound(candidate: Candidate, pcs: PrincipalComponents) -> bool:
     """Tell whether no cluster has collapsed. One of a lone row would pass for a smaller K."""
     if candidate.outcome is None:
         return True
-    sizes = np.bincount(candidate.labels, sketch.rows.weights, candidate.n_clusters)
-    return bool(candidate.outcome.sound and sizes.min() > 1.5 * sketch.rows.weights.min())
+    sizes = np.bincount(candidate.labels, pcs.rows.weights, candidate.n_clusters)
+    return bool(candidate.outcome.sound and sizes.min() > 1.5 * pcs.rows.weights.min())
 
 
-def on_survey(scene: Scene, candidate: Candidate) -> Labels:
-    """Return a candidate's partition of the survey. Past the sample, a chain's rows go by means."""
+def on_subsample(context: SearchContext, candidate: Candidate) -> Labels:
+    """Return a candidate's partition of the subsample. A linear rule extends a chain's labels."""
     if candidate.tree is not None:
-        return part_clusters(candidate, scene)[candidate.tree.parts]
-    if scene.sample is scene.survey:
+        return part_clusters(candidate, context)[candidate.tree.components]
+    if context.sample is context.subsample:
         return candidate.labels
     present, labels = np.unique(candidate.labels, return_inverse=True)
-    x = scene.x[:, : TUNING.axes]
+    x = context.x[:, : TUNING.axes]
     pulls, offsets = moments_of(
-        x[scene.places], scene.sample.sketch.rows.weights, labels
+        x[context.places], context.sample.pcs.rows.weights, labels
     ).linear_rule()
     extended = present[(x @ pulls + offsets).argmax(1)]
-    extended[scene.places] = candidate.labels
+    extended[context.places] = candidate.labels
     return np.asarray(extended)
+
+
+class _Clusters(NamedTuple):
+    """Left-out rows and their clusters' means, in units of the covariance that those share."""
+
+    x: Floats
+    labels: Labels
+    means: Floats
+    proportions: Floats
+    log_det: float
+
+
+def _left_out(regression: Regression, labels: Labels) -> _Clusters:
+    labels = np.unique(labels, return_inverse=True)[1]
+    shares = regression.shares
+    members = np.eye(labels.max() + 1)[labels]
+    proportions = shares @ members
+    x = regression.x
+    # With as many contrasts as the rows have directions, there is no subspace to be chosen.
+    if len(proportions) <= x.shape[1]:
+        x = regression.contrasts(members)[1]
+    x = whiten(x[:, : TUNING.axes], shares)
+    means = (members.T * shares) @ x / proportions[:, None]
+    residuals = x - means[labels]
+    pooled = (residuals.T * shares) @ residuals + 1e-6 * np.eye(x.shape[1])
+    white = np.linalg.inv(np.linalg.cholesky(pooled)).T
+    return _Clusters(x @ white, labels, means @ white, proportions, np.linalg.slogdet(pooled)[1])
+
+
+def log_ratios_of(regression: Regression, labels: Labels) -> LogRatios:
+    """Return the log-likelihood ratios of two or more clusters."""
+    x, labels, means, proportions, log_det = _left_out(regression, labels)
+    hard = proportions @ np.log(proportions) - log_det / 2
+    log_joint = np.log(proportions)[:, None] - squared_distances(means, x) / 2
+    highest = log_joint.max(0)
+    log_density = highest + np.log(np.exp(log_joint - highest).sum(0))
+    doubt = regression.shares @ (log_density - log_joint[labels, np.arange(len(x))])
+    dim = min(len(means) - 1, regression.x.shape[1], TUNING.axes)
+    return LogRatios(float(hard), float(hard + doubt), dim)
+
+
+def log_ratio_with_categories(rows: ProjectedRows, labels: Labels) -> float:
+    """Return the clusters' log-likelihood ratio against one Gaussian and independent categories.
+
+    Each level's probability is estimated without the row itself. So clusters that only repeat one
+    column score nothing, whereas its indicators, taken as numbers, would score without limit.
+    """
+    weights = rows.weights
+    levels = rows.levels
+    assert levels is not None
+    members = np.eye(labels.max() + 1)[labels].T * weights
+    counts = np.vstack([members @ levels.indicators, weights @ levels.indicators])
+    others = levels.column_totals(counts + PRIOR) - 1
+    chances = np.maximum(counts + PRIOR - 1, PRIOR) / others.clip(PRIOR)
+    *clusters, whole = (counts * np.log(chances)).sum(1) / weights.sum()
+    x = rows.coordinates - np.average(rows.coordinates, 0, weights)
+    if x.any():
+        numbers = log_ratios_of(Regression.whitening(x, weights, weights.sum()), labels).hard
+    else:
+        shares = members.sum(1)[members.any(1)] / weights.sum()
+        numbers = shares @ np.log(shares)
+    return float(sum(clusters) - whole + numbers)
+
+
+def are_separated(regression: Regression, labels: Labels) -> bool:
+    """Tell whether each cluster is far from its nearest, or has a density valley before it."""
+    x, labels, means, *_ = _left_out(regression, labels)
+    distances = squared_distances(means, means) + np.diag(np.full(len(means), np.inf))
+    for cluster, nearest in enumerate(distances.argmin(1)):
+        pair = np.isin(labels, (cluster, nearest))
+        places = x[pair] @ (means[cluster] - means[nearest])
+        own = labels[pair] == cluster
+        distance = places[own].mean() - places[~own].mean()
+        deviation = (places[own].std() + places[~own].std()) / 2
+        if distance <= TUNING.apart * deviation and not has_valley(places, own):
+            return False
+    return True
+
+
+def are_gaussian(x: Floats, labels: Labels, weights: Floats) -> bool:
+    """Tell whether the clusters have Gaussian tails, with one shape and any sizes.
+
+    Clusters of real tables seldom do, and then the likelihood prefers to cut off their tails.
+    """
+    total = weights.sum()
+    x = x[:, : np.clip(len(x) // TUNING.rows_per_axis, 2, TUNING.axes)]
+    members = np.eye(labels.max() + 1)[labels].T * weights
+    averages = members / np.maximum(members.sum(1, keepdims=True), 1e-300)
+    residuals = whiten(x - (averages @ x)[labels], weights / total)
+    squares = np.square(residuals).sum(1)
+    ratios = squares / np.maximum(averages @ squares, 1e-9)[labels]
+    dim = residuals.shape[1]
+    return bool(dim * (weights @ (ratios - 1) ** 2) / 2 < TUNING.tails * (total - dim))

@@ -6,23 +6,23 @@ The winner has the highest weighted mean ARI with all the candidates (Fritsch an
 import numpy as np
 from numpy.typing import NDArray
 
-from bfemjax.basics.blocks import Floats
-from bfemjax.basics.partitions import Labels, contingency
-from bfemjax.search.evidence import are_gaussian, are_parted
-from bfemjax.search.problem import Problem
-from bfemjax.search.records import Candidate, Verdict
-from bfemjax.search.scene import Scene
-from bfemjax.search.score import Scores
+from bfemjax.numerics.arrays import Floats
+from bfemjax.numerics.partitions import Labels, contingency
+from bfemjax.search.context import SearchContext
+from bfemjax.search.problem import Candidate, Problem, VoteResult
+from bfemjax.search.score import Scores, are_gaussian, are_separated
 from bfemjax.search.tuning import TUNING
 
 _MOST_ANSWERS = 3
 
 
-def vote(problem: Problem, scene: Scene, candidates: list[Candidate], scores: Scores) -> Verdict:
+def vote(
+    problem: Problem, context: SearchContext, candidates: list[Candidate], scores: Scores
+) -> VoteResult:
     """Return the winner and its alternatives."""
     counts = np.array([candidate.n_clusters for candidate in candidates])
     sound = np.isfinite(scores.scores)
-    reason, weights = _weigh(problem, scene, candidates, scores)
+    reason, weights = _weigh(problem, context, candidates, scores)
     supports = scores.agreements @ weights
     ranks = np.zeros(len(candidates))
     for k in np.unique(counts):
@@ -32,52 +32,54 @@ def vote(problem: Problem, scene: Scene, candidates: list[Candidate], scores: Sc
     # A chain wins a tie, since it is a model already, and chains come first.
     eligible = sound | (weights > 0)
     answers = [int(np.where(eligible, supports.round(9), -np.inf).argmax())]
-    if reason in ("vote", "pieces") and problem.scored:
+    if reason in ("vote", "connected") and problem.scored:
         answers = _with_alternatives(answers[0], candidates, scores.agreements, weights, eligible)
-    return Verdict(reason, answers, ranks, supports.clip(0, 1), scores.hard_gains)
+    return VoteResult(reason, answers, ranks, supports.clip(0, 1), scores.hard_ratios)
 
 
 def _weigh(
-    problem: Problem, scene: Scene, candidates: list[Candidate], scores: Scores
+    problem: Problem, context: SearchContext, candidates: list[Candidate], scores: Scores
 ) -> tuple[str, Floats]:
-    """Return what decides, and each candidate's weight."""
-    sketch = scene.sample.sketch
+    """Return the reason that decides, and each candidate's weight in the vote."""
+    pcs = context.sample.pcs
     counts = np.array([candidate.n_clusters for candidate in candidates])
     weights = _softmax(scores.scores)
 
-    n_rows = (sketch.mixed or sketch.rows).weights.sum()
+    n_rows = (pcs.mixed or pcs.rows).weights.sum()
     error = n_rows**-0.5
     prices = np.where(np.isfinite(scores.scores), (counts - 1) * np.log(n_rows) / n_rows, np.inf)
-    likeliest = int((scores.hard_gains - prices).argmax())
+    likeliest = int((scores.hard_ratios - prices).argmax())
     labels = candidates[likeliest].labels
     # Categories are not Gaussian, and have no cuts.
-    if sketch.mixed is None:
-        pieces = _keep_pieces(scene, candidates) & np.isfinite(scores.scores)
+    if pcs.mixed is None:
+        connected = _match_connected_groups(context, candidates) & np.isfinite(scores.scores)
         is_alike = scores.agreements[likeliest] > TUNING.same_answer
         if (
-            scores.soft_gains[likeliest] - prices[likeliest] > error
-            and (is_alike & (counts <= counts[likeliest]))[pieces].all()
-            and are_gaussian(sketch.rows.coordinates, labels, sketch.rows.weights)
-            and are_parted(sketch.regression, labels)
+            scores.soft_ratios[likeliest] - prices[likeliest] > error
+            and (is_alike & (counts <= counts[likeliest]))[connected].all()
+            and are_gaussian(pcs.rows.coordinates, labels, pcs.rows.weights)
+            and are_separated(pcs.regression, labels)
         ):
             return "gaussian", np.eye(len(counts))[likeliest]
-        if pieces.any():
-            among = _softmax(np.where(pieces, scores.scores, -np.inf))
-            return "pieces", TUNING.evident * among + (1 - TUNING.evident) * weights
+        if connected.any():
+            among = _softmax(np.where(connected, scores.scores, -np.inf))
+            return "connected", TUNING.evident * among + (1 - TUNING.evident) * weights
 
-    # Slices of a uniform cloud gain nothing on average, but the best of many gains about this.
-    if scores.hard_gains[likeliest] - prices[likeliest] > error * np.sqrt(np.log(n_rows)):
+    # Slices of a uniform cloud have a log ratio of zero on average, but the best of many has this.
+    if scores.hard_ratios[likeliest] - prices[likeliest] > error * np.sqrt(np.log(n_rows)):
         return "vote", weights
     return "none", np.eye(len(counts))[counts.argmin()] if counts.min() == 1 else weights
 
 
-def _keep_pieces(scene: Scene, candidates: list[Candidate]) -> NDArray[np.bool_]:
-    """Mark the candidates that are the graph's pieces, or unions of them if no K is that high."""
-    k = min(scene.n_pieces, max(candidate.n_clusters for candidate in candidates))
-    pieces = scene.trees[0].cut(scene.n_pieces)[scene.places]
+def _match_connected_groups(
+    context: SearchContext, candidates: list[Candidate]
+) -> NDArray[np.bool_]:
+    """Mark the candidates that equal the connected groups, or unions of them if K is lower."""
+    k = min(context.n_connected, max(candidate.n_clusters for candidate in candidates))
+    connected = context.trees[0].cut(context.n_connected)[context.places]
 
     def keeps(labels: Labels) -> bool:
-        counts = contingency(pieces, labels)
+        counts = contingency(connected, labels)
         return bool((counts.max(1) >= TUNING.held * counts.sum(1)).all())
 
     return np.array([c.n_clusters == k and keeps(c.labels) for c in candidates])
@@ -108,7 +110,7 @@ def _with_alternatives(
     answers = [winner]
     while len(answers) < _MOST_ANSWERS:
         if trees := [tree for i in answers if (tree := candidates[i].tree) is not None]:
-            # All the answers that are made of parts share one model of them.
+            # All the answers that are made of components share one model of them.
             eligible = eligible & [c.tree is None or c.tree is trees[0] for c in candidates]
         covered = agreements[answers].max(0)
         rises = (np.maximum(agreements, covered) - covered) @ weights

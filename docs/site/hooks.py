@@ -72,4 +72,4 @@ def _flag_line(flag: argparse.Action) -> str:
     )
     names = ", ".join(flag.option_strings)
     spelled = names if flag.nargs == 0 else f"{names} {value}".strip()
-    return f"| `{spelled}` | {html.escape(flag.help or '')} |"
+    return f"| `{spelled}` | {html.escape(flag.help or '').replace('%%', '%')} |"

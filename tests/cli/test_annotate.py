@@ -13,9 +13,8 @@ from scipy import sparse
 
 import bfemjax
 from bfemjax.cli import main
-from bfemjax.exporting import copies
-from bfemjax.exporting.fcs import with_channel
-from bfemjax.tables.formats import fcs_segments
+from bfemjax.io import fcs
+from bfemjax.io.fcs import with_channel
 from tests.support import ari, blobs, nested, shared
 
 Y, LABELS = blobs()
@@ -101,12 +100,12 @@ def test_each_fcs_file_gets_one_more_channel(tmp_path):
 )
 def test_an_instruments_fcs_file_keeps_its_events_and_keywords(name):
     content = shared(name).read_bytes()
-    (old, data), *_ = fcs_segments.data_sets(content)
-    events = fcs_segments.events(old, data)
+    (old, data), *_ = fcs.data_sets(content)
+    events = fcs.read_events(old, data)
     labels = np.arange(len(events)) % 300
     twice = with_channel(with_channel(content, 0, 0 * labels), 0, labels)
-    (new, data), *_ = fcs_segments.data_sets(twice)
-    assert_array_equal(fcs_segments.events(new, data), np.c_[events, labels])
+    (new, data), *_ = fcs.data_sets(twice)
+    assert_array_equal(fcs.read_events(new, data), np.c_[events, labels])
     changed = {key for key in old if new[key] != old[key]}
     assert {key for key in changed if not key.startswith(("begin", "end", "next"))} == {"par"}
 
@@ -160,7 +159,7 @@ def test_a_fits_cube_gets_a_label_image_at_its_place_on_the_sky(tmp_path):
 
 
 def test_another_format_is_refused_before_the_work(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(bfemjax, "select", None, raising=False)
+    monkeypatch.setattr("bfemjax.fitting.api.select", None)
     pd.DataFrame(Y, columns=NAMES).to_csv("table.csv", index=False)
     assert main(["fit", "table.csv", "--annotate", "--out", "out"]) == 1
     assert "table.csv is not one" in capsys.readouterr().err
@@ -185,7 +184,7 @@ def test_a_copy_that_fails_leaves_the_earlier_results(tmp_path, monkeypatch):
     pd.DataFrame(Y, columns=NAMES).to_parquet("table.parquet")
     annotated(tmp_path, "table.parquet")
     before = held()
-    monkeypatch.setitem(copies._WRITERS, "parquet", fail)
+    monkeypatch.setattr("bfemjax.io.parquet.write_copy", fail)
     flags = "-k", "2", "--no-assess", "--annotate", "--overwrite", "--out", "out"
     assert main(["fit", "table.parquet", *flags]) == 1
     assert held() == before

@@ -9,7 +9,7 @@ from numpy.testing import assert_array_equal
 
 import bfemjax
 from bfemjax.cli import main
-from bfemjax.cli.folder import staging
+from bfemjax.io.outputs import staging
 from tests.support import blobs, overlapping
 
 
@@ -23,7 +23,7 @@ def run(*words, out="out"):
     return main(["fit", "table.csv", "--no-assess", "--out", out, *words])
 
 
-def test_every_answer_in_levels_can_be_taken_as_it_is(capsys):
+def test_every_answer_in_the_file_of_resolutions_can_be_taken_as_it_is(capsys):
     frame = pd.DataFrame(overlapping()[0]).add_prefix("x")
     frame.assign(x0=frame.x0.mask(frame.index == 3)).to_csv("table.csv", index=False)
     flags = "-k", "2-5", "--missing", "drop"
@@ -62,12 +62,12 @@ def test_a_failed_assessment_or_report_does_not_cost_the_fit(monkeypatch, capsys
     def fail(*arguments):
         raise IndexError("out of bounds")
 
-    monkeypatch.setattr("bfemjax.assessment.api.assess_table", fail)
+    monkeypatch.setattr("bfemjax.inference.assess.assess_table", fail)
     monkeypatch.setattr("bfemjax.report.page.write_page", fail)
     assert main(["fit", "table.csv", "-k", "3", "--out", "out"]) == 1
-    said = capsys.readouterr().err
-    assert "was not assessed" in said
-    assert "report.html was not written: IndexError" in said
+    sentences = capsys.readouterr().err
+    assert "was not assessed" in sentences
+    assert "report.html was not written: IndexError" in sentences
     assert bfemjax.load("out/model.npz").n_clusters == 3
 
 

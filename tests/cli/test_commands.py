@@ -170,20 +170,20 @@ def test_the_verdict_is_printed_unless_it_is_skipped(table, tmp_path, capsys):
     assert len(pd.read_csv(tmp_path / "markers.csv"))
 
 
-def test_wild_rows_and_bad_cells_are_named_by_their_line_and_marked(tmp_path, capsys):
+def test_outliers_and_bad_cells_are_named_by_their_line_and_marked(tmp_path, capsys):
     frame = FRAME.copy()
     frame.loc[7, ["c", "d", "e"]], frame.loc[20, "c"] = (500, -300, 200), 700
     frame.to_csv(tmp_path / "t.csv", index=False)
     assert run("fit", tmp_path / "t.csv", "-k", "2-4", "--no-assess", "--out", tmp_path) == 0
     out, err = capsys.readouterr()
-    assert "Wild rows in the file: line 9." in out
+    assert "Outliers in the file: line 9." in out
     assert "Rows with bad cells in the file: line 22." in out
     assert "--scale" not in err
     labels = pd.read_csv(tmp_path / "labels.csv")
     assert (*np.flatnonzero(labels.outlier), *np.flatnonzero(labels.bad_cells)) == (7, 20)
 
 
-def test_gaps_are_modelled_when_asked_and_a_saved_model_takes_them(tmp_path, capsys):
+def test_missing_values_are_modelled_when_asked_and_a_saved_model_takes_them(tmp_path, capsys):
     FRAME.assign(c=FRAME.c.where(FRAME.index % 9 > 0)).to_csv(tmp_path / "t.csv", index=False)
     assert run("fit", tmp_path / "t.csv", "-k", 3) == 1
     assert "--missing model" in capsys.readouterr().err
@@ -273,3 +273,27 @@ def test_ctrl_c_stops_an_endless_fit_without_a_traceback(table, tmp_path):
         finally:
             process.kill()
     assert process.returncode == 130
+
+
+def test_bootstrap_adds_intervals_to_the_files_and_the_report(table, tmp_path, capsys):
+    assert run("fit", table, "-k", 3, "--bootstrap", "--no-assess", "--out", tmp_path) == 0
+    assert "95% intervals from 200 resamples" in capsys.readouterr().out
+    found = bfemjax.bootstrap(bfemjax.load(tmp_path / "model.npz"), FRAME)
+    means, counts = (pd.read_csv(tmp_path / name) for name in ("means.csv", "counts.csv"))
+    for name in ("estimate", "standard_error", "low", "high"):
+        assert_allclose(means[name], getattr(found.means, name).ravel())
+        assert_allclose(counts[name], getattr(found.proportions, name))
+    assert_allclose(means["estimate"], means["mean"], atol=0.05)
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert f"<td>{found.proportions.low[0]:.3f}</td>" in page
+    assert "<td>&lt;script&gt;b&lt;/script&gt;</td>" in page
+
+
+def test_the_noise_cross_validation_and_several_d_reach_the_fit(table, tmp_path):
+    flags = "-k", "2-3", "--model", "DB", "--criterion", "cv", "--latent-dim", "1-2", "--no-assess"
+    assert run("fit", table, *flags, "--noise", "isotropic", "--out", tmp_path) == 0
+    fit = bfemjax.load(tmp_path / "model.npz")
+    assert (fit.noise, fit.n_clusters, fit.latent_dim) == ("isotropic", 3, 2)
+    criteria = pd.read_csv(tmp_path / "criteria.csv")
+    assert (criteria.latent_dim.tolist(), criteria.cv.argmax()) == ([1, 1, 2], 2)
+    assert "<th>d</th><th>CV</th>" in (tmp_path / "report.html").read_text("utf-8")

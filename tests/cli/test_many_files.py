@@ -8,11 +8,11 @@ from astropy.table import Table
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bfemjax
-from bfemjax.assessment.clustered import Clustered
 from bfemjax.cli import main
-from bfemjax.exporting import summaries
-from bfemjax.tables.flags import ReadOptions
-from bfemjax.tables.making.dataset import read_dataset
+from bfemjax.io import outputs
+from bfemjax.io.dataset import read_dataset
+from bfemjax.io.sources import ReadOptions
+from bfemjax.model.clustered import ClusteredTable
 from tests.support import ari, blobs, nested, shaded, shared, survey
 
 Y, LABELS = blobs()
@@ -134,7 +134,7 @@ def write_spectra(folder, count=60):
     return kinds
 
 
-def test_a_folder_of_spectra_is_a_table_with_gaps_on_a_common_grid(tmp_path):
+def test_a_folder_of_spectra_is_a_table_with_missing_values_on_a_common_grid(tmp_path):
     kinds = write_spectra(tmp_path / "spectra")
     dataset = read_dataset([tmp_path / "spectra"], ReadOptions())
     assert_allclose(np.log10(np.array(dataset.names, float)), 3.604 + 0.002 * np.arange(30))
@@ -226,11 +226,13 @@ def test_a_files_vectors_are_the_table_and_its_clock_is_not(tmp_path):
     assert read_dataset([tmp_path / "flow.csv"], ReadOptions()).names == list("abcdef")
 
 
-def test_means_and_quantiles_of_a_wide_table_pass_over_its_gaps():
+def test_means_and_quantiles_of_a_wide_table_pass_over_its_missing_values():
     rng = np.random.default_rng(0)
     wide = np.where(rng.random((120, 30_000)) < 0.1, np.nan, rng.normal(size=(120, 30_000)))
     fit = bfemjax.fit(Y, 3)
-    lines = summaries.means(Clustered(fit, wide, fit.labels, np.ones(120), 0), [""] * 30_000)
+    lines = outputs._cluster_summaries(
+        ClusteredTable(fit, wide, fit.labels, np.ones(120), 0), [""] * 30_000, None
+    )
     own = pd.DataFrame(wide[fit.labels == 0, ::1000])
     found = [line[2:] for line in lines if line[0] == "0"][::1000]
     assert_allclose(found, np.c_[own.mean(), own.quantile([0.1, 0.9]).T], atol=1e-12)

@@ -72,7 +72,7 @@ def test_an_iteration_the_bound_and_icl_match_the_dense_reference(monkeypatch):
     assert_allclose(found.icl + found.n_parameters * np.log(30) / 2, joint, rtol=1e-9)
 
 
-def test_a_column_of_gaps_changes_nothing():
+def test_a_column_of_missing_values_changes_nothing():
     blank = [ONE_HOT[0], ONE_HOT[1], 0 * ONE_HOT[2]]
     filled = [ONE_HOT[0], ONE_HOT[1], np.eye(5)[np.zeros(30, int)]]
     without = one_step.__wrapped__(Y, ONE_HOT[:2])[0].elbo

@@ -44,10 +44,10 @@ def assert_matches_differences(inputs, model, f_step):
         direction = rng.normal(size=value.shape) * (value != 0)
         above, below = (
             differentiated(inputs | {name: value + h * direction}, model, 2000, f_step)[0][0]
-            for h in (1e-6, -1e-6)
+            for h in (1e-5, -1e-5)
         )
         slope = (gradient[name] * direction).sum()
-        assert_allclose(slope, (above - below) / 2e-6, rtol=1e-4, atol=2e-8, err_msg=name)
+        assert_allclose(slope, (above - below) / 2e-5, rtol=1e-4, atol=2e-8, err_msg=name)
 
 
 @pytest.mark.parametrize("f_step", ["svd", "odv"])

@@ -114,13 +114,13 @@ def test_likelihood_step_never_lowers_the_bound_even_with_d_above_k_minus_one(mo
     assert gains.min() > -1e-9
     assert gains.sum() > 0.5
     assert_allclose(fit.subspace.T @ fit.subspace, np.eye(4), atol=1e-12)
-    assert_allclose(fit.elbo, paper.bound(Y - fit.center, paper.from_fit(fit)), rtol=1e-10)
+    assert_allclose(fit.elbo, paper.bound(Y - fit.center, paper.from_fit(fit, Y)), rtol=1e-10)
 
 
 def test_likelihood_step_ends_where_no_small_turn_of_the_subspace_helps():
     Y, labels = blobs()
     fit = bfemjax.fit(Y, 3, f_step="likelihood", latent_dim=4, init=labels, max_iter=500, tol=1e-8)
-    rng, s = np.random.default_rng(0), paper.from_fit(fit)
+    rng, s = np.random.default_rng(0), paper.from_fit(fit, Y)
     for _ in range(20):
         q, r = np.linalg.qr(s.U + 0.01 * rng.normal(size=s.U.shape))
         assert (

@@ -22,7 +22,7 @@ def alone(data, start, config):
     return state, core.criteria(data, state, config)
 
 
-def test_every_lane_is_its_chain_run_alone_and_names_are_used_in_turn():
+def test_every_chain_is_its_chain_run_alone_and_names_are_used_in_turn():
     data, counts, models = prepare(blobs(gap=3)[0]), (2, 3), ("DkB", "AB")
     options = {"n_clusters": counts, "models": models, "n_init": 3, "chunk_size": 5}
     grid = jit(partial(core.run_grid, **options, start=["kmeans", "random"]))(data, KEY)
@@ -32,15 +32,15 @@ def test_every_lane_is_its_chain_run_alone_and_names_are_used_in_turn():
         draw = core.random_start if number == 1 else core.kmeans_start
         start = draw(data, jax.random.fold_in(KEY, number), counts[i])
         state, criteria = alone(data, start, core.Config(model=models[j]))
-        lane = jax.tree.map(lambda leaf, at=(i, j, number): leaf[at], grid)
+        chain = jax.tree.map(lambda leaf, at=(i, j, number): leaf[at], grid)
         status = core.Status.COLLAPSED if criteria.collapsed.any() else state.status
-        assert (lane.n_iter, lane.status) == (state.n_iter, status)
+        assert (chain.n_iter, chain.status) == (state.n_iter, status)
         if status == core.Status.COLLAPSED:
             continue
-        assert_array_equal(lane.labels, state.memberships.argmax(0))
-        assert_allclose(lane.criteria.icl, criteria.icl, rtol=1e-10)
-        assert_allclose(lane.trace[lane.n_iter - 1], state.elbo, rtol=1e-10)
-        assert np.isfinite(lane.trace).sum() == lane.n_iter
+        assert_array_equal(chain.labels, state.memberships.argmax(0))
+        assert_allclose(chain.criteria.icl, criteria.icl, rtol=1e-10)
+        assert_allclose(chain.trace[chain.n_iter - 1], state.elbo, rtol=1e-10)
+        assert np.isfinite(chain.trace).sum() == chain.n_iter
 
 
 def test_a_grid_is_vmapped_over_tables_with_the_callers_own_partitions():

@@ -35,15 +35,16 @@ def assert_matches(state, s, elbo):
     assert_allclose(state.elbo, elbo, rtol=1e-10)
 
 
-def follow_the_paper(Y, labels, model, f_step, cycles, shrinkage):
+def follow_the_paper(Y, labels, model, f_step, cycles, shrinkage, noise="isotropic", d=None):
     start, centred = soft_start(labels, 3), Y - Y.mean(0)
     config = core.Config(
         model=model, f_step=f_step, shrinkage=shrinkage, ve_max_iter=cycles, ve_tol=0.0
     )
+    config = replace(config, noise=noise, latent_dim=d)
     data = prepare(Y)
     state, s = (
         core.init(data, start, config),
-        paper.initialise(centred, start, model, f_step, shrinkage),
+        paper.initialise(centred, start, model, f_step, shrinkage, noise, d),
     )
     assert_matches(state, s, paper.bound(centred, s))
     for _ in range(3):
@@ -57,6 +58,16 @@ def follow_the_paper(Y, labels, model, f_step, cycles, shrinkage):
 @pytest.mark.parametrize("model", core.MODELS)
 def test_step_matches_the_papers_equations(model, f_step, cycles, shrinkage):
     follow_the_paper(*blobs(gap=3), model, f_step, cycles, shrinkage)
+
+
+@pytest.mark.parametrize(("shrinkage", "d"), [(0.0, None), (0.1, None), (0.1, 1)])
+@pytest.mark.parametrize("model", core.MODELS)
+def test_step_matches_the_dense_equations_of_correlated_noise(model, shrinkage, d):
+    follow_the_paper(*blobs(gap=3, mixing=1), model, "svd", 1, shrinkage, "correlated", d)
+
+
+def test_correlated_noise_matches_the_dense_equations_with_more_columns_than_rows():
+    follow_the_paper(*blobs(n=24, p=30), "DkBk", "svd", 1, 0.5, "correlated")
 
 
 def test_step_matches_the_papers_equations_in_row_blocks_above_32768_rows():
@@ -147,7 +158,7 @@ def test_other_data_tolerance_or_submodel_compile_nothing():
     assert not seen
 
 
-def test_lanes_over_data_submodel_and_padded_k_equal_lone_chains_despite_a_failed_one():
+def test_chains_over_data_submodel_and_padded_k_equal_lone_chains_despite_a_failed_one():
     tables = np.stack([blobs(seed)[0] for seed in range(3)])
     starts = np.stack(
         [np.pad(soft_start(blobs(seed)[1], 3), ((0, 0), (0, 2))) for seed in range(3)]
@@ -159,15 +170,15 @@ def test_lanes_over_data_submodel_and_padded_k_equal_lone_chains_despite_a_faile
     )
     states = jax.jit(jax.vmap(chain))(tables, starts, configs)
     assert states.status[1] == core.Status.COLLAPSED
-    for lane in (0, 2):
-        alone = chain(tables[lane], starts[lane, :, :3], core.Config(model=models[lane]))
-        assert_allclose(states.elbo[lane], alone.elbo, rtol=1e-11)
+    for i in (0, 2):
+        alone = chain(tables[i], starts[i, :, :3], core.Config(model=models[i]))
+        assert_allclose(states.elbo[i], alone.elbo, rtol=1e-11)
         assert_allclose(
-            states.responsibilities[lane],
+            states.responsibilities[i],
             np.pad(alone.responsibilities, ((0, 0), (0, 2))),
             atol=1e-9,
         )
-        assert states.n_iter[lane] == alone.n_iter
+        assert states.n_iter[i] == alone.n_iter
 
 
 def test_a_failed_step_keeps_the_last_finite_state():

@@ -22,7 +22,7 @@ alone, prepare = jit(_alone), jit(core.prepare)
 
 
 @pytest.mark.parametrize("start", STARTS)
-def test_each_cell_is_the_best_of_its_chains_run_alone(start):
+def test_each_specification_is_the_best_of_its_chains_run_alone(start):
     data, key, counts, models = prepare(blobs(gap=3)[0]), jax.random.key(1), (2, 3), ("DkB", "AB")
     grid = {"n_clusters": counts, "models": models, "n_init": 3, "start": start, "chunk_size": 2}
     found = jit(partial(core.sweep, **grid))(data, key)

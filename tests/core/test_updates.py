@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from bfemjax import core
+from bfemjax.core.config import constrain, count_parameters, submodel
 from bfemjax.core.linalg import invert
 from bfemjax.core.maximization import empirical_bayes, maximize, refresh
 from bfemjax.core.statistics import project
-from bfemjax.core.submodels import constrain, count_parameters, submodel
 from bfemjax.core.variational import bound, update_memberships, update_posterior
 from tests.support import blobs, soft_start
 
@@ -18,7 +18,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 def bounds_with_fixed_subspace(Y, start, config):
     data = core.prepare(Y)
     state = core.init(data, start, config)
-    scores = project(data, state.subspace)
+    scores = project(data, state.subspace, state.live.axes)
     updates = (
         lambda s: update_memberships(data, scores, s),
         lambda s: update_posterior(s, config),

@@ -103,7 +103,8 @@ def test_pixels_without_a_value_pass_through_and_the_rest_is_denoised(restored, 
 
 
 def test_the_papers_patch_expectation_matches_the_dense_formula(fitted):
-    Y, _, fit = fitted
+    Y = fitted[0]
+    fit = bfemjax.fit(Y, 3, noise="isotropic")
     s, centred, expected = paper.from_fit(fit), Y - fit.center, fit.center
     s.beta = np.ones(3)
     for k in range(3):

@@ -9,8 +9,7 @@ from skimage import data
 
 import bfemjax
 from bfemjax.denoising.api import restore
-from bfemjax.denoising.laws import Law
-from bfemjax.denoising.noise import coarser_sigma, estimate_law, estimate_sigma
+from bfemjax.denoising.noise import Law, coarser_sigma, estimate_law, estimate_sigma
 from tests.denoising.test_denoise import noisy, psnr
 from tests.support import shared
 
@@ -67,11 +66,11 @@ def test_the_inverse_has_no_bias(photons):
 def test_poisson_noise_is_removed_better_than_as_white_and_without_bias(peak, top):
     clean = CAMERA / 255 * peak
     image = rng().poisson(clean).clip(0, top).astype(float)
-    found, said = restore(image, None, "auto", "auto", 0, False)
+    found, sentences = restore(image, None, "auto", "auto", 0, False)
     white = bfemjax.denoise(image, noise="white")
     assert psnr(clean, found) > max(psnr(clean, white) + 0.3, psnr(clean, image) + 6)
     assert found.mean() == pytest.approx(image.mean(), rel=0.015)
-    assert "grows with brightness: variance = " in said
+    assert "grows with brightness: variance = " in sentences
     assert_array_equal(bfemjax.denoise(image, noise="poisson"), found)
 
 

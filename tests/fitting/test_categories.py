@@ -80,13 +80,13 @@ def test_numeric_codes_are_named_by_name_or_position_and_match_in_any_spelling()
     assert_allclose(by_place.responsibilities, fit.responsibilities, atol=1e-9)
 
 
-def test_a_gap_and_an_unseen_level_are_left_out_of_the_likelihood(alone):
-    blank, strange = ANSWERS[:4].map(lambda _: None), ANSWERS[:4].assign(q0="up")
+def test_a_missing_value_and_an_unseen_level_are_left_out_of_the_likelihood(alone):
+    blank, distant = ANSWERS[:4].map(lambda _: None), ANSWERS[:4].assign(q0="up")
     assert_allclose(bfemjax.predict_proba(alone, blank), [alone.proportions] * 4)
     assert_allclose(bfemjax.score_samples(alone, blank), 0, atol=1e-12)
-    with pytest.warns(UserWarning, match="did not see count as gaps: 'up' in 'q0'"):
-        found = bfemjax.predict_proba(alone, strange)
-    assert_allclose(found, bfemjax.predict_proba(alone, strange.assign(q0=np.nan)))
+    with pytest.warns(UserWarning, match="did not see count as missing: 'up' in 'q0'"):
+        found = bfemjax.predict_proba(alone, distant)
+    assert_allclose(found, bfemjax.predict_proba(alone, distant.assign(q0=np.nan)))
     answers = blank.assign(q1=list(alone.categories["q1"].levels))
     assert_allclose(np.exp(bfemjax.score_samples(alone, answers)).sum(), 1)
 
@@ -176,5 +176,5 @@ def test_the_estimator_fits_predicts_and_samples(mixed):
     estimator = bfemjax.BayesianFisherEM(3, categories="all", scale=True).fit(FRAME)
     assert_array_equal(estimator.predict(FRAME), mixed.labels)
     rows, clusters = estimator.sample(300)
-    drawn = pd.DataFrame(rows, columns=["age", "income", *QUESTIONS])
+    drawn = pd.DataFrame(rows, columns=FRAME.columns)
     assert (bfemjax.predict(mixed, drawn) == clusters).mean() > 0.95

@@ -37,7 +37,8 @@ def test_fit_is_immutable(fitted):
 def test_criteria_match_independent_computations_at_the_reported_fields(model):
     Y = blobs(gap=3)[0]
     fit = bfemjax.fit(Y, 3, model=model, max_iter=4)
-    s, centred, penalty = paper.from_fit(fit), Y - fit.center, fit.n_parameters * np.log(len(Y)) / 2
+    s, centred = paper.from_fit(fit, Y), Y - fit.center
+    penalty = fit.n_parameters * np.log(len(Y)) / 2
     assert_allclose(fit.elbo, paper.bound(centred, s), rtol=1e-11)
     assert_allclose(
         fit.icl, paper.classification_likelihood(centred, fit.labels, s) - penalty, rtol=1e-10
@@ -71,12 +72,12 @@ def test_prediction_agrees_with_the_dense_model_in_the_datas_units():
     assert_array_equal(bfemjax.predict(fit, Y), fit.labels)
     assert_allclose(bfemjax.predict_proba(fit, Y), fit.responsibilities, atol=1e-14)
     assert_allclose(bfemjax.transform(fit, new), (new - Y.mean(0)) / Y.std(0) @ fit.subspace)
-    s, units = paper.from_fit(fit), np.outer(fit.scale, fit.scale)
+    s, units = paper.from_fit(fit, Y), np.outer(fit.scale, fit.scale)
     s.Sigma = s.Sigma + s.M
     density = sum(
         s.pi[k]
         * stats.multivariate_normal(
-            fit.center + s.U @ s.m[k] * fit.scale, paper.covariance(s, k) * units
+            fit.center + paper.lift(s) @ s.m[k] * fit.scale, paper.covariance(s, k) * units
         ).pdf(new)
         for k in range(3)
     )
@@ -123,7 +124,7 @@ def test_a_fixed_prior_and_a_lower_dimension_are_kept():
     Y = blobs()[0]
     fit = bfemjax.fit(Y, 3, prior_mean=[0.5], prior_variance=4.0, latent_dim=1)
     assert (fit.prior_mean.tolist(), fit.prior_variance, fit.subspace.shape) == ([0.5], 4.0, (6, 1))
-    assert_allclose(fit.elbo, paper.bound(Y - fit.center, paper.from_fit(fit)))
+    assert_allclose(fit.elbo, paper.bound(Y - fit.center, paper.from_fit(fit, Y)))
 
 
 def test_whole_weights_equal_repeated_rows_and_zero_a_removed_row():
@@ -147,7 +148,7 @@ def test_known_rows_keep_their_class_and_name_the_clusters(init):
     fit = bfemjax.fit(Y, 3, known_labels=known, init=init, n_init=None if init == "auto" else 1)
     assert_array_equal(fit.responsibilities[:30], np.eye(3)[known[:30]])
     assert (fit.labels == truth)[30:].mean() > 0.93
-    assert_allclose(fit.elbo, paper.bound(Y - fit.center, paper.from_fit(fit)))
+    assert_allclose(fit.elbo, paper.bound(Y - fit.center, paper.from_fit(fit, Y)))
 
 
 def test_a_subsample_labels_every_row():

@@ -12,7 +12,7 @@ from scipy import sparse
 
 import bfemjax
 from bfemjax.core.rows import WHOLE_TABLE_ENTRIES
-from bfemjax.engine.placement import _aligned
+from bfemjax.runtime.placement import _aligned
 from tests import paper
 from tests.support import ROOT, ari, blobs, python
 
@@ -21,7 +21,7 @@ from tests.support import ROOT, ari, blobs, python
 def small_survey():
     """These tests are about the passes over all the rows, and a full survey would take longer."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("bfemjax.search.scene._SURVEY_ROWS", 3000)
+        patch.setattr("bfemjax.search.context._SUBSAMPLE_ROWS", 3000)
         yield
 
 
@@ -35,7 +35,7 @@ def large():
 def test_a_table_read_in_blocks_has_the_papers_bound(large):
     Y, labels, fit = large
     assert ari(labels, fit.labels) > 0.99
-    assert_allclose(fit.elbo, paper.bound(Y - fit.center, paper.from_fit(fit)), rtol=1e-10)
+    assert_allclose(fit.elbo, paper.bound(Y - fit.center, paper.from_fit(fit, Y)), rtol=1e-10)
 
 
 @pytest.mark.parametrize("order", ["C", "F"])
@@ -71,7 +71,9 @@ def test_fit_does_not_copy_a_memory_map(tmp_path):
     mapped = np.lib.format.open_memmap(tmp_path / "Y.npy", "w+", float, (400_000, 256))
     mapped.reshape(40, 10_000, 256)[:] = blobs(n=10_000, p=256, k=2)[0]
     mapped.flush()
-    assert float(python("-c", PEAK_OF_A_MAPPED_FIT, tmp_path / "Y.npy")) < 0.6
+    # Otherwise half of the peak is freed memory that glibc keeps, which varies with the machine.
+    environment = os.environ | {"MALLOC_MMAP_THRESHOLD_": str(2**20)}
+    assert float(python("-c", PEAK_OF_A_MAPPED_FIT, tmp_path / "Y.npy", env=environment)) < 0.4
     del mapped
     (tmp_path / "Y.npy").unlink()
 
@@ -123,13 +125,13 @@ def test_a_wide_sparse_table_gives_the_fit_of_its_dense_form(scale, monkeypatch)
     Y, labels = wide_sparse(90, 2000)
     options = {"init": labels, "scale": scale, "sample_weight": np.arange(90) % 4, "max_iter": 3}
     dense = bfemjax.fit(Y.toarray(), 3, **options)
-    monkeypatch.setattr("bfemjax.preparing.containers._DENSE_ENTRIES", 0)
+    monkeypatch.setattr("bfemjax.preprocessing.containers._DENSE_ENTRIES", 0)
     turned = bfemjax.fit(Y, 3, **options)
     for name in ("subspace", "center", "scale", "latent_means", "responsibilities", "icl"):
         assert_allclose(getattr(turned, name), getattr(dense, name), rtol=1e-7, atol=1e-9)
 
 
-def test_gaps_in_a_mapped_file_are_filled_by_blocks(large, tmp_path):
+def test_missing_values_in_a_mapped_file_are_filled_by_blocks(large, tmp_path):
     Y, labels, _ = large
     np.save(tmp_path / "Y.npy", np.where(np.random.default_rng(0).random(Y.shape) < 0.1, np.nan, Y))
     mapped = np.load(tmp_path / "Y.npy", mmap_mode="r")
@@ -148,7 +150,7 @@ def test_select_compares_on_a_sample_and_finishes_the_winner_on_all_rows(large):
     fit = selection.best
     assert ari(labels, fit.labels) > 0.99
     assert "compared on a sample" in " ".join(selection.notes)
-    assert_allclose(fit.elbo, paper.bound(Y - fit.center, paper.from_fit(fit)), rtol=1e-10)
+    assert_allclose(fit.elbo, paper.bound(Y - fit.center, paper.from_fit(fit, Y)), rtol=1e-10)
 
 
 def test_float32_agrees_with_float64(large):
@@ -163,7 +165,7 @@ def test_float32_agrees_with_float64(large):
 def test_the_width_of_a_chunk_does_not_change_the_result(monkeypatch):
     Y = blobs(gap=3)[0]
     expected = bfemjax.fit(Y, 3, init="random")
-    monkeypatch.setattr("bfemjax.engine.schedule._one_to_a_core", lambda table: False)
+    monkeypatch.setattr("bfemjax.runtime.placement.DeviceTable.fits_one_core", False)
     assert bfemjax.fit(Y, 3, init="random", memory_budget=1).elbo == expected.elbo
     wide = bfemjax.fit(Y, 3, init="random")
     assert len(set(expected.starts.n_iter)) > 3

@@ -4,7 +4,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bfemjax
-from bfemjax.engine.placement import buckets
+from bfemjax.runtime.placement import buckets
+from tests import paper
 from tests.support import ari, compilations, round_blobs
 
 COUNTS = range(1, 5)
@@ -32,15 +33,19 @@ def test_a_padded_candidate_equals_the_same_fit_alone(selection):
         assert (row.n_iter, row.n_parameters) == (alone.n_iter, alone.n_parameters)
 
 
-def test_one_cluster_is_an_isotropic_gaussian_and_wins_on_noise(selection):
+def test_one_cluster_is_one_gaussian_and_wins_on_noise(selection):
     Y = np.random.default_rng(0).normal(size=(120, 6))
     with compilations() as seen:
         fit = bfemjax.select(Y, COUNTS, seed=3).best
     assert not seen
-    likelihood = -Y.size / 2 * (np.log(2 * np.pi * Y.var(0).mean()) + 1)
+    shape = paper.noise_shape(Y, "correlated", 6 / 126)
+    beta = np.trace(np.linalg.solve(shape, np.cov(Y.T, bias=True))) / 6
+    likelihood = -Y.size / 2 * (np.log(2 * np.pi * beta) + 1) - 60 * np.linalg.slogdet(shape)[1]
     assert (fit.n_clusters, fit.subspace.shape, fit.n_parameters) == (1, (6, 0), 1)
     assert_allclose([fit.elbo, fit.icl], [likelihood, likelihood - np.log(120) / 2])
     assert_allclose(bfemjax.score_samples(fit, Y).sum(), likelihood)
+    isotropic = -Y.size / 2 * (np.log(2 * np.pi * Y.var(0).mean()) + 1)
+    assert_allclose(bfemjax.fit(Y, 1, noise="isotropic").elbo, isotropic)
 
 
 @pytest.mark.parametrize("criterion", ["bic", "aic"])

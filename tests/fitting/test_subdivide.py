@@ -17,7 +17,7 @@ def split():
     return bfemjax.subdivide(bfemjax.fit(Y, 2), Y, **FEW)
 
 
-def test_a_cluster_of_two_kinds_splits_and_a_plain_one_stays_whole(split):
+def test_a_cluster_of_two_kinds_splits_and_a_homogeneous_one_stays_whole(split):
     assert (list(split.children), set(split.paths)) == ([0], {"0.0", "0.1", "1"})
     assert ari(KINDS, split.paths) == 1
     assert abs(split.children[0].subspace[2, 0]) > 0.9 > abs(split.subspace[2, 0])

@@ -9,9 +9,9 @@ from PIL import Image
 from selenium.webdriver.support.ui import Select, WebDriverWait
 
 import bfemjax
-from bfemjax.model import palette
-from bfemjax.report.answers import changes_in
-from bfemjax.report.columns import positions
+from bfemjax.model import fit
+from bfemjax.report.payload import changes_in
+from bfemjax.report.pictures import positions
 from tests.report.test_page import MARKUP, Page, report
 from tests.support import ROOT, ari, curved, overlapping, scattered, survey
 
@@ -53,8 +53,8 @@ def test_the_alternatives_stand_side_by_side_and_lead_to_their_panels(browser, p
 
 def test_splits_and_merges_are_named():
     counts = np.array([[50, 40, 1], [0, 2, 30], [0, 0, 20]])
-    said = ["Chosen cluster 0 splits into 0, 1.", "Chosen clusters 1, 2 merge into 2."]
-    assert changes_in(counts) == said
+    sentences = ["Chosen cluster 0 splits into 0, 1.", "Chosen clusters 1, 2 merge into 2."]
+    assert changes_in(counts) == sentences
 
 
 def test_the_classes_are_shown_for_each_k_in_colours_of_their_own(browser, path):
@@ -66,7 +66,7 @@ def test_the_classes_are_shown_for_each_k_in_colours_of_their_own(browser, path)
     assert "verdict is about K = " in page["answer"].text
     Select(page["colour"]).select_by_visible_text("kind")
     colours = page.drawn("points", "data.map((trace) => trace.marker.color.toUpperCase())")
-    assert not set(colours) & set(palette.COLOURS)
+    assert not set(colours) & set(fit.COLOURS)
 
 
 def test_back_returns_the_menus_and_the_panels_together(browser, path):
@@ -117,8 +117,10 @@ def test_a_row_is_found_whether_it_is_drawn_or_not(browser, tmp_path, monkeypatc
     for row in (3 + is_drawn[3:].argmax(), 3 + is_drawn[3:].argmin()):
         page["find"].clear()
         page["find"].send_keys(NAMES[row])
-        said = f"{NAMES[row]} (line {row + 2}) is in cluster {labels[row]}."
-        WebDriverWait(browser, 10).until(lambda _, said=said: said in page["found"].text)
+        sentences = f"{NAMES[row]} (line {row + 2}) is in cluster {labels[row]}."
+        WebDriverWait(browser, 10).until(
+            lambda _, sentences=sentences: sentences in page["found"].text
+        )
         assert ("not drawn" in page["found"].text) != is_drawn[row]
         assert page.drawn("points", "layout.annotations.at(-1).arrowhead")
     assert page.faults() == []
@@ -138,7 +140,7 @@ def test_the_categories_follow_k_and_a_collapsed_k_is_marked(browser, tmp_path):
     assert page.drawn("levels", "children[0].data[0].x.length") == 4
 
 
-def test_a_fit_by_parts_has_no_chart_of_one_dot(browser, tmp_path):
+def test_a_fit_by_components_has_no_chart_of_one_dot(browser, tmp_path):
     fit = bfemjax.load(ROOT / "tests" / "data" / "model-v4.npz")
     bfemjax.write_report(
         tmp_path / "page.html", fit, curved("rings", 1500)[0][:, :12], assess=False
@@ -149,7 +151,9 @@ def test_a_fit_by_parts_has_no_chart_of_one_dot(browser, tmp_path):
 
 def test_the_first_seven_clusters_have_seven_shapes():
     values, labels = scattered([20] * 7, 8)
-    assert len({symbol for _, symbol in palette.styles(bfemjax.fit(values, 7, init=labels))}) == 7
+    assert (
+        len({symbol for _, symbol in fit.cluster_styles(bfemjax.fit(values, 7, init=labels))}) == 7
+    )
 
 
 def test_numbered_columns_are_a_curve_only_if_they_are_smooth_along_one_line():

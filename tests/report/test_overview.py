@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from sklearn.neighbors import NearestNeighbors
 
-from bfemjax.report.overview import lay_out
+from bfemjax.report.pictures import lay_out
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -10,11 +10,11 @@ from selenium.webdriver import ActionChains
 from selenium.webdriver.support.ui import Select, WebDriverWait
 
 import bfemjax
-from bfemjax.assessment.clustered import Clustered
 from bfemjax.cli import main
-from bfemjax.report.columns import grouping
+from bfemjax.io.dataset import Dataset
+from bfemjax.model.clustered import ClusteredTable
 from bfemjax.report.page import Run, write_page
-from bfemjax.tables.making.dataset import Dataset
+from bfemjax.report.pictures import grouping
 from tests.support import correlated, round_blobs, scattered, survey
 
 MARKUP = '</script><img src="x" onerror="window.ran=1"><b>&amp;'
@@ -162,7 +162,7 @@ def test_the_page_of_300_000_rows_is_under_15_megabytes(tmp_path):
     carried = {"name": [f"galaxy {row:019}" for row in range(len(rows))]}
     dataset = Dataset(values, list("abcdef"), True, rows >= 0, carried, {}, None, [])
     selection = dataclasses.replace(small, best=by_k[3], by_k=by_k)
-    clustered = Clustered(by_k[3], values, by_k[3].labels, np.ones(len(rows)), 0)
+    clustered = ClusteredTable(by_k[3], values, by_k[3].labels, np.ones(len(rows)), 0)
     write_page(
         tmp_path / "report.html", Run("", "", 0, [], []), selection, None, dataset, clustered
     )

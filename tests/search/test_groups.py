@@ -5,15 +5,15 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import bfemjax
-from bfemjax.basics.blocks import some_of_each
-from bfemjax.graph.neighbours import neighbours
-from bfemjax.graph.tree import grow_tree
+from bfemjax.numerics.arrays import some_of_each
+from bfemjax.search.graph import neighbours
+from bfemjax.search.tree import grow_tree
 from tests.support import ari, correlated, scattered
 
 RARE = [9000, 6720, 4000, 200, 60, 20]
 
 
-def said(result):
+def sentences(result):
     return " ".join(repr(result).split())
 
 
@@ -65,12 +65,12 @@ def test_an_open_range_goes_past_15_and_a_given_one_does_not():
     selection = bfemjax.select(Y, models="DkB")
     assert (selection.best.n_clusters, ari(labels, selection.best.labels)) == (30, 1)
     assert set(range(2, 16)) < set(selection.by_k)
-    assert "largest K" not in said(selection)
+    assert "largest K" not in sentences(selection)
     bounded = bfemjax.select(Y, [5, 6], models="DkB")
     assert list(bounded.by_k) == [5, 6]
     assert (
         '30 groups stand apart from their neighbours. For those, use criterion="distinct"'
-        in said(bounded)
+        in sentences(bounded)
     )
 
 
@@ -80,7 +80,7 @@ def test_distinct_gives_an_ordinary_fit_and_a_dozen_coarser_cuts(tmp_path):
     assert (selection.criterion, ari(labels, selection.best.labels)) == ("distinct", 1)
     assert (len(selection.by_k), max(selection.by_k)) == (12, 30)
     assert all(fit.n_clusters == k for k, fit in selection.by_k.items())
-    assert "30 groups stand apart" in said(selection)
+    assert "30 groups stand apart" in sentences(selection)
     bfemjax.save(tmp_path / "model.npz", selection.best)
     assert_array_equal(
         bfemjax.predict(bfemjax.load(tmp_path / "model.npz"), Y), selection.best.labels
@@ -103,7 +103,7 @@ def test_distinct_gives_an_ordinary_fit_and_a_dozen_coarser_cuts(tmp_path):
 def test_distinct_goes_with_other_options(options, expected):
     selection = bfemjax.select(scattered([60] * 4, 20)[0], criterion="distinct", **options)
     assert selection.best.n_clusters == expected
-    assert "4 groups stand apart" in said(selection)
+    assert "4 groups stand apart" in sentences(selection)
 
 
 def test_the_estimator_takes_distinct():
@@ -119,7 +119,7 @@ def test_the_estimator_takes_distinct():
 def test_one_gaussian_has_no_distinct_groups(shape):
     selection = bfemjax.select(correlated(*shape)[0], criterion="distinct")
     assert selection.best.n_clusters == 1
-    assert "No group stands apart" in said(selection)
+    assert "No group stands apart" in sentences(selection)
 
 
 def test_one_gaussian_of_20_000_rows_is_one_cluster():
@@ -128,7 +128,7 @@ def test_one_gaussian_of_20_000_rows_is_one_cluster():
 
 
 def test_a_drifting_chain_is_held_unless_every_iteration_is_asked_for(monkeypatch):
-    monkeypatch.setattr("bfemjax.search.plain.holds", lambda *_: False)
+    monkeypatch.setattr("bfemjax.search.final_fit.keeps_partition", lambda *_: False)
     Y = correlated(120, 6)[0]
-    assert "stopped after iteration 1," in said(bfemjax.fit(Y, 4, bayesian=False))
+    assert "stopped after iteration 1," in sentences(bfemjax.fit(Y, 4, bayesian=False))
     assert bfemjax.fit(Y, 4, tol=0, max_iter=12).n_iter == 12

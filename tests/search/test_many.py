@@ -31,7 +31,7 @@ def test_only_an_automatic_finish_is_cut_short_and_it_says_so(monkeypatch):
     Y, labels = blobs()
     monkeypatch.setattr("bfemjax.search.problem.Problem.affordable", lambda *_: 1)
     # With so little time, the chain would otherwise run on the survey instead.
-    monkeypatch.setattr("bfemjax.search.plain._LEAST_ITERATIONS", 1)
+    monkeypatch.setattr("bfemjax.search.models._LEAST_ITERATIONS", 1)
     fit = bfemjax.fit(Y, 3)
     assert (fit.n_iter, fit.status) == (1, "max_iter")
     assert "pass these labels as init" in fit.notes[-1]

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from sklearn.datasets import make_circles, make_moons
 
 import bfemjax
-from bfemjax.basics.partitions import agreements
-from bfemjax.search import plan
+from bfemjax.numerics.partitions import agreements
+from bfemjax.search import stages
 from tests.support import ari, blobs, curved, overlapping, scattered
 
 
@@ -44,15 +44,15 @@ def test_there_is_no_support_without_a_vote_and_low_support_is_called_contested(
 
 def test_the_sample_is_the_same_for_any_seed_and_order_of_the_rows(monkeypatch):
     def sampled(Y, seed):
-        def stop(problem, scene):
-            raise StopIteration(scene.survey.drawn.index)
+        def stop(problem, context):
+            raise StopIteration(context.subsample.drawn.index)
 
-        monkeypatch.setattr(plan, "widen", stop)
+        monkeypatch.setattr(stages, "widen", stop)
         with pytest.raises(StopIteration) as raised:
             bfemjax.fit(Y, 3, seed=seed)
         return np.sort(Y[raised.value.value, 0])
 
-    monkeypatch.setattr("bfemjax.search.scene._SURVEY_ROWS", 2100)
+    monkeypatch.setattr("bfemjax.search.context._SUBSAMPLE_ROWS", 2100)
     Y = blobs(n=3000)[0]
     assert len(first := sampled(Y, 0)) < 3000
     assert_allclose(sampled(Y[::-1], 5), first)
@@ -85,7 +85,7 @@ def test_curves_are_found_in_a_small_table_as_in_a_large_one(shape, n):
     assert ari(labels, bfemjax.select(Y, range(2, 6), models="DkB").best.labels) > 0.98
 
 
-def test_options_that_parts_do_not_use_are_named_and_the_criteria_are_the_parts():
+def test_options_that_components_do_not_use_are_named_and_the_criteria_are_the_components():
     fit = bfemjax.fit(curved("rings", 1000)[0], 2, max_iter=7, n_init=2)
     assert "max_iter, n_init had no effect" in " ".join(fit.notes)
     assert (fit.status, fit.n_parameters, fit.icl) == (

@@ -1,1 +1,0 @@
-"""What every layer needs, and what needs nothing else of the package."""

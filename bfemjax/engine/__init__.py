@@ -1,1 +1,0 @@
-"""How lanes run. Nothing outside this package knows of meshes or processes."""

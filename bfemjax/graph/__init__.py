@@ -1,1 +1,0 @@
-"""Rows as a graph of neighbours, and the tree of its groups."""

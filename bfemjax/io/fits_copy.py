@@ -1,0 +1,276 @@
+"""Writing a copy of a FITS file with the results added, as columns or as an extension.
+
+astropy can only rebuild a table from its columns, which rounds some types and drops others. So
+bytes are added to each row, and the table's own cells, heap and cards stay as they are.
+"""
+
+import io
+import re
+import warnings
+from collections.abc import Iterator
+from itertools import zip_longest
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bfemjax.io.annotations import OUR_COLUMNS, Result, require
+from bfemjax.io.cubes import DESCRIPTION
+from bfemjax.io.sheets import RESULT, ImageGrid, Origin, library
+from bfemjax.io.sources import Source
+from bfemjax.numerics.arrays import row_blocks
+
+_KIND = "FITS files"
+
+# A file is made of blocks of this many bytes.
+BLOCK = 2880
+_CHUNK = 1024 * BLOCK
+_COLUMN_KEY = re.compile(r"(T[A-Z]+)(\d+)")
+_CHANGED_KEYS = ("NAXIS1", "TFIELDS", "THEAP", "CHECKSUM", "DATASUM")
+_WORD = 2**32 - 1
+_PUNCTUATION = b":;<=>?@[\\]^_`"
+
+
+def write_copy(source: Source, target: Path, origin: Origin, result: Result) -> None:
+    """Add columns to the table that was read, or else a table of their own."""
+    with source.open() as original, _open(source) as units, target.open("w+b") as copy:
+        for index in _own_units(units, origin):
+            if _gets_columns(units, index, origin):
+                write_widened(original, units[index], copy, result.columns)
+            else:
+                _copy_unit(original, units[index], copy)
+        if not _gets_columns(units, origin.part, origin):
+            table = library("astropy.table", _KIND).Table(result.columns)
+            _append(copy, library("astropy.io.fits", _KIND).table_to_hdu(table))
+        copy.writelines(_trailing(original, units))
+
+
+def write_cube(
+    source: Source, target: Path, origin: Origin, result: Result, grid: ImageGrid
+) -> None:
+    """Add an image of the clusters, with the cube's place on the sky."""
+    fits = library("astropy.io.fits", _KIND)
+    cards = next((value.decode() for code, *_, value in grid.tags if code == DESCRIPTION), "")
+    image = result.labels.reshape(grid.shape).astype(np.int16)
+    with source.open() as original, _open(source) as units, target.open("wb") as copy:
+        for index in _own_units(units, origin):
+            _copy_unit(original, units[index], copy)
+        _append(copy, fits.ImageHDU(image, fits.Header.fromstring(cards)))
+        copy.writelines(_trailing(original, units))
+
+
+def _open(source: Source) -> Any:
+    file = source.path if source.content is None else source.open()
+    with warnings.catch_warnings(action="ignore"):
+        return library("astropy.io.fits", _KIND).open(file, lazy_load_hdus=False)
+
+
+def _own_units(units: Any, origin: Origin) -> list[int]:
+    """Return the positions of all the units but the results of an earlier run."""
+    return [j for j, unit in enumerate(units) if unit.name != RESULT.upper() or j == origin.part]
+
+
+def _gets_columns(units: Any, index: int, origin: Origin) -> bool:
+    return index == origin.part and origin.kind != "spectrum" and not units[index].is_image
+
+
+def _bytes_of(file: IO[bytes], unit: Any) -> Any:
+    place = unit.fileinfo()
+    return chunks(file, place["hdrLoc"], place["datLoc"] + place["datSpan"])
+
+
+def _trailing(file: IO[bytes], units: Any) -> Any:
+    """Yield whatever follows the last unit."""
+    place = units[-1].fileinfo()
+    return chunks(file, place["datLoc"] + place["datSpan"], file.seek(0, io.SEEK_END))
+
+
+def _copy_unit(original: IO[bytes], unit: Any, copy: IO[bytes]) -> None:
+    copy.writelines(_bytes_of(original, unit))
+    copy.write(b"\0" * (-copy.tell() % BLOCK))
+
+
+def _append(copy: IO[bytes], unit: Any) -> None:
+    fits = library("astropy.io.fits", _KIND)
+    buffer = io.BytesIO()
+    unit.name = RESULT
+    with warnings.catch_warnings(action="ignore"):
+        fits.HDUList([fits.PrimaryHDU(), unit]).writeto(buffer, "ignore", checksum=True)
+    # The empty primary header is one block.
+    copy.write(buffer.getvalue()[BLOCK:])
+
+
+def check_copy(source: Source, target: Path, origin: Origin) -> None:
+    """Have astropy find each unit again. Compare the table by columns, and the others by bytes."""
+    with (
+        source.open() as original,
+        target.open("rb") as copy,
+        _open(source) as old,
+        _open(Source(target, "fits")) as new,
+        warnings.catch_warnings(action="ignore"),
+    ):
+        for place, index in enumerate(_own_units(old, origin)):
+            name = f"the extension {old[index].name or index}"
+            require(place < len(new), name)
+            if _gets_columns(old, index, origin):
+                _compare_tables(old[index], new[place])
+                continue
+            pairs = zip_longest(_bytes_of(original, old[index]), _bytes_of(copy, new[place]))
+            # The original's last unit may lack its padding.
+            require(all((a or b"").rstrip(b"\0") == b.rstrip(b"\0") for a, b in pairs), name)
+
+
+def _compare_tables(old: Any, new: Any) -> None:
+    for card, copied in zip_longest(kept_cards(old.header), kept_cards(new.header), fillvalue=""):
+        require(card == copied, f"the card {(card or copied).strip()!r}")
+    require(len(old.data) == len(new.data), "rows of the table")
+    for block in row_blocks(len(old.data), old.header["NAXIS1"]):
+        before = old.data[block]
+        after = new.data[block]
+        for column in old.columns:
+            if column.name not in OUR_COLUMNS:
+                is_kept = _stored(before, column) == _stored(after, column)
+                require(is_kept, f"values in the column {column.name!r}")
+
+
+def _stored(rows: Any, column: Any) -> list[bytes]:
+    """Return a column's bytes, and for arrays of varying length also what they point to."""
+    cells = [rows.view(np.ndarray)[column.name].tobytes()]
+    if getattr(column.format, "p_format", None):
+        cells += [np.asarray(array).tobytes() for array in rows.field(column.name)]
+    return cells
+
+
+def chunks(file: IO[bytes], start: int, end: int) -> Iterator[bytes]:
+    """Yield a stretch of a file, a few megabytes at a time."""
+    for first in range(start, end, _CHUNK):
+        file.seek(first)
+        yield file.read(min(_CHUNK, end - first))
+
+
+def write_widened(original: IO[bytes], unit: Any, copy: IO[bytes], columns: dict[str, Any]) -> None:
+    """Write a table with these columns last, in the place of an earlier run's."""
+    old = unit.header
+    is_text = old["XTENSION"] == "TABLE"
+    kept = _kept_bytes(unit, is_text)
+    header = _without_our_columns(old)
+    width = int(kept.sum())
+    added = []
+    for name, column in columns.items():
+        form, cells = _encoded(column, is_text)
+        header["TFIELDS"] += 1
+        cards = {"TTYPE": name, "TFORM": form} | ({"TBCOL": width + 1} if is_text else {})
+        for key, value in cards.items():
+            header.append((f"{key}{header['TFIELDS']}", value), useblanks=False, end=True)
+        width += cells.shape[1]
+        added.append(cells)
+    n_rows = old["NAXIS2"]
+    header["NAXIS1"] = width
+    if "THEAP" in header:
+        header["THEAP"] += (width - len(kept)) * n_rows
+
+    start = copy.tell()
+    copy.write(header.tostring().encode("latin-1"))
+    data_start = copy.tell()
+    original.seek(unit.fileinfo()["datLoc"])
+    for block in row_blocks(n_rows, len(kept)):
+        own = [cells[block] for cells in added]
+        rows = np.frombuffer(original.read(len(own[0]) * len(kept)), np.uint8)
+        copy.write(np.hstack([rows.reshape(-1, len(kept))[:, kept], *own]).tobytes())
+    heap = original.tell()
+    copy.writelines(chunks(original, heap, heap + old["PCOUNT"]))
+    copy.write((b" " if is_text else b"\0") * (-copy.tell() % BLOCK))
+    _renew_checksums(copy, header, start, data_start)
+
+
+def _kept_bytes(unit: Any, is_text: bool) -> NDArray[np.bool_]:
+    """Mark the bytes of a row that are not an earlier run's results."""
+    kept = np.ones(unit.header["NAXIS1"], bool)
+    fields = unit.data.view(np.ndarray).dtype.fields
+    for name in set(OUR_COLUMNS) & set(fields):
+        kind, offset = fields[name][:2]
+        kept[offset : offset + kind.itemsize] = False
+    if is_text and kept.any():
+        # A table of text names each column's first byte, so none before the last may move.
+        kept[: np.flatnonzero(kept)[-1]] = True
+    return kept
+
+
+def _without_our_columns(old: Any) -> Any:
+    """Return a header without an earlier run's columns, and with those after them renumbered."""
+    numbers = range(1, old["TFIELDS"] + 1)
+    ours = [number for number in numbers if old.get(f"TTYPE{number}") in OUR_COLUMNS]
+    header = type(old)()
+    for card in old.copy().cards:
+        found = _COLUMN_KEY.fullmatch(card.keyword)
+        number = int(found[2]) if found and int(found[2]) in numbers else 0
+        if number in ours:
+            continue
+        if found and (before := sum(own < number for own in ours)):
+            card = card.fromstring(f"{found[1]}{number - before}".ljust(8) + card.image[8:])
+        header.append(card, useblanks=False, end=True)
+    header["TFIELDS"] -= len(ours)
+    return header
+
+
+def kept_cards(header: Any) -> list[str]:
+    """Return the cards that a copy must have as they are."""
+    cards = _without_our_columns(header).cards
+    return [card.image for card in cards if card.keyword not in _CHANGED_KEYS]
+
+
+def _encoded(column: NDArray[Any], is_text: bool) -> tuple[str, NDArray[np.uint8]]:
+    """Return a column's TFORM, and its bytes in each row."""
+    if column.dtype.kind == "U":
+        width = max(int(np.char.str_len(column).max()), 1)
+        form = f"A{width}" if is_text else f"{width}A"
+        cells = (np.char.ljust(column, width) if is_text else column).astype(f"S{width}")
+    elif is_text:
+        form = "I6"
+        cells = np.char.mod("%6d", column).astype("S6")
+    else:
+        form = "J"
+        cells = column.astype(">i4")
+    return form, cells.view(np.uint8).reshape(len(column), -1)
+
+
+def _renew_checksums(copy: IO[bytes], header: Any, start: int, data_start: int) -> None:
+    """Put right the checksums that the header has, by appendix J of the FITS standard."""
+    if "CHECKSUM" not in header and "DATASUM" not in header:
+        return
+    end = copy.tell()
+    total = 0
+    for chunk in chunks(copy, data_start, end):
+        total = _add_words(total, chunk)
+    if "DATASUM" in header:
+        header["DATASUM"] = str(total)
+    if "CHECKSUM" in header:
+        header["CHECKSUM"] = "0" * 16
+        total = _add_words(total, header.tostring().encode("latin-1"))
+        header["CHECKSUM"] = _as_letters(_WORD - total)
+    copy.seek(start)
+    copy.write(header.tostring().encode("latin-1"))
+    copy.seek(end)
+
+
+def _add_words(total: int, content: bytes) -> int:
+    """Add 32-bit words in ones' complement, where a carry comes round to the lowest bit."""
+    total += int(np.frombuffer(content, ">u4").sum(dtype=np.uint64))
+    return total and (total - 1) % _WORD + 1
+
+
+def _as_letters(word: int) -> str:
+    """Spread each byte of a word over four letters or digits, which add up to it."""
+    spread = []
+    for byte in word.to_bytes(4):
+        codes = [ord("0") + byte // 4] * 4
+        codes[0] += byte % 4
+        for j in (0, 2):
+            while codes[j] in _PUNCTUATION or codes[j + 1] in _PUNCTUATION:
+                codes[j] += 1
+                codes[j + 1] -= 1
+        spread.append(codes)
+    text = bytes(code for codes in zip(*spread, strict=True) for code in codes).decode()
+    # The value starts one byte before a word does.
+    return text[-1] + text[:-1]

@@ -1,0 +1,1 @@
+"""NumPy helpers that the rest of the library shares."""

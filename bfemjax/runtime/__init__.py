@@ -1,0 +1,1 @@
+"""Threads, devices, memory, compiled programs and checkpoints. Nothing else knows of meshes."""

@@ -1,1 +1,0 @@
-"""From files to named columns, and from those to the numbers to cluster."""

@@ -1,1 +1,0 @@
-"""One reader for each binary format. Each returns a `Sheet`."""

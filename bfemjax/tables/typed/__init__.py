@@ -1,1 +1,0 @@
-"""Tables that people typed, as delimited text or spreadsheets: their layout and their numbers."""
