@@ -1,5 +1,6 @@
 """`likelihood_ratio_test`: K against K + 1, by the parametric bootstrap (McLachlan 1987)."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -69,7 +70,7 @@ def likelihood_ratio_test(
         level: K is rejected if its p-value is at most this.
         seed: Fixes the starts and the drawn tables.
         n_init: The k-means starts for each model of each table.
-        shrinkage: As for `fit`.
+        shrinkage: As for `fit`. By default the chains end with none if n is at least 2p.
         scale: As for `fit`.
         transform: As for `fit`.
         normalize: As for `fit`.
@@ -125,7 +126,7 @@ def likelihood_ratio_test(
         model=model,
         level=level,
         n_resamples=n_resamples,
-        notes=_notes(tested[-1], p_values[-1], level, rows.shape),
+        notes=_notes(tested[-1], p_values[-1], len(sound), level, rows.shape),
     )
 
 
@@ -151,9 +152,11 @@ def _prepared(Y: Any, options: Options, runtime: Runtime, n_resamples: int) -> F
     return make_problem(table, options, runtime).summary.standardize(table.fitted.values[:])
 
 
-def _notes(k: int, p_value: float, level: float, shape: tuple[int, ...]) -> tuple[str, ...]:
-    if np.isnan(p_value):
-        verdict = f"Warning: K = {k} could not be tested, because the fits collapsed."
+def _notes(
+    k: int, p_value: float, n_sound: int, level: float, shape: tuple[int, ...]
+) -> tuple[str, ...]:
+    if 1 / (1 + n_sound) > level:
+        verdict = f"Warning: K = {k} could not be tested, because too many fits collapsed."
     elif p_value <= level:
         verdict = f"Warning: every K was rejected at level {level:g}, so it takes {k + 1} or more."
     else:
@@ -175,7 +178,11 @@ def _statistics(
 ) -> tuple[float, Floats]:
     """Return the table's statistic, and those of the tables that are drawn from its K clusters."""
     config = replace(options.config, model=options.models[0], noise="correlated", bayesian=False)
-    config = jax.tree.map(np.asarray, config)
+    # Shrinkage leads chains from poor starts, but it hides the noise's weakest directions. So the
+    # best chains end without it, if the rows can bear that.
+    is_tall = len(rows) >= 2 * rows.shape[1] and options.shrinkage is None
+    final = replace(config, shrinkage=0.0) if is_tall else config
+    config, final = jax.tree.map(np.asarray, (config, final))
     # K is padded to a power of two, so that several tests share one program.
     size = max(4, 1 << k.bit_length())
     clusters = np.arange(size) < np.repeat([k, k + 1], options.n_init or 1)[:, None]
@@ -183,14 +190,14 @@ def _statistics(
     seeds = np.random.default_rng([options.seed, k]).integers(2**63, size=(1 + n_resamples, 2))
 
     def compare(table: Any, seed: Any) -> _Fits:
-        return program(_compare, is_large)(table, config, clusters, seed)  # type: ignore[no-any-return]
+        return program(_compare, is_large)(table, config, final, clusters, seed)  # type: ignore[no-any-return]
 
     observed = compare(rows, seeds[0, 0])
     if np.isnan(observed.statistic):
         return np.nan, np.zeros(0)
 
     def replicate(own_seeds: Any) -> float:
-        drawn = program(_draw, is_large)(observed.data, observed.null, config, own_seeds[0])
+        drawn = program(_draw, is_large)(observed.data, observed.null, final, own_seeds[0])
         statistic = float(compare(drawn, own_seeds[1]).statistic)
         bar.update()
         return statistic
@@ -212,32 +219,48 @@ def _draw(data: Data, state: State, config: Config, seed: Array) -> Array:
     return orthonormalize(components) * deviations * n_rows**0.5 @ data.scatter.axes.T
 
 
-def _compare(Y: Array, config: Config, clusters: Array, seed: Array) -> _Fits:
-    """Run a chain for each row of `clusters`. The first half of them have K, and the rest K + 1."""
-    data = with_noise(core.prepare(Y), config)
+def _compare(Y: Array, config: Config, final: Config, clusters: Array, seed: Array) -> _Fits:
+    """Run a chain for each row of `clusters`, and then the best of each K under `final`.
+
+    The first half of the rows have K clusters, and the rest K + 1.
+    """
+    data = core.prepare(Y)
     components = kmeans_view(data) @ data.scatter.axes
     deviations = jnp.sqrt(data.scatter.variances)
-    n_chains, size = clusters.shape
+    n_chains = len(clusters)
 
-    def chain_at(number: Array) -> WaitingChain:
+    def start(number: Array) -> Array:
         power = jnp.array(_WHITENINGS)[number % (n_chains // 2) % len(_WHITENINGS)]
         view = divide(components, deviations**power, deviations > 0)
         key = jax.random.fold_in(jax.random.key(seed), number)
-        labels = kmeans_labels(data, view, key, clusters[number])
+        return kmeans_labels(data, view, key, clusters[number])
+
+    likelihoods, labels, _ = _run(with_noise(data, config), config, clusters, start)
+    best = likelihoods.reshape(2, -1).argmax(1) + jnp.array([0, n_chains // 2])
+    data = with_noise(data, final)
+    (null, alternative), _, states = _run(data, final, clusters[best], lambda j: labels[best[j]])
+    rise = alternative - null
+    statistic = jnp.where(jnp.isfinite(rise), 2 * jnp.maximum(rise, 0), jnp.nan)
+    return _Fits(statistic, data, take(states, 0))
+
+
+def _run(
+    data: Data, config: Config, clusters: Array, start: Callable[[Array], Array]
+) -> tuple[Array, Array, State]:
+    """Run a chain for each row of `clusters`. Return their log-likelihoods, labels and states."""
+    n_chains, size = clusters.shape
+
+    def chain_at(number: Array) -> WaitingChain:
         # As in the default search, d + 2 rows of the pooled Σ keep a tiny cluster from winning.
         options = {"covariance_prior": clusters[number].sum() + 1.0}
-        return WaitingChain(labels, clusters[number], options)
+        return WaitingChain(start(number), clusters[number], options)
 
-    def keep(chain: FinishedChain) -> State:
-        return chain.state._replace(memberships=None)  # type: ignore[arg-type]
+    def keep(chain: FinishedChain) -> tuple[Array, State]:
+        return chain.labels, chain.state._replace(memberships=None)  # type: ignore[arg-type]
 
     width = min(usual_width(data, size), n_chains)
-    states = run_queue(
+    labels, states = run_queue(
         data, config, n_chains, chain_at, keep, n_chains, width=width, trace_length=1
     )
     # Fisher-EM's iteration ends with its E-step, so its bound is the log-likelihood.
-    likelihoods = jnp.where(states.status == Status.COLLAPSED, -jnp.inf, states.elbo)
-    null, alternative = likelihoods.reshape(2, -1)
-    rise = alternative.max() - null.max()
-    statistic = jnp.where(jnp.isfinite(rise), 2 * jnp.maximum(rise, 0), jnp.nan)
-    return _Fits(statistic, data, take(states, null.argmax()))
+    return jnp.where(states.status == Status.COLLAPSED, -jnp.inf, states.elbo), labels, states

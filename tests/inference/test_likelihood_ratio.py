@@ -28,6 +28,15 @@ def test_the_statistic_is_that_of_scikit_learns_tied_mixtures():
     assert "it takes 3 or more" in repr(test)
 
 
+def test_the_statistic_does_not_grow_with_the_columns_correlation():
+    mixing = np.random.default_rng(0).normal(size=(6, 6)) * np.geomspace(1, 1e-3, 6)[:, None]
+    noise = np.random.default_rng(1).normal(size=(120, 6))
+    test = bfemjax.likelihood_ratio_test(noise @ mixing, 1, n_resamples=19)
+    # Twice the rise is about chi-squared, with p + 1 degrees of freedom, for the best of many cuts.
+    assert test.statistics[0] < 30
+    assert test.n_clusters == 1
+
+
 def test_p_values_of_correlated_noise_are_uniform():
     tables = (correlated(120, 6, seed=seed)[0] for seed in range(30))
     tests = (bfemjax.likelihood_ratio_test(table, 1, n_resamples=9, level=0.1) for table in tables)
