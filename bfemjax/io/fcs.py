@@ -1,13 +1,14 @@
 """Cytometry files, FCS 2.0 to 3.2: reading events, and writing a copy with one more channel.
 
 The parser is our own, because FlowIO misreads empty values, supplemental text, 24-bit and mixed
-types, and logarithmic floats. In a copy, the events keep their bytes and the keywords their text.
+types, and logarithmic floats. In a copy, the events keep their bytes and so do the keywords.
 """
 
 import re
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -51,7 +52,7 @@ def data_sets(content: bytes) -> list[tuple[Keywords, memoryview]]:
     rest = memoryview(content)
     while True:
         start, end = (_offset(rest, place) for place in (26, 34))
-        text = _keywords(as_spelled(rest)[0])
+        text = _all_keywords(rest)
         # The header has no room for an offset past 99,999,999, and then holds zeros.
         start = start or int(text["begindata"])
         end = max(end, int(text.get("enddata") or 0))
@@ -67,19 +68,26 @@ def _offset(data_set: Any, place: int) -> int:
     return int(bytes(data_set[place : place + 8]).strip() or 0)
 
 
-def as_spelled(data_set: Any, supplement: bool = True) -> tuple[Keywords, str]:
-    """Return a data set's keywords and supplement, a letter for each byte, and the delimiter."""
-    primary = bytes(data_set[_offset(data_set, 10) : _offset(data_set, 18) + 1]).decode("latin-1")
-    text = _keywords(spelled := _pairs(primary))
+def _text_segment(data_set: Any) -> str:
+    """Return a data set's primary keywords as they stand, with a letter for each byte."""
+    return bytes(data_set[_offset(data_set, 10) : _offset(data_set, 18) + 1]).decode("latin-1")
+
+
+def _all_keywords(data_set: Any) -> Keywords:
+    """Return a data set's keywords, with those of its supplement."""
+    primary = _text_segment(data_set)
+    text = _keywords(primary)
     first, last = (int(text.get(key) or 0) for key in ("beginstext", "endstext"))
     more = bytes(data_set[first : last + 1]).decode("latin-1")
-    return (_pairs(more) | spelled if supplement and more[:1] == primary[0] else spelled), primary[
-        0
-    ]
+    return _keywords(more) | text if more[:1] == primary[0] else text
 
 
-def _keywords(spelled: Keywords) -> Keywords:
-    return {_decoded(key).strip("$ ").lower(): _decoded(v).strip() for key, v in spelled.items()}
+def _keywords(segment: str) -> Keywords:
+    mark = segment[0]
+    return {
+        _decoded(key).strip("$ ").lower(): _decoded(value.replace(2 * mark, mark)).strip()
+        for key, value in _pair_pattern(mark).findall(segment)
+    }
 
 
 def _decoded(word: str) -> str:
@@ -89,12 +97,10 @@ def _decoded(word: str) -> str:
         return word
 
 
-def _pairs(text: str) -> Keywords:
+def _pair_pattern(mark: str) -> re.Pattern[str]:
     """A doubled delimiter stands for itself within a value, and for an empty one after a key."""
-    mark = text[0]
-    end = re.escape(text[0])
-    pairs = re.findall(rf"([^{end}]+){end}((?:[^{end}]|{end}{end})*)(?:{end}|$)", text)
-    return {key: value.replace(2 * mark, mark) for key, value in pairs}
+    end = re.escape(mark)
+    return re.compile(rf"([^{end}]+){end}((?:[^{end}]|{end}{end})*)(?:{end}|$)")
 
 
 def events_shape(text: Keywords, data: memoryview) -> tuple[int, int]:
@@ -242,27 +248,40 @@ def write_copy(source: Source, target: Path, origin: Origin, result: Result) -> 
 
 
 def check_copy(source: Source, target: Path, origin: Origin) -> None:
-    """Read the copy with our own reader, and compare its keywords, events and further bytes."""
+    """Compare the bytes of the keywords, of the events and of all that lies beside them."""
     content = source.read()
     copy = target.read_bytes()
     old_sets = data_sets(content)
     new_sets = data_sets(copy)
     require(len(old_sets) == len(new_sets), "a data set")
+    start = _start_of(old_sets, origin.part)
     for index, ((old, before), (new, after)) in enumerate(zip(old_sets, new_sets, strict=True)):
         if index != origin.part:
             require(old == new and before == after, f"data set {index + 1}")
             continue
-        ours = f"p{new['par']}"
-        for key, value in old.items():
-            is_ours = re.fullmatch(rf"(flowcore_\$)?{ours}\D+", key)
-            may_change = is_ours or f"${key.upper()}" in (*_MOVED, "$PAR", *_HISTORY)
-            require(may_change or new.get(key) == value, f"the keyword {key}")
+        words = (_lasting_words(own[start:], new["par"]) for own in (content, copy))
+        for word, copied in zip_longest(*words):
+            require(word == copied, f"{word or copied!r} among its keywords")
         width = sum(channel_widths(new)[:-1])
         rows = _rows(old, before, origin.n_rows), _rows(new, after, origin.n_rows)
         require(np.array_equal(rows[0][:, :width], rows[1][:, :width]), "its events")
-    start = _start_of(old_sets, origin.part)
     for piece in _further_bytes(content[start:], *old_sets[origin.part]):
         require(piece in copy, "a segment beside the events")
+
+
+def _lasting_words(data_set: bytes, our_channel: str) -> Iterator[str]:
+    """Yield what lies between a data set's delimiters, but for the keywords that a copy changes.
+
+    Keys are not paired with values here, so that a fault in that pairing cannot hide a loss.
+    """
+    segment = _text_segment(data_set)
+    words = iter(segment.split(segment[0]))
+    for word in words:
+        is_ours = re.fullmatch(rf"(flowcore_)?\$p{our_channel}([nsber]|rmin|rmax)", word, re.I)
+        if is_ours or word.upper() in (*_MOVED, "$PAR", *_HISTORY):
+            next(words, None)
+        else:
+            yield word
 
 
 def with_channel(content: bytes, part: int, labels: NDArray[np.int64]) -> bytes:
@@ -277,10 +296,10 @@ def with_channel(content: bytes, part: int, labels: NDArray[np.int64]) -> bytes:
     if "last_modified" in text:
         added["$LAST_MODIFIED"] = time.strftime("%d-%b-%Y %H:%M:%S")
         added["$LAST_MODIFIER"] = RESULT
-    spelled, mark = as_spelled(old, supplement=False)
+    segment = _text_segment(old)
     replaced = {key.upper() for key in (*added, *_MOVED)}
-    keywords = {key: value for key, value in spelled.items() if key.upper() not in replaced} | added
-    own = _data_set(old[:10], keywords, mark, events, _further_bytes(old, text, data), step > 0)
+    kept = _pair_pattern(segment[0]).sub(lambda m: m[0] * (m[1].upper() not in replaced), segment)
+    own = _data_set(old[:10], added, kept, events, _further_bytes(old, text, data), step > 0)
     return content[:start] + own + old[step:] * (step > 0)
 
 
@@ -320,23 +339,23 @@ def _widened_events(
 
 def _data_set(
     version: bytes,
-    keywords: dict[str, str],
-    mark: str,
+    added: Keywords,
+    kept: str,
     events: bytes,
     further: list[bytes],
     more: bool,
 ) -> bytes:
-    """Lay out the header, the keywords, the events, and the old set's further bytes."""
+    """Lay out the header, the added and the kept keywords, the events, and further bytes."""
     supplement, analysis, *others, loose = further
     segments = [events, analysis, *others, supplement]
     first = _HEADER + 16 * len(others)
     places = []
-    for segment in (_keyword_bytes(keywords, mark, dict.fromkeys(_MOVED, 0)), *segments):
+    for segment in (_keyword_bytes(added, kept, dict.fromkeys(_MOVED, 0)), *segments):
         places.append((first, first + len(segment) - 1) if segment else (0, 0))
         first += len(segment)
     tail = _NO_CHECKSUM + loose
     offsets = *places[1], *places[2], *places[-1], more * (first + len(tail))
-    text = _keyword_bytes(keywords, mark, dict(zip(_MOVED, offsets, strict=True)))
+    text = _keyword_bytes(added, kept, dict(zip(_MOVED, offsets, strict=True)))
     header = "".join(f"{a:8}{b:8}" if b <= _LARGEST else f"{0:8}{0:8}" for a, b in places[:-1])
     return b"".join([version, header.encode(), text, *segments, tail])
 
@@ -368,8 +387,9 @@ def _further_bytes(old: bytes, text: dict[str, str], data: memoryview) -> list[b
     return [*segments, b"".join(piece for piece in loose if piece.strip(b" \0"))]
 
 
-def _keyword_bytes(keywords: dict[str, str], mark: str, offsets: dict[str, int]) -> bytes:
-    """Write the keywords in the bytes that they had. The standard allows no empty value."""
-    pairs = (keywords | {key: f"{offset:0{_DIGITS}}" for key, offset in offsets.items()}).items()
-    words = (word.replace(mark, 2 * mark) or " " for pair in pairs for word in pair)
-    return (mark + mark.join(words) + mark).encode("latin-1")
+def _keyword_bytes(added: Keywords, kept: str, offsets: dict[str, int]) -> bytes:
+    """Put our keywords before the kept ones, which start with their delimiter."""
+    mark = kept[0]
+    pairs = (added | {key: f"{offset:0{_DIGITS}}" for key, offset in offsets.items()}).items()
+    words = (word.replace(mark, 2 * mark) for pair in pairs for word in pair)
+    return (mark + mark.join(words) + kept).encode("latin-1")

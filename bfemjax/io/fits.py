@@ -19,6 +19,10 @@ Catalogue = dict[str, Any]
 _WAVELENGTHS = re.compile(r"wave.*|wl|lambda|loglam", re.IGNORECASE)
 _SPECTRAL_TYPES = re.compile(r"WAV|AWAV|FREQ|ENER|VRAD|VOPT|ZOPT|VELO|FELO|BETA|LAMBDA")
 _UNITS = {"angstrom": "Angstrom", "ang": "Angstrom", "hz": "Hz", "mhz": "MHz", "ghz": "GHz"}
+MULTISPEC = (
+    "is in IRAF's multispec format, in which each order or aperture has its own wavelengths. Put "
+    "them on one grid first, or write each spectrum to a file of its own."
+)
 
 
 def read_fits(source: Source, options: ReadOptions) -> Sheet:
@@ -172,6 +176,11 @@ def is_axis(name: str) -> bool:
     return bool(_WAVELENGTHS.fullmatch(name))
 
 
+def is_multispec(header: Any) -> bool:
+    """Tell whether an image's wavelengths are in IRAF's WAT cards, and not in the usual ones."""
+    return str(header.get("CTYPE1", "")).upper().startswith("MULTISPE")
+
+
 def of_image(
     name: str,
     images: dict[str, Any],
@@ -182,6 +191,8 @@ def of_image(
 ) -> Sheet:
     """Return the sheet of one of a file's images, with what the others and its tables add."""
     header = images[name].header
+    if is_multispec(header):
+        raise ValueError(f"{source} {MULTISPEC}")
     notes = list[str]()
     # FITS numbers its axes from the last of NumPy's.
     numbers = [header["NAXIS"] - j for j, side in enumerate(images[name].shape) if side != 1]
@@ -254,6 +265,11 @@ def _spectral_axis(header: Any, numbers: list[int]) -> tuple[int, str]:
 
 def _respell_units(header: Any) -> None:
     """Write each axis's unit as the standard has it, since one odd unit spoils all the axes."""
+    for number in range(1, header["NAXIS"] + 1):
+        # IRAF names the unit among other attributes, on cards that are cut after 68 letters.
+        attributes = "".join(f"{part:68}" for part in header[f"WAT{number}_*"].values())
+        if found := re.search(r"\bunits=(\w+)", attributes):
+            header[f"CUNIT{number}"] = header.get(f"CUNIT{number}") or found[1]
     for key in list(header["CUNIT?*"]):
         header[key] = respelled(str(header[key]).strip())
 

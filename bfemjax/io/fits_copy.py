@@ -1,13 +1,15 @@
 """Writing a copy of a FITS file with the results added, as columns or as an extension.
 
-astropy can only rebuild a table from its columns, which rounds some types and drops others. So
-bytes are added to each row, and the table's own cells, heap and cards stay as they are.
+astropy can only rebuild a table from its columns, which rounds some types and drops others, and it
+rewrites any card that departs from the standard. So bytes are added to each row and to the header,
+and the table's own cells, heap and cards stay as they are.
 """
 
 import io
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from functools import reduce
 from itertools import zip_longest
 from pathlib import Path
 from typing import IO, Any
@@ -26,8 +28,9 @@ _KIND = "FITS files"
 # A file is made of blocks of this many bytes.
 BLOCK = 2880
 _CHUNK = 1024 * BLOCK
+_CARD = 80
 _COLUMN_KEY = re.compile(r"(T[A-Z]+)(\d+)")
-_CHANGED_KEYS = ("NAXIS1", "TFIELDS", "THEAP", "CHECKSUM", "DATASUM")
+_CHANGED_KEYS = ("NAXIS1", "TFIELDS", "THEAP", "CHECKSUM", "DATASUM", "VOTMETA")
 _WORD = 2**32 - 1
 _PUNCTUATION = b":;<=>?@[\\]^_`"
 
@@ -53,7 +56,7 @@ def write_cube(
     fits = library("astropy.io.fits", _KIND)
     cards = next((value.decode() for code, *_, value in grid.tags if code == DESCRIPTION), "")
     image = result.labels.reshape(grid.shape).astype(np.int16)
-    with source.open() as original, _open(source) as units, target.open("wb") as copy:
+    with source.open() as original, _open(source) as units, target.open("w+b") as copy:
         for index in _own_units(units, origin):
             _copy_unit(original, units[index], copy)
         _append(copy, fits.ImageHDU(image, fits.Header.fromstring(cards)))
@@ -75,9 +78,31 @@ def _gets_columns(units: Any, index: int, origin: Origin) -> bool:
     return index == origin.part and origin.kind != "spectrum" and not units[index].is_image
 
 
-def _bytes_of(file: IO[bytes], unit: Any) -> Any:
+def _cards_of(file: IO[bytes], unit: Any) -> list[str]:
+    """Return a unit's cards before END, with a letter for each byte."""
     place = unit.fileinfo()
-    return chunks(file, place["hdrLoc"], place["datLoc"] + place["datSpan"])
+    text = b"".join(chunks(file, place["hdrLoc"], place["datLoc"])).decode("latin-1")
+    cards = [text[first : first + _CARD] for first in range(0, len(text), _CARD)]
+    return cards[: [*map(_key, cards)].index("END")]
+
+
+def _key(card: str) -> str:
+    return card[:8].strip()
+
+
+def _with_value(cards: list[str], key: str, value: str) -> list[str]:
+    """Return the cards with another value for a key, if they have it. Its comment stays."""
+
+    def changed(card: str) -> str:
+        _, slash, comment = card.partition("/")
+        return f"{key:8}= {value:20} {slash}{comment}".ljust(_CARD)[:_CARD]
+
+    return [changed(card) if _key(card) == key else card for card in cards]
+
+
+def _data_of(file: IO[bytes], unit: Any) -> Iterator[bytes]:
+    place = unit.fileinfo()
+    return chunks(file, place["datLoc"], place["datLoc"] + place["datSpan"])
 
 
 def _trailing(file: IO[bytes], units: Any) -> Any:
@@ -87,7 +112,13 @@ def _trailing(file: IO[bytes], units: Any) -> Any:
 
 
 def _copy_unit(original: IO[bytes], unit: Any, copy: IO[bytes]) -> None:
-    copy.writelines(_bytes_of(original, unit))
+    if unit.header.get("VOTMETA") is True:
+        # This unit is TOPCAT's own list of the tables and their columns, which would hide ours.
+        cards = _with_value(_cards_of(original, unit), "VOTMETA", f"{'F':>20}")
+        _write_unit(copy, cards, _data_of(original, unit), b"\0")
+        return
+    place = unit.fileinfo()
+    copy.writelines(chunks(original, place["hdrLoc"], place["datLoc"] + place["datSpan"]))
     copy.write(b"\0" * (-copy.tell() % BLOCK))
 
 
@@ -102,7 +133,7 @@ def _append(copy: IO[bytes], unit: Any) -> None:
 
 
 def check_copy(source: Source, target: Path, origin: Origin) -> None:
-    """Have astropy find each unit again. Compare the table by columns, and the others by bytes."""
+    """Have astropy find each unit again, and compare its cards and its data as bytes."""
     with (
         source.open() as original,
         target.open("rb") as copy,
@@ -113,17 +144,25 @@ def check_copy(source: Source, target: Path, origin: Origin) -> None:
         for place, index in enumerate(_own_units(old, origin)):
             name = f"the extension {old[index].name or index}"
             require(place < len(new), name)
+            before = _lasting_cards(original, old[index])
+            after = _lasting_cards(copy, new[place])
+            for card, copied in zip_longest(before, after, fillvalue=""):
+                require(card == copied, f"the card {(card or copied).strip()!r}")
             if _gets_columns(old, index, origin):
                 _compare_tables(old[index], new[place])
                 continue
-            pairs = zip_longest(_bytes_of(original, old[index]), _bytes_of(copy, new[place]))
+            pairs = zip_longest(_data_of(original, old[index]), _data_of(copy, new[place]))
             # The original's last unit may lack its padding.
             require(all((a or b"").rstrip(b"\0") == b.rstrip(b"\0") for a, b in pairs), name)
 
 
+def _lasting_cards(file: IO[bytes], unit: Any) -> list[str]:
+    """Return the cards that a copy must have as they are."""
+    cards = _without_our_columns(_cards_of(file, unit), unit.header)
+    return [card for card in cards if _key(card) not in _CHANGED_KEYS]
+
+
 def _compare_tables(old: Any, new: Any) -> None:
-    for card, copied in zip_longest(kept_cards(old.header), kept_cards(new.header), fillvalue=""):
-        require(card == copied, f"the card {(card or copied).strip()!r}")
     require(len(old.data) == len(new.data), "rows of the table")
     for block in row_blocks(len(old.data), old.header["NAXIS1"]):
         before = old.data[block]
@@ -151,37 +190,36 @@ def chunks(file: IO[bytes], start: int, end: int) -> Iterator[bytes]:
 
 def write_widened(original: IO[bytes], unit: Any, copy: IO[bytes], columns: dict[str, Any]) -> None:
     """Write a table with these columns last, in the place of an earlier run's."""
-    old = unit.header
-    is_text = old["XTENSION"] == "TABLE"
+    header = unit.header
+    is_text = header["XTENSION"] == "TABLE"
     kept = _kept_bytes(unit, is_text)
-    header = _without_our_columns(old)
+    cards = _without_our_columns(_cards_of(original, unit), header)
+    n_fields = header["TFIELDS"] - len(_our_numbers(header))
     width = int(kept.sum())
     added = []
     for name, column in columns.items():
         form, cells = _encoded(column, is_text)
-        header["TFIELDS"] += 1
-        cards = {"TTYPE": name, "TFORM": form} | ({"TBCOL": width + 1} if is_text else {})
-        for key, value in cards.items():
-            header.append((f"{key}{header['TFIELDS']}", value), useblanks=False, end=True)
+        n_fields += 1
+        values = {"TTYPE": name, "TFORM": form} | ({"TBCOL": width + 1} if is_text else {})
+        new_card = library("astropy.io.fits", _KIND).Card
+        cards += [new_card(f"{key}{n_fields}", value).image for key, value in values.items()]
         width += cells.shape[1]
         added.append(cells)
-    n_rows = old["NAXIS2"]
-    header["NAXIS1"] = width
-    if "THEAP" in header:
-        header["THEAP"] += (width - len(kept)) * n_rows
+    n_rows = header["NAXIS2"]
+    heap_start = header.get("THEAP", 0) + (width - len(kept)) * n_rows
+    for key, value in {"NAXIS1": width, "TFIELDS": n_fields, "THEAP": heap_start}.items():
+        cards = _with_value(cards, key, f"{value:20}")
 
-    start = copy.tell()
-    copy.write(header.tostring().encode("latin-1"))
-    data_start = copy.tell()
-    original.seek(unit.fileinfo()["datLoc"])
-    for block in row_blocks(n_rows, len(kept)):
-        own = [cells[block] for cells in added]
-        rows = np.frombuffer(original.read(len(own[0]) * len(kept)), np.uint8)
-        copy.write(np.hstack([rows.reshape(-1, len(kept))[:, kept], *own]).tobytes())
-    heap = original.tell()
-    copy.writelines(chunks(original, heap, heap + old["PCOUNT"]))
-    copy.write((b" " if is_text else b"\0") * (-copy.tell() % BLOCK))
-    _renew_checksums(copy, header, start, data_start)
+    def data() -> Iterator[bytes]:
+        original.seek(unit.fileinfo()["datLoc"])
+        for block in row_blocks(n_rows, len(kept)):
+            own = [cells[block] for cells in added]
+            rows = np.frombuffer(original.read(len(own[0]) * len(kept)), np.uint8)
+            yield np.hstack([rows.reshape(-1, len(kept))[:, kept], *own]).tobytes()
+        heap = original.tell()
+        yield from chunks(original, heap, heap + header["PCOUNT"])
+
+    _write_unit(copy, cards, data(), b" " if is_text else b"\0")
 
 
 def _kept_bytes(unit: Any, is_text: bool) -> NDArray[np.bool_]:
@@ -197,27 +235,24 @@ def _kept_bytes(unit: Any, is_text: bool) -> NDArray[np.bool_]:
     return kept
 
 
-def _without_our_columns(old: Any) -> Any:
-    """Return a header without an earlier run's columns, and with those after them renumbered."""
-    numbers = range(1, old["TFIELDS"] + 1)
-    ours = [number for number in numbers if old.get(f"TTYPE{number}") in OUR_COLUMNS]
-    header = type(old)()
-    for card in old.copy().cards:
-        found = _COLUMN_KEY.fullmatch(card.keyword)
-        number = int(found[2]) if found and int(found[2]) in numbers else 0
-        if number in ours:
-            continue
-        if found and (before := sum(own < number for own in ours)):
-            card = card.fromstring(f"{found[1]}{number - before}".ljust(8) + card.image[8:])
-        header.append(card, useblanks=False, end=True)
-    header["TFIELDS"] -= len(ours)
-    return header
+def _our_numbers(header: Any) -> list[int]:
+    """Return the numbers of an earlier run's columns."""
+    numbers = range(1, header.get("TFIELDS", 0) + 1)
+    return [number for number in numbers if header.get(f"TTYPE{number}") in OUR_COLUMNS]
 
 
-def kept_cards(header: Any) -> list[str]:
-    """Return the cards that a copy must have as they are."""
-    cards = _without_our_columns(header).cards
-    return [card.image for card in cards if card.keyword not in _CHANGED_KEYS]
+def _without_our_columns(cards: list[str], header: Any) -> list[str]:
+    """Return cards without an earlier run's columns, and with those after them renumbered."""
+    ours = _our_numbers(header)
+    kept = []
+    for card in cards:
+        found = _COLUMN_KEY.fullmatch(_key(card))
+        number = int(found[2]) if found and int(found[2]) <= header.get("TFIELDS", 0) else 0
+        if found and (n_before := sum(own < number for own in ours)):
+            card = f"{found[1]}{number - n_before}".ljust(8) + card[8:]
+        if number not in ours:
+            kept.append(card)
+    return kept
 
 
 def _encoded(column: NDArray[Any], is_text: bool) -> tuple[str, NDArray[np.uint8]]:
@@ -235,23 +270,26 @@ def _encoded(column: NDArray[Any], is_text: bool) -> tuple[str, NDArray[np.uint8
     return form, cells.view(np.uint8).reshape(len(column), -1)
 
 
-def _renew_checksums(copy: IO[bytes], header: Any, start: int, data_start: int) -> None:
-    """Put right the checksums that the header has, by appendix J of the FITS standard."""
-    if "CHECKSUM" not in header and "DATASUM" not in header:
-        return
+def _write_unit(copy: IO[bytes], cards: list[str], data: Iterable[bytes], padding: bytes) -> None:
+    """Write a unit, and put right any checksums that it has, by appendix J of the FITS standard."""
+    start = copy.tell()
+    data_start = start + copy.write(_header_bytes(cards))
+    copy.writelines(data)
+    copy.write(padding * (-copy.tell() % BLOCK))
     end = copy.tell()
-    total = 0
-    for chunk in chunks(copy, data_start, end):
-        total = _add_words(total, chunk)
-    if "DATASUM" in header:
-        header["DATASUM"] = str(total)
-    if "CHECKSUM" in header:
-        header["CHECKSUM"] = "0" * 16
-        total = _add_words(total, header.tostring().encode("latin-1"))
-        header["CHECKSUM"] = _as_letters(_WORD - total)
+    total = reduce(_add_words, chunks(copy, data_start, end), 0)
+    cards = _with_value(cards, "DATASUM", f"'{total}'")
+    cards = _with_value(cards, "CHECKSUM", f"'{0:016}'")
+    total = _add_words(total, _header_bytes(cards))
+    cards = _with_value(cards, "CHECKSUM", f"'{_as_letters(_WORD - total)}'")
     copy.seek(start)
-    copy.write(header.tostring().encode("latin-1"))
+    copy.write(_header_bytes(cards))
     copy.seek(end)
+
+
+def _header_bytes(cards: list[str]) -> bytes:
+    text = "".join(cards) + "END"
+    return (text + " " * (-len(text) % BLOCK)).encode("latin-1")
 
 
 def _add_words(total: int, content: bytes) -> int:

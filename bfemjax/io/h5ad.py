@@ -207,7 +207,9 @@ def write_copy(source: Source, target: Path, origin: Origin, result: Result) -> 
 
 
 def _own_columns(obs: Any) -> list[str]:
-    return [name for name in map(str, obs.attrs["column-order"]) if name not in OUR_COLUMNS]
+    # Names of a fixed length are read as bytes.
+    names = [n.decode() if isinstance(n, bytes) else str(n) for n in obs.attrs["column-order"]]
+    return [name for name in names if name not in OUR_COLUMNS]
 
 
 def _outdated_elements(source: Source) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Reading Parquet and Feather, and writing a copy of a Parquet file with more columns."""
 
 import json
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,12 @@ from bfemjax.io.sheets import (
 )
 from bfemjax.io.sources import ReadOptions, Source, reading, split_lists
 from bfemjax.preprocessing.containers import stacked
+
+# The keys under which programs keep a description of the columns. Spark and Avro read only the
+# columns that theirs lists.
+_PANDAS = b"pandas"
+_SPARK = b"org.apache.spark.sql.parquet.row.metadata"
+_AVRO = (b"parquet.avro.schema", b"avro.schema")
 
 
 def read_arrow(source: Source, options: ReadOptions) -> Sheet:
@@ -70,8 +77,6 @@ def read_arrow(source: Source, options: ReadOptions) -> Sheet:
 
 def open_parquet(opened: Any) -> Any:
     """Open a Parquet file. INT96 times are read in microseconds if any is past 2262."""
-    from pyarrow import parquet
-
     fine, coarse = (
         parquet.ParquetFile(opened, coerce_int96_timestamp_unit=u) for u in ("ns", "us")
     )
@@ -125,7 +130,7 @@ def _text(column: Any) -> Any:
 
 
 def write_copy(source: Source, target: Path, origin: Origin, result: Result) -> None:
-    """Write the same columns, row groups and compression, with ours in place of earlier ones."""
+    """Write the same columns, row groups and metadata, with ours in place of earlier ones."""
     with source.open() as opened:
         file = open_parquet(opened)
         old = file.schema_arrow
@@ -136,16 +141,37 @@ def write_copy(source: Source, target: Path, origin: Origin, result: Result) -> 
             }
         )
         kept = _own_columns(old)
-        schema = pa.schema([*(old.field(j) for j in kept), *added.schema], _metadata(old))
-        packing = file.metadata.row_group(0).column(0).compression.replace("UNCOMPRESSED", "NONE")
-        options = {"compression": packing, "use_deprecated_int96_timestamps": _has_int96(file)}
-        with parquet.ParquetWriter(target, schema, **options) as writer:
+        metadata = _updated(_footer(file), added.schema)
+        schema = pa.schema([*(old.field(j) for j in kept), *added.schema], metadata or None)
+        with parquet.ParquetWriter(target, schema, **_layout(file)) as writer:
             first = 0
             for index in range(file.num_row_groups):
                 group = file.read_row_group(index)
                 columns = [*group.select(kept).columns, *added.slice(first, len(group)).columns]
                 writer.write_table(pa.table(columns, schema=schema), max(len(group), 1))
                 first += len(group)
+
+
+def _layout(file: Any) -> dict[str, Any]:
+    """Return the writer's options that store the rows as this file does."""
+    first = file.metadata.row_group(0).column(0)
+    paths = [column.path for column in file.schema if column.path not in OUR_COLUMNS]
+    order = [(paths.index(path), *rest) for path, *rest in _sort_order(file, 0)]
+    return {
+        "compression": first.compression.replace("UNCOMPRESSED", "NONE"),
+        "use_deprecated_int96_timestamps": _has_int96(file),
+        "write_page_index": first.has_offset_index,
+        "sorting_columns": [parquet.SortingColumn(*column) for column in order] or None,
+    }
+
+
+def _sort_order(file: Any, group: int) -> list[tuple[str, bool, bool]]:
+    """Return the columns that a row group is sorted by, up to any that a copy replaces."""
+    order = [
+        (file.schema.column(own.column_index).path, own.descending, own.nulls_first)
+        for own in file.metadata.row_group(group).sorting_columns
+    ]
+    return list(takewhile(lambda column: column[0] not in OUR_COLUMNS, order))
 
 
 def _has_int96(file: Any) -> bool:
@@ -163,14 +189,36 @@ def _own_columns(schema: Any) -> list[int]:
     return [j for j, name in enumerate(schema.names) if name not in ours]
 
 
-def _metadata(schema: Any) -> Any:
-    """Return the file's metadata. pandas must not take our column's name for a number or a date."""
-    described = schema.pandas_metadata or {}
-    levels = described.get("column_indexes", ())
-    typed = [level for level in levels if level["numpy_type"] not in ("object", "str", "string")]
-    for level in typed:
-        level.update(pandas_type="unicode", numpy_type="object", metadata=None)
-    return schema.metadata | {b"pandas": json.dumps(described)} if typed else schema.metadata
+def _footer(file: Any) -> dict[bytes, bytes]:
+    """Return a file's metadata. Arrow's schema has some keys, and the footer may have others."""
+    metadata = (file.schema_arrow.metadata or {}) | (file.metadata.metadata or {})
+    return {key: value for key, value in metadata.items() if key != b"ARROW:schema"}
+
+
+def _updated(metadata: dict[bytes, bytes], added: Any) -> dict[bytes, bytes]:
+    """Return metadata in which each program's own description of the columns is still true."""
+    updated = dict(metadata)
+    for key in metadata.keys() & {_SPARK, *_AVRO}:
+        described = json.loads(metadata[key])
+        fields = [field for field in described["fields"] if field["name"] not in OUR_COLUMNS]
+        fields += [_described(field, key) for field in added]
+        updated[key] = json.dumps(described | {"fields": fields}).encode()
+    # pandas must not take our column's name for a number or a date.
+    described = json.loads(metadata.get(_PANDAS, "{}"))
+    for level in described.get("column_indexes", ()):
+        if level["numpy_type"] not in ("object", "str", "string"):
+            level.update(pandas_type="unicode", numpy_type="object", metadata=None)
+            updated[_PANDAS] = json.dumps(described).encode()
+    return updated
+
+
+def _described(field: Any, key: bytes) -> dict[str, Any]:
+    """Return one of our columns as Spark's or Avro's list of columns has it."""
+    is_text = types.is_string(field.type)
+    if key == _SPARK:
+        kind = "string" if is_text else "integer"
+        return {"name": field.name, "type": kind, "nullable": True, "metadata": {}}
+    return {"name": field.name, "type": ["null", "string" if is_text else "int"], "default": None}
 
 
 def check_copy(source: Source, target: Path, origin: Origin) -> None:
@@ -196,14 +244,18 @@ def _compare_schemas(old: Any, new: Any) -> None:
     before = old.schema_arrow
     after = new.schema_arrow
     require(old.num_row_groups == new.num_row_groups, "its row groups")
-    for key, value in (before.metadata or {}).items():
-        is_kept = key == b"pandas" or (after.metadata or {}).get(key) == value
+    for group in range(old.num_row_groups):
+        require(_sort_order(old, group) == _sort_order(new, group), "its sorting columns")
+    footer = new.metadata.metadata or {}
+    for key, value in (old.metadata.metadata or {}).items():
+        describes_columns = key in (b"ARROW:schema", _PANDAS, _SPARK, *_AVRO)
+        is_kept = key in footer if describes_columns else footer.get(key) == value
         require(is_kept, f"its metadata {key.decode(errors='replace')!r}")
     for place, j in enumerate(_own_columns(before)):
         field = before.field(j)
-        require(
-            place < len(after) and field.equals(after.field(place)), f"the column {field.name!r}"
-        )
+        is_kept = place < len(after) and field.equals(after.field(place))
+        is_kept = is_kept and (field.metadata or {}) == (after.field(place).metadata or {})
+        require(is_kept, f"the column {field.name!r}")
     # Arrow reads some of Parquet's types as plain bytes, and would write them so.
     kinds = {column.path: column.logical_type.type for column in new.schema}
     for column in old.schema:

@@ -14,15 +14,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bfemjax.io.arrays import sides
-from bfemjax.io.fits import column_of, is_axis, respelled, scaled, wavelengths_of
+from bfemjax.io.fits import (
+    MULTISPEC,
+    column_of,
+    is_axis,
+    is_multispec,
+    respelled,
+    scaled,
+    wavelengths_of,
+)
 from bfemjax.io.sheets import FILE, Origin, Sheet, library, of_matrix
 from bfemjax.io.sources import Source, open_source, reading
 from bfemjax.numerics.arrays import Floats
 from bfemjax.runtime.messages import listing, progress_bar
 
 _KIND = "FITS spectra"
-# SDSS's or_mask flags a pixel that was bad in any one exposure, which leaves it usable.
-_MASKS = ("mask", "and_mask", "dq", "qual", "quality")
+# The or_mask of SDSS and LAMOST flags a pixel that was bad in one exposure, and is still usable.
+_MASKS = ("mask", "and_mask", "andmask", "dq", "qual", "quality")
 _WEIGHTS = ("ivar", "invvar")
 _NO_FLUX = re.compile(r"err|var|sig|unc|std|stat|noise|mask|flag|dq|qual|sky|model|cont|disp", re.I)
 # These readers of specutils guess which array is which.
@@ -78,6 +86,9 @@ class Reader:
             warnings.filterwarnings("error", ".*(truncated|Error validating header)")
             with reading(source, "a FITS file"):
                 units = library("astropy.io.fits", _KIND).open(file, do_not_scale_image_data=True)
+            if is_multispec(units[0].header):
+                return _of_multispec(source, units[0])
+            with reading(source, "a FITS file"):
                 arrays = list(_arrays(units, self._several))
             # specutils takes seconds to load and is slow on each file, so it gets only the others.
             is_plain = self._wanted is not None or sum(array.is_flux for array in arrays) == 1
@@ -121,6 +132,14 @@ class Reader:
         return None
 
 
+def _of_multispec(source: Source, image: Any) -> Spectrum:
+    """Read a spectrum whose wavelengths are in IRAF's WAT cards."""
+    if len(sides(image)) > 1:
+        raise ValueError(f"{source} {MULTISPEC}")
+    with reading(source, "an IRAF multispec file"), source.open() as file:
+        return _of_specutils(library("specutils", _KIND).Spectrum.read(file, format="iraf"), "iraf")
+
+
 def _of_specutils(found: Any, name: str) -> Spectrum:
     flux = found.flux.value.reshape(found.spectral_axis.shape)
     masks = {} if found.mask is None else {"the mask that it reads": found.mask.ravel() != 0}
@@ -155,14 +174,18 @@ def _arrays(units: Any, several: bool) -> Iterator[_Array]:
 def _of_table(extension: str, unit: Any, units: Any) -> Iterator[_Array]:
     """Yield the columns of a table with a row for each pixel, or with one row of vectors."""
     keys = [unit.header.get(f"TTYPE{j + 1}", "") for j in range(unit.header["TFIELDS"])]
-    axes = [key for key in keys if is_axis(key) and not _NO_FLUX.search(key)]
+    named = [key for key in keys if is_axis(key) and not _NO_FLUX.search(key)]
+    axes = named or [key for j, key in enumerate(keys, 1) if _is_spectral(unit.header, j)]
     if not axes:
         return
     axis = min(axes, key=lambda key: "air" in key.lower())
-    table = {column.name: np.squeeze(column_of(unit, column)) for column in unit.columns}
+    # Hubble's files have a row for each segment or order of one spectrum.
+    flatten = np.ravel if units[0].header.get("TELESCOP") == "HST" else np.squeeze
+    table = {column.name: flatten(column_of(unit, column)) for column in unit.columns}
     places = 10.0 ** table[axis].astype(float) if axis.lower() == "loglam" else table[axis]
     medium = next((word for word in ("air", "vacuum") if word[:3] in axis.lower()), "")
-    others = [key for key in table if not is_axis(key) and table[key].shape == places.shape]
+    others = [key for key in table if key != axis and not is_axis(key)]
+    others = [key for key in others if table[key].shape == places.shape]
     fluxes = [key for key in others if key.lower() == "flux"]
     fluxes = fluxes or [
         k for k in others if k.lower().startswith("flux") and not _NO_FLUX.search(k)
@@ -170,11 +193,19 @@ def _of_table(extension: str, unit: Any, units: Any) -> Iterator[_Array]:
 
     def read(key: str) -> Spectrum:
         source = f"{extension}/{key}, along {axis}"
-        masks = _masks(table, table[key], units)
+        masks = _masks(table, table[key], units, unit.header)
         return _spectrum(places, table[key], unit.columns[axis].unit or "", medium, source, masks)
 
-    if places.ndim == 1 and (fluxes or _is_monotonic(places)):
+    # Two of these three signs tell a spectrum from a table of samples.
+    if places.ndim == 1 and bool(named) + bool(fluxes) + _is_monotonic(places) >= 2:
         yield from (_Array(f"{extension}/{k}", k in fluxes, partial(read, k)) for k in others)
+
+
+def _is_spectral(header: Any, number: int) -> bool:
+    """Tell whether a column's unit is one of wavelength, frequency, energy or wavenumber."""
+    units = library("astropy.units", _KIND)
+    unit = units.Unit(respelled(header.get(f"TUNIT{number}", "")), parse_strict="silent")
+    return bool(unit.is_equivalent("m", units.spectral()))
 
 
 def _of_images(lines: dict[str, Any], units: Any) -> Iterator[_Array]:
@@ -191,9 +222,8 @@ def _of_images(lines: dict[str, Any], units: Any) -> Iterator[_Array]:
         else:
             along = wavelengths_of(lines[name], units)
         source = f"{name}, along {axis or 'the wavelengths in its header'}"
-        return _spectrum(
-            along[0], values[name], *along[1:], source, _masks(values, values[name], units)
-        )
+        masks = _masks(values, values[name], units, lines[name].header)
+        return _spectrum(along[0], values[name], *along[1:], source, masks)
 
     for name in others:
         if axis or "CRVAL1" in lines[name].header:
@@ -220,14 +250,17 @@ def _is_monotonic(places: Any) -> bool:
     return places.dtype.kind in "iuf" and abs(np.sign(np.diff(places)).sum()) == len(places) - 1
 
 
-def _masks(arrays: dict[str, Any], flux: Any, units: Any) -> dict[str, Any]:
+def _masks(arrays: dict[str, Any], flux: Any, units: Any, header: Any) -> dict[str, Any]:
     """Return the pixels that each array beside the flux marks as bad, by a few words for it."""
     found = {}
+    serious = header.get("SDQFLAGS", units[0].header.get("SDQFLAGS"))
     for name, array in arrays.items():
         if array.shape != flux.shape:
             continue
         if name == "DQ" and units[0].header.get("TELESCOP") == "JWST":
             found["the bit DO_NOT_USE of DQ"] = array % 2 == 1
+        elif name == "DQ" and serious is not None:
+            found["the bits of DQ that SDQFLAGS calls serious"] = array.astype(int) & serious != 0
         elif name.lower() in _MASKS:
             found[f"{name} not 0"] = array != 0
         elif name.lower() in _WEIGHTS:
@@ -267,14 +300,17 @@ def read_spectra(
         raise ValueError(
             "These are spectra, but the model's columns are not wavelengths."
         ) from None
-    matrix = np.empty((len(paths), len(grid)), np.float32)
+    matrix: Any = np.zeros((len(paths), len(grid)), np.float32)
     layouts: dict[str, None] = {}
     with progress_bar(None, "Reading") as bar:
         bar.total = len(paths)
         for row, path in enumerate(paths):
             spectrum = sampled.get(path) or _read(reader, path, first)
             layouts[f"The flux is {spectrum.source}. It is masked by {spectrum.mask}."] = None
-            matrix[row] = _resampled(spectrum, grid)
+            flux = _resampled(spectrum, grid)
+            if not _fits_float32(flux):
+                matrix = matrix.astype(float, copy=False)
+            matrix[row] = flux
             bar.update()
     sheet = of_matrix(matrix, list(wanted), {FILE: list(files)}, "The spectra")
     sheet.origins = [Origin(path, name, "spectrum", 1) for name, path in files.items()]
@@ -287,27 +323,36 @@ def read_spectra(
     return sheet
 
 
+def _fits_float32(flux: Floats) -> bool:
+    """Tell whether float32, which takes half the memory, keeps the digits of these values."""
+    limits = np.finfo(np.float32)
+    largest = np.abs(np.nan_to_num(flux)).max()
+    return bool(largest == 0 or float(limits.tiny / limits.eps) < largest < float(limits.max))
+
+
 def _read(reader: Reader, path: Path, first: Spectrum | None) -> Spectrum:
     """Read a spectrum, in the first one's unit and medium where both files name theirs."""
     own = reader(open_source(path))
     if own is None or len(own.flux) < 2:
         raise ValueError(f"{path} does not hold one spectrum with wavelengths, as the others do.")
     first = first or own
-    as_unit = library("astropy.units", "FITS files").Unit
+    units = library("astropy.units", "FITS files")
     places = own.wavelengths
     unit = first.unit or own.unit
     try:
         if own.unit and own.unit != unit:
-            places = places * as_unit(own.unit).to(unit)
+            places = units.Unit(own.unit).to(unit, places, units.spectral())
         if own.medium and first.medium and own.medium != first.medium:
             media = library("specutils.utils.wcs_utils", "FITS spectra")
             convert = media.air_to_vac if own.medium == "air" else media.vac_to_air
-            places = convert(places * as_unit(unit)).to_value(unit)
+            places = convert(places * units.Unit(unit)).to_value(unit)
     except ValueError:
         raise ValueError(
             f"{path} has wavelengths in {own.unit} {own.medium}, and not in {unit} {first.medium}."
         ) from None
-    return own._replace(wavelengths=places)
+    # Frequencies fall as wavelengths rise.
+    order = np.argsort(places)
+    return own._replace(wavelengths=places[order], flux=own.flux[order])
 
 
 def _common_grid(spectra: list[Spectrum]) -> Floats:

@@ -2,6 +2,7 @@
 
 import datetime
 import decimal
+import json
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -134,6 +135,29 @@ def test_earlier_labels_are_replaced_wherever_they_are(tmp_path):
         assert [unit.name for unit in new] == ["PRIMARY", "BFEMJAX"]
 
 
+def test_fits_cards_that_depart_from_the_standard_keep_their_bytes(tmp_path):
+    table = fits.BinTableHDU.from_columns([fits.Column("x", "J", array=LABELS)])
+    table.header.update(OBSERVER="M?ller", SEEING=1.5, LOWER="kept")
+    table.writeto(path := tmp_path / "table.fits")
+    cards = {b"M?ller": b"M\xfcller", b"  1.5": b"  NaN", b"LOWER   ": b"lower   "}
+    content = path.read_bytes()
+    for old, new in cards.items():
+        content = content.replace(old, new)
+    path.write_bytes(content)
+    odd = content[content.index(b"OBSERVER") :][:240]
+    assert odd in annotate_twice(path, "fits").read_bytes()
+
+
+def test_topcat_is_told_to_read_the_table_and_not_its_own_list_of_columns(tmp_path):
+    listed = np.frombuffer(b'<VOTABLE><TABLE><FIELD name="x"/></TABLE></VOTABLE>', "u1")
+    first = fits.PrimaryHDU(listed, fits.Header({"VOTMETA": True}))
+    table = fits.BinTableHDU.from_columns([fits.Column("x", "J", array=LABELS)])
+    fits.HDUList([first, table]).writeto(tmp_path / "plus.fits", checksum=True)
+    with fits.open(annotate_twice(tmp_path / "plus.fits", "fits")) as new:
+        assert (new[0].header["VOTMETA"], new[0].verify_checksum()) == (False, 1)
+        assert_array_equal(new[0].data, listed)
+
+
 def arrow_columns(rng):
     whole, real = rng.integers(1, 100, N), np.where(LABELS, rng.normal(size=N), np.nan)
     absent, words = rng.random(N) < 0.3, [f"é{value % 3}" for value in whole]
@@ -190,6 +214,38 @@ def test_pandas_opens_a_copy_whose_columns_are_not_named_by_text(names, tmp_path
     assert_array_equal(copy, np.c_[np.eye(N, 2), LABELS])
 
 
+def test_keys_that_only_a_parquet_footer_has_are_kept(tmp_path):
+    import polars
+
+    frame = polars.DataFrame({"x": LABELS / 2})
+    frame.write_parquet(path := tmp_path / "t.parquet", metadata={"licence": "CC-BY"})
+    copy = annotate_twice(path, "parquet")
+    assert polars.read_parquet_metadata(copy)["licence"] == "CC-BY"
+    assert polars.read_parquet(copy).drop("bfemjax").equals(frame)
+
+
+def test_parquets_sorting_columns_are_kept_as_an_earlier_result_moves(tmp_path):
+    table = pa.table({"bfemjax": 0 * LABELS, "x": LABELS, "y": -np.arange(N)})
+    order = [parquet.SortingColumn(2, descending=True), parquet.SortingColumn(0)]
+    parquet.write_table(table, path := tmp_path / "t.parquet", 5, sorting_columns=order)
+    copy = parquet.read_metadata(annotate_twice(path, "parquet"))
+    assert copy.row_group(1).sorting_columns == (parquet.SortingColumn(1, descending=True),)
+
+
+@pytest.mark.parametrize(
+    "key", ["org.apache.spark.sql.parquet.row.metadata", "parquet.avro.schema"]
+)
+def test_another_programs_list_of_columns_gets_ours(key, tmp_path):
+    own = {"name": "x", "type": "double", "metadata": {"comment": "kept"}}
+    table = pa.table({"x": LABELS / 2})
+    with parquet.ParquetWriter(path := tmp_path / "t.parquet", table.schema) as writer:
+        writer.write_table(table)
+        writer.add_key_value_metadata({key: json.dumps({"fields": [own]})})
+    footer = parquet.read_metadata(annotate_twice(path, "parquet")).metadata
+    first, added = json.loads(footer[key.encode()])["fields"]
+    assert (first, added["name"]) == (own, "bfemjax")
+
+
 def test_old_timestamps_past_2262_are_read_and_kept(tmp_path):
     days = [datetime.datetime(9999, 12, 31)] * N
     table = pa.table({"end": days, "x": LABELS / 2, "y": LABELS / 3})
@@ -226,6 +282,25 @@ def test_an_h5ad_file_keeps_every_type_of_column(tmp_path_factory, names, seed):
     pd.testing.assert_frame_equal(new.obs, old.obs)
     pd.testing.assert_frame_equal(new.obsm["frame"], old.obsm["frame"])
     assert_equal([new.uns, new.X.toarray()], [old.uns, old.X.toarray()])
+
+
+def test_an_h5ad_file_whose_column_names_have_a_fixed_length_is_copied(tmp_path):
+    obs = pd.DataFrame({"kind": LABELS}).rename("cell{}".format)
+    anndata.AnnData(np.eye(N, 2), obs).write_h5ad(path := tmp_path / "cells.h5ad")
+    with h5py.File(path, "r+") as file:
+        file["obs"].attrs["column-order"] = np.array([b"kind"])
+    assert "kind" in read_dataset([path], ReadOptions()).carried
+    assert list(anndata.read_h5ad(annotate_twice(path, "hdf5")).obs) == ["kind", "bfemjax"]
+
+
+def test_fcs_keywords_with_a_doubled_delimiter_keep_their_bytes(tmp_path):
+    import flowio
+
+    with (path := tmp_path / "a.fcs").open("wb") as file:
+        flowio.create_fcs(file, [1.0] * N, ["a"], metadata_dict={"ratio": "x" * 30})
+    odd = b"//CD4/a//b/EMPTY//NEXT/value"
+    path.write_bytes(path.read_bytes().replace(b"/" + b"x" * 30, odd.ljust(31)))
+    assert odd in annotate(path, "fcs", part=0).read_bytes()
 
 
 def test_an_h5ad_file_of_the_oldest_layout_takes_a_column(tmp_path):

@@ -131,3 +131,70 @@ def test_a_surveys_planes_are_read_by_specutils(tmp_path):
 def test_a_coadded_spectrum_is_taken_without_its_exposures(read):
     dataset = read([table("COADD", flux=FLUX), table("B1-001", flux=FLUX + 1)])
     assert_allclose(dataset.values, [FLUX] * 2, rtol=1e-6)
+
+
+def write_spectra(folder, *axes, flux=FLUX):
+    from astropy import units
+    from specutils import Spectrum
+
+    for number, axis in enumerate(axes):
+        spectrum = Spectrum(flux=flux * units.Jy, spectral_axis=axis)
+        spectrum.write(folder / f"{number}.fits", format="tabular-fits")
+    return read_dataset([folder], ReadOptions())
+
+
+@pytest.mark.parametrize("unit", ["GHz", "keV", "1/cm", "nm"])
+def test_what_specutils_writes_is_a_row_whatever_the_unit_of_its_axis(unit, tmp_path):
+    from astropy import units
+
+    axis = WAVES * units.Unit(unit)
+    dataset = write_spectra(tmp_path, axis, axis, axis.to("um", units.spectral()))
+    assert_allclose(dataset.values, [FLUX] * 3, rtol=1e-5)
+    assert_allclose(np.array(dataset.names, float), WAVES)
+
+
+@pytest.mark.parametrize("size", [1e40, 1e-44])
+def test_a_flux_that_float32_cannot_hold_is_read(read, size):
+    assert_allclose(read([table(flux=size * FLUX)]).values, [size * FLUX] * 2)
+
+
+def test_catalogues_with_a_column_of_energies_are_still_stacked(read):
+    catalogue = Table({"energy": FLUX, "flux": FLUX[::-1]}, units={"energy": "keV"})
+    assert read([fits.table_to_hdu(catalogue)]).values.shape == (80, 2)
+
+
+@pytest.mark.parametrize("n_segments", [1, 2])
+def test_hubbles_pixels_are_masked_by_their_serious_flags(read, n_segments):
+    flags = np.zeros(40, "i2")
+    flags[[3, 7, 30]] = 8, 4, 12
+    arrays = {"WAVELENGTH": WAVES, "FLUX": FLUX, "ERROR": FLUX, "DQ": flags}
+    columns = {name: own.reshape(n_segments, -1)[::-1] for name, own in arrays.items()}
+    unit = fits.table_to_hdu(Table(columns, meta={"EXTNAME": "SCI", "SDQFLAGS": 8346}))
+    values = read([unit], header={"TELESCOP": "HST", "INSTRUME": "COS"}).values
+    assert_allclose(values[0], np.where(flags >= 8, np.nan, FLUX), rtol=1e-6)
+
+
+def test_lamosts_and_mask_counts_and_its_or_mask_does_not(read):
+    masks = {"ANDMASK": 1.0 * (np.arange(40) == 3), "ORMASK": 1.0 * (np.arange(40) < 9)}
+    values = read([table("COADD", FLUX=FLUX, **masks)]).values
+    assert_array_equal(np.flatnonzero(np.isnan(values[0])), [3])
+
+
+def test_irafs_unit_is_read_from_its_wat_card(read):
+    cards = {"CRVAL1": 400.0, "CDELT1": 1.0, "WAT1_001": "wtype=linear units=nanometers"}
+    in_angstroms = image(FLUX, CUNIT1="Angstrom", **LINEAR)
+    assert_allclose(read([in_angstroms], [image(FLUX, **cards)]).values, [FLUX] * 2, rtol=1e-5)
+
+
+def test_irafs_multispec_is_read_by_specutils_or_refused_by_name(tmp_path):
+    cards = {"WCSDIM": 2, "CTYPE1": "MULTISPE", "CTYPE2": "MULTISPE", "CRVAL1": 1, "CD1_1": 1}
+    cards["WAT1_001"] = "wtype=multispec label=Wavelength units=angstroms"
+    cards["WAT2_001"] = 'wtype=multispec spec1 = "1 1 0 4000. 10. 40 0. 1. 2."'
+    paths = [tmp_path / name for name in ("a.fits", "b.fits")]
+    for path in paths:
+        fits.writeto(path, FLUX, fits.Header(cards))
+    assert_allclose(np.array(read_dataset(paths, ReadOptions()).names, float), WAVES)
+    fits.writeto(paths[0], np.tile(FLUX, (9, 1)), fits.Header(cards), overwrite=True)
+    for given in (paths, paths[:1]):
+        with pytest.raises(ValueError, match="a.fits is in IRAF's multispec format"):
+            read_dataset(given, ReadOptions())
