@@ -8,8 +8,10 @@ means compiling again.
 
 import functools
 import hashlib
+import math
 import os
 import pickle
+import tempfile
 import threading
 import warnings
 from collections.abc import Callable, Iterator
@@ -32,9 +34,14 @@ CACHE_VARIABLE = "BFEMJAX_CACHE_DIR"
 OFF = "off"
 
 _MAX_BYTES = 2**29
+_EXECUTABLE_BYTES = 2**22
 _DIGEST_BYTES = hashlib.sha256().digest_size
 # JAX names its entry after the function, with this prefix. The folder may hold a user's own files.
 _OURS = "jit_bfemjax_"
+
+# Levels of XLA's own log. JAX starts it at the first.
+_WARNING = 1
+_FATAL = 3
 
 _lock = threading.Lock()
 # For each thread that is compiling, the settings to put back when the last has finished.
@@ -218,6 +225,16 @@ def compile_cached(lowered: Any, path: Path) -> Any:
     return lowered.compile()
 
 
+def _has_room(place: Path) -> bool:
+    """Tell whether an executable can be written. If JAX fails to, it discards what it compiled."""
+    try:
+        with tempfile.TemporaryFile(dir=place) as file:
+            file.write(bytes(_EXECUTABLE_BYTES))
+    except OSError:
+        return False
+    return True
+
+
 def _entries(path: Path) -> list[Path]:
     return list(path.parent.glob(f"{path.stem}*"))
 
@@ -227,14 +244,12 @@ def _jax_cache_in(place: Path) -> Iterator[None]:
     """Point JAX's cache at our folder. The settings are global, so they are put back afterwards."""
     wanted = {
         "jax_compilation_cache_dir": str(place),
-        "jax_persistent_cache_min_compile_time_secs": 0.0,
+        "jax_persistent_cache_min_compile_time_secs": 0.0 if _has_room(place) else math.inf,
         "jax_raise_persistent_cache_errors": True,
     }
-    # As it loads, XLA logs tuning hints as missing CPU features. A level that the user set stays.
-    usual = jax.config.values["jax_logging_level"] in (None, "NOTSET")
-    if usual and os.environ.get("TF_CPP_MIN_LOG_LEVEL") == "1":
-        wanted["jax_logging_level"] = "CRITICAL"
     with _lock:
+        if not _borrowed:
+            _set_xla_log_level(_FATAL)
         _borrowed.append(_borrowed[0] if _borrowed else _swap(wanted))
     try:
         yield
@@ -243,14 +258,25 @@ def _jax_cache_in(place: Path) -> Iterator[None]:
             earlier = _borrowed.pop()
             if not _borrowed:
                 _swap(earlier)
+                _set_xla_log_level(_WARNING)
+
+
+def _set_xla_log_level(level: int) -> None:
+    """Set the level of XLA's own log, unless the user has. Python's loggers are not touched.
+
+    As it loads an executable, XLA logs its tuning hints as errors about missing CPU features.
+    """
+    is_unset = jax.config.values["jax_logging_level"] in (None, "NOTSET")
+    if is_unset and os.environ.get("TF_CPP_MIN_LOG_LEVEL") == str(_WARNING):
+        with suppress(ImportError):
+            from jaxlib.utils import absl_set_min_log_level
+
+            absl_set_min_log_level(level)
 
 
 def _swap(settings: dict[str, Any]) -> dict[str, Any]:
     """Change JAX's settings, and return what they were."""
     earlier = {name: jax.config.values[name] for name in settings}
-    if "jax_logging_level" in settings:
-        # Unsetting the level leaves XLA's where it was, so pass through the usual one.
-        jax.config.update("jax_logging_level", "WARNING")
     for name, value in settings.items():
         jax.config.update(name, value)
     compilation_cache.reset_cache()

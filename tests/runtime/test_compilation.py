@@ -1,3 +1,4 @@
+import logging
 import os
 import shutil
 import subprocess
@@ -134,6 +135,30 @@ def test_the_users_own_settings_of_jaxs_cache_are_put_back(folder):
     before = dict(jax.config.values)
     compiled_anew()
     assert dict(jax.config.values) == before
+
+
+def test_the_levels_of_the_users_loggers_are_left_alone(folder, caplog):
+    caplog.set_level(logging.ERROR, "jax")
+    caplog.set_level(logging.INFO, "jaxlib")
+    compiled_anew()
+    assert [logging.getLogger(name).level for name in ("jax", "jaxlib")] == [40, 20]
+
+
+@posix
+@pytest.mark.filterwarnings("error")
+def test_a_program_is_compiled_once_if_its_executable_cannot_be_written(folder):
+    import resource
+
+    compiled_anew()
+    next(folder.glob("*-cache")).unlink()
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (0, limits[1]))
+    try:
+        with jax_settings(), compilations() as seen:
+            compilation.Program(spectrum, False)(np.eye(2))
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert len(seen) == 1
 
 
 def test_the_least_recently_used_entries_make_room(folder, monkeypatch):
