@@ -68,6 +68,8 @@ exclude_docs: |
   site/*.py
   site/__pycache__/
 
+extra_javascript: [site/search.js]
+
 extra:
   # In place of the one that the theme would fetch.
   polyfills: [site/iframe-worker.js]

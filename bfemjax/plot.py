@@ -110,6 +110,8 @@ def subspace(
             panel.set_axis_off()
         else:
             _scatter(fit, view, [column, row + 1], panel)
+    if len(np.unique(view.labels)) > SYMBOLS:
+        _legend(grid)
     return ax
 
 
@@ -371,6 +373,7 @@ def _scatter(fit: Fit, view: _View, pair: list[int], ax: Axes) -> None:
             alpha=0.55,
             linewidths=0,
             rasterized=True,
+            label=str(k),
         )
         own = np.flatnonzero(view.owners == k)
         for j in own:
@@ -381,6 +384,17 @@ def _scatter(fit: Fit, view: _View, pair: list[int], ax: Axes) -> None:
             _number(ax, k, place[0], place[1], colour, crowded)
             numbered.append(place)
     ax.set(xlabel=view.names[pair[0]], ylabel=view.names[pair[1]])
+
+
+def _legend(grid: Any) -> None:
+    """Name each cluster's colour and symbol, since their numbers may cover each other."""
+    handles, names = grid[0, 0].get_legend_handles_labels()
+    # In a square of several panels, the one at the top right is empty.
+    anchor = (0, 1) if len(grid) > 1 else (1, 1)
+    place = {"loc": "upper left", "bbox_to_anchor": anchor, "ncols": -(-len(names) // 15)}
+    legend = grid[0, -1].legend(handles, names, title="Cluster", frameon=False, **place)
+    for handle in legend.legend_handles:
+        handle.set(sizes=[30], alpha=1)
 
 
 def _histograms(fit: Fit, view: _View, ax: Axes) -> None:

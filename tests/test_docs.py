@@ -86,6 +86,13 @@ def test_the_site_searches_and_typesets_maths_from_disk(site, browser):
     assert [line for line in asked if "requestWillBeSent" in line and '"url":"http' in line] == []
 
 
+def test_a_search_for_a_flag_finds_its_page(site, browser):
+    browser.get((site / "method.html").as_uri())
+    browser.find_element("css selector", ".md-search__input").send_keys("--take")
+    link = ".md-search-result__link[href*=flags]"
+    assert WebDriverWait(browser, 20).until(lambda _: browser.find_elements("css selector", link))
+
+
 def test_the_reference_shows_defaults_as_values_and_they_are_the_cores(site):
     text = re.sub("<.*?>", "", (site / "reference" / "bfemjax.html").read_text("utf-8"))
     for name in ("model", "max_iter", "tol", "stop", "ve_max_iter", "ve_tol"):

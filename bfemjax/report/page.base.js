@@ -17,6 +17,9 @@ const colour = (index) => LEVEL_COLOURS[index % LEVEL_COLOURS.length];
 const symbol = (index) => `${SYMBOLS[index % SYMBOLS.length]}-open`;
 // A PNG has this many times the screen's pixels each way: over 300 dots an inch across a page.
 const PRINT_SCALE = 4;
+// The pixels that a table of counts allows for its rows' names, and for each column.
+const NAME_WIDTH = 200;
+const COUNT_WIDTH = 50;
 
 const viewNamed = (name) => data.views.find((view) => view.name === name);
 const currentView = () => viewNamed(byId("k").value);
@@ -59,16 +62,25 @@ function savePicture(chart, format) {
   Plotly.downloadImage(chart, { format, filename: chart.id || "chart", ...size });
 }
 
-// Fills a table of counts, each shaded by its share of its row.
-function fillCounts(table, corner, names, counts) {
-  const rows = counts.map((own, index) => [
-    names[index],
-    ...own.map((count) => ({
-      text: count.toLocaleString("en"),
-      style: { background: `rgba(0, 114, 178, ${(0.5 * count) / (sum(own) || 1)})` },
-    })),
-  ]);
-  fillTable(table, [corner, ...range(counts[0].length)], rows);
+// Shows counts, each shaded by its share of its row. `titles` name the rows and the columns.
+// Columns that would not fit across the page go on in a further table.
+function fillCounts(holder, titles, names, counts) {
+  const perTable = Math.max(4, Math.floor((document.body.clientWidth - NAME_WIDTH) / COUNT_WIDTH));
+  const clusters = range(counts[0].length);
+  holder.replaceChildren();
+  for (const first of clusters.filter((k) => k % perTable === 0)) {
+    const columns = clusters.slice(first, first + perTable);
+    const cell = (own, k) => ({
+      text: own[k].toLocaleString("en"),
+      style: { background: `rgba(0, 114, 178, ${(0.5 * own[k]) / (sum(own) || 1)})` },
+    });
+    const rows = counts.map((own, index) => [names[index], ...columns.map((k) => cell(own, k))]);
+    const table = holder.appendChild(document.createElement("table"));
+    fillTable(table, [titles[0], ...columns], rows);
+    const above = table.insertRow(0);
+    above.appendChild(document.createElement("th"));
+    Object.assign(above.appendChild(document.createElement("th")), { textContent: titles[1], colSpan: columns.length });
+  }
 }
 
 function fillTable(table, header, rows) {
@@ -86,5 +98,5 @@ function fillTable(table, header, rows) {
 
 function fillSelect(id, options, wanted) {
   byId(id).replaceChildren(...options.map(([value, text]) => new Option(text, value)));
-  byId(id).value = options.some(([value]) => value == wanted) ? wanted : options[0]?.[0];
+  byId(id).value = options.some(([value]) => String(value) === String(wanted)) ? wanted : options[0]?.[0];
 }

@@ -86,5 +86,6 @@ function drawChild() {
 function categoryChoices({ categories }) {
   const firsts = range(categories.length).filter((index) => index % CATEGORIES_AT_ONCE === 0);
   const names = (first) => categories.slice(first, first + CATEGORIES_AT_ONCE).map(({ name }) => name);
-  return firsts.map((first) => [first, names(first).join(", ")]);
+  const span = (first) => `${first + 1} to ${first + names(first).length} of ${categories.length}`;
+  return firsts.map((first) => [first, `${span(first)}: ${names(first).join(", ")}`]);
 }

@@ -10,6 +10,7 @@ from typing import Any
 import jinja2
 import numpy as np
 
+from bfemjax.fitting.notes import COMPARED_ON_A_SAMPLE
 from bfemjax.inference.assess import assess_table
 from bfemjax.inference.assessment import SHAKY, SIGNIFICANCE, Assessment, verdict
 from bfemjax.inference.results import Bootstrap
@@ -85,6 +86,7 @@ def write_page(
         columns=table.dtype.names,
         candidates=candidates,
         alike=len(candidates) > 1 and np.ptp(candidates["icl"]) == 0,
+        sampled=COMPARED_ON_A_SAMPLE in selection.notes,
         n_candidates=len(table),
         data=data,
         library=files("plotly").joinpath("package_data/plotly.min.js").read_text("utf-8"),
@@ -105,13 +107,13 @@ def _opening(sentences: list[str], assessment: Assessment | None) -> list[str]:
 def _headline(k: int, assessment: Assessment | None) -> tuple[str, bool]:
     """Return the answer in a few words, and whether it is in doubt."""
     if k == 1:
-        return "One cluster: no partition was found", False
+        return "One cluster", False
     if assessment is None:
         return f"{k} clusters", False
     if assessment.p_value >= SIGNIFICANCE:
         return f"No evidence of clusters: these {k} may be chance", True
     if not assessment.has_gap:
-        return f"These {k} clusters are slices of one cloud", True
+        return f"These {k} clusters may be slices of one cloud", True
     shaky = int((assessment.stability < SHAKY).sum())
     if not shaky:
         return f"{k} clusters, all stable", False

@@ -32,10 +32,14 @@ function asCell(text) {
 
 async function downloadLabels() {
   const view = currentView();
-  const { places, names } = await loadRows();
-  const header = ["place", ...(names ? [asCell(data.rowData.column)] : []), "cluster"];
-  const lines = places.map((place, row) => [asCell(place), ...(names ? [asCell(names[row])] : []), clusterOf(row, view)]);
-  const text = [header, ...lines].map((cells) => `${cells.join(",")}\r\n`).join("");
+  const { places, names, paths } = await loadRows();
+  const columns = [
+    ["place", ...places].map(asCell),
+    names && [data.rowData.column, ...names].map(asCell),
+    ["cluster", ...places.map((_, row) => clusterOf(row, view))],
+    paths && view === takenView && ["subcluster", ...paths].map(asCell),
+  ].filter(Boolean);
+  const text = columns[0].map((_, line) => `${columns.map((cells) => cells[line]).join(",")}\r\n`).join("");
   const link = document.createElement("a");
   link.href = URL.createObjectURL(new Blob([text], { type: "text/csv" }));
   link.download = `labels-${resolutionViews.includes(view) ? "k" : ""}${view.name}.csv`;
@@ -58,14 +62,24 @@ function sayFound(view) {
   const [row, ...others] = found.rows;
   if (row === undefined) return "No row has that name.";
   const said = [`${nameOf(row)} is in cluster ${clusterOf(row, view)}.`];
-  if (allRows.drawn[allRows.nearest[row]] !== row) said.push("It is not drawn, so the arrow is at the drawn row most like it.");
+  if (allRows.drawn[allRows.nearest[row]] !== row) said.push("It is not drawn, so the arrow is at a drawn row of that cluster that is like it.");
   if (others.length) said.push(`${others.length.toLocaleString("en")} more match.`);
   return said.join(" ");
 }
 
+// The drawn row most like this one may be in another cluster at another K. Then the nearest in the
+// picture among those of the right cluster stands in.
+function standIn(row, view, across, up) {
+  const likest = allRows.nearest[row];
+  const labels = shorts(view.labels);
+  const distance = (point) => Math.hypot(across[point] - across[likest], up[point] - up[likest]);
+  const pool = range(labels.length).filter((point) => labels[point] === clusterOf(row, view));
+  return pool.includes(likest) ? likest : pool.sort((a, b) => distance(a) - distance(b))[0];
+}
+
 function markOfFound(view, across, up) {
   const [row] = found?.rows ?? [];
-  const point = allRows?.nearest[row];
+  const point = row === undefined ? undefined : standIn(row, view, across, up);
   if (across[point] === undefined) return [];
   const box = { bgcolor: "#fff", bordercolor: "#000", arrowhead: 2, arrowwidth: 2, arrowcolor: "#000", ay: -45 };
   return [{ x: across[point], y: up[point], text: escaped(nameOf(row).slice(0, 60)), ...box }];

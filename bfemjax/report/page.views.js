@@ -6,6 +6,9 @@ const visible = (view) => closeUp(view)?.clusters ?? range(view.k);
 const inOverview = (view) => Boolean(data.overview) && byId("picture").value === "overview" && !closeUp(view);
 const assessed = (view) => (view.name === data.taken ? data.assessment : null);
 
+// The pixels that a cluster's number takes, with some room around it.
+const NUMBER_BOX = { width: 27, height: 22 };
+
 // The rows to draw, and each one's place across and up: of all clusters, or of a few neighbours.
 function placesOf(view) {
   const near = closeUp(view);
@@ -25,17 +28,31 @@ function placesOf(view) {
   return { drawnRows, across, up, titles };
 }
 
-// Keep the numbers that do not cover an earlier one, as shares of the picture's width and height.
-function uncrowded(numbers, xs, ys) {
-  const [width, height] = [xs, ys].map((values) => Math.max(...values) - Math.min(...values));
-  const kept = [];
-  for (const number of numbers) {
-    const covers = (other) =>
-      Math.abs(other.x - number.x) < 0.045 * width && Math.abs(other.y - number.y) < 0.05 * height;
-    if (numbers.length <= 7 || !kept.some(covers)) kept.push(number);
-  }
-  return kept;
+// Moves each number to the nearest place where it covers no other, with a line back to its cluster.
+// `size` is about that of the plotting area, in pixels.
+function spreadOut(numbers, xs, ys, size) {
+  const pixels = (values, length) => {
+    const [low, high] = [Math.min(...values), Math.max(...values)];
+    return (value) => (length * (value - low)) / (high - low || 1);
+  };
+  const [toX, toY] = [pixels(xs, size.width), pixels(ys, size.height)];
+  const taken = [];
+  const isFree = ([x, y]) =>
+    x >= 0 && x <= size.width && y >= 0 && y <= size.height &&
+    taken.every(([a, b]) => Math.abs(a - x) > NUMBER_BOX.width || Math.abs(b - y) > NUMBER_BOX.height);
+  // Places along a spiral, which starts at the cluster itself.
+  const offsets = range(2000).map((step) => [Math.cos, Math.sin].map((f) => 8 * Math.sqrt(step) * f(2.4 * step)));
+  return numbers.map((number) => {
+    const moved = ([dx, dy]) => [toX(number.x) + dx, toY(number.y) + dy];
+    const [dx, dy] = offsets.find((offset) => isFree(moved(offset))) ?? [0, 0];
+    taken.push(moved([dx, dy]));
+    return { ...number, showarrow: dx !== 0, ax: dx, ay: -dy, arrowhead: 0, arrowwidth: 1, arrowcolor: "#333" };
+  });
 }
+
+// The legend names each cluster's colour and symbol, so that a saved picture stands alone.
+const CLUSTER_LEGEND = { orientation: "h", y: 1, yanchor: "bottom", itemsizing: "constant", itemwidth: 30, font: { size: 11 } };
+const legendHeight = (view, width) => 20 * Math.ceil(view.k / Math.max(1, Math.floor(width / 70)));
 
 function clusterNumbers(view, drawnRows, across, up, clusters = range(view.k)) {
   const labels = shorts(view.labels);
@@ -46,7 +63,7 @@ function clusterNumbers(view, drawnRows, across, up, clusters = range(view.k)) {
     const [x, y] = [middle(across), middle(up)];
     const distance = (row) => Math.hypot(across[row] - x, up[row] - y);
     const nearest = rows.reduce((best, row) => (distance(row) < distance(best) ? row : best), rows[0]);
-    const box = { showarrow: false, bgcolor: "rgba(255,255,255,0.8)", bordercolor: view.styles[k][0] };
+    const box = { bgcolor: "rgba(255,255,255,0.85)", bordercolor: view.styles[k][0], font: { size: 11 } };
     return rows.length ? [{ x: across[nearest], y: up[nearest], text: `<b>${k}</b>`, ...box }] : [];
   });
 }
@@ -81,7 +98,7 @@ function drawPoints(view) {
     const colorbar = { thickness: 12, ticksuffix: "%" };
     traces = [trace(drawnRows, "", { color: drawnRows.map((row) => confidence[row]), ...scale, colorbar })];
   } else {
-    const levels = column ? column.levels : range(view.k).map((k) => `Cluster ${k}`);
+    const levels = column ? column.levels : range(view.k).map(String);
     traces = levels.map((level, index) =>
       trace(drawnRows.filter((row) => codes[row] === index), escaped(level), {
         color: column?.ordered ? RAMP[index] : column ? colour(index) : view.styles[index][0],
@@ -92,16 +109,16 @@ function drawPoints(view) {
   }
   const numbers = clusterNumbers(view, drawnRows, across, up, visible(view));
   const overview = inOverview(view);
-  const crowded = overview && view.k > 30;
-  for (const number of crowded ? numbers : []) {
-    Object.assign(number, { font: { size: 9 }, yshift: 10, borderpad: 0, borderwidth: 0, bgcolor: "rgba(255,255,255,0.5)" });
-  }
+  const byCluster = mode === "cluster" && view.k > 1;
+  const height = view.k > 30 ? 680 : 520;
+  const width = byId("points").clientWidth;
+  const area = { width: 0.85 * (width - (byCluster ? 70 : 220)), height: 0.85 * (height - 70) };
   draw("points", traces, {
-    height: crowded ? 680 : 520,
-    showlegend: Boolean(column),
-    legend: { itemsizing: "constant" },
+    height: height + (byCluster ? legendHeight(view, width - 70) : 0),
+    showlegend: Boolean(column) || byCluster,
+    legend: byCluster ? { ...CLUSTER_LEGEND, title: { text: "Cluster", side: "top" } } : { itemsizing: "constant" },
     annotations: [
-      ...(overview ? numbers : uncrowded(numbers, Object.values(across), Object.values(up))),
+      ...spreadOut(numbers, Object.values(across), Object.values(up), area),
       ...markOfFound(view, across, up),
     ],
     xaxis: { title: { text: titles[0] }, visible: !overview },
@@ -139,7 +156,7 @@ function drawClasses(view) {
   const [{ name, levels }] = data.carried;
   byId("classed").textContent = name;
   byId("ari").textContent = view.ari.toFixed(3);
-  fillCounts(byId("classes"), "Cluster", levels, view.tables[0]);
+  fillCounts(byId("classes"), [`Class in ${name}`, "Cluster"], levels, view.tables[0]);
 }
 
 function drawCross(view) {
@@ -148,7 +165,7 @@ function drawCross(view) {
   byId("crossing").hidden = !column || (view.ari !== null && index === "0");
   if (!column) return;
   const table = view.tables[index];
-  fillCounts(byId("cross"), "Cluster", column.levels, table);
+  fillCounts(byId("cross"), [column.name, "Cluster"], column.levels, table);
   const terms = table.flatMap((counts) =>
     counts.map((count, k) => count && (count * count) / (sum(counts) * view.sizes[k])),
   );
@@ -199,12 +216,13 @@ function drawTree(current) {
     hovertext: view.sizes.map((size, k) => `K = ${view.k}, cluster ${k}: ${size} rows`),
     hoverinfo: "text",
     marker: {
-      opacity: 1,
+      opacity: view.sizes.map((size) => (size ? 1 : 0.25)),
       size: view.sizes.map((size) => Math.min(16 + 20 * Math.sqrt(size / data.rows), (width - 75) / view.k, treeStep - 1)),
       color: range(view.k).map((k) => (view === current ? view.styles[k][0] : "#78838c")),
     },
   }));
-  const ticktext = resolutionViews.map((view) => (view === current ? `<b>K = ${view.k}</b>` : `K = ${view.k}`));
+  const tick = (view) => `K = ${view.k}${view.collapsed ? ", collapsed" : ""}`;
+  const ticktext = resolutionViews.map((view) => (view === current ? `<b>${tick(view)}</b>` : tick(view)));
   draw("tree", [...lines, ...nodes], {
     width,
     height: 2 * TREE_MARGIN + treeStep * resolutionViews.length,
@@ -237,7 +255,8 @@ function drawMap(view) {
   const shade = (k) => (visible(view).includes(k) ? view.styles[k][0] : "#eee");
   const colorscale = range(view.k).flatMap((k) => [[k / view.k, shade(k)], [(k + 1) / view.k, shade(k)]]);
   const hovertemplate = "row %{y}, column %{x}: cluster %{z}<extra></extra>";
-  const scale = { colorscale, zmin: -0.5, zmax: view.k - 0.5, showscale: false };
+  const colorbar = { title: { text: "Cluster" }, tickvals: range(view.k), tickfont: { size: 10 }, thickness: 12 };
+  const scale = { colorscale, zmin: -0.5, zmax: view.k - 0.5, colorbar };
   draw("map", [{ type: "heatmap", z, dx: step, dy: step, hovertemplate, hoverongaps: false, ...scale }], {
     height: 420,
     xaxis: { title: { text: "Column" }, showgrid: false, constrain: "domain" },

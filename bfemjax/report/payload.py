@@ -91,8 +91,9 @@ class _Common:
         k = fit.n_clusters
         dataset = self.dataset
         shown = self.shown
-        view = {"k": k, "model": fit.model, "sizes": np.bincount(fit.labels, minlength=k).tolist()}
-        view |= {"name": name, "support": fit.support, "collapsed": fit.status == "collapsed"}
+        sizes = np.bincount(fit.labels, minlength=k).tolist()
+        view = {"k": k, "model": fit.model, "sizes": sizes, "name": name, "support": fit.support}
+        view["collapsed"] = fit.status == "collapsed" or 0 in sizes
         view["ari"] = None if self.classes is None else compare(self.classes, fit.labels).ari
         labels = fit.labels[self.sample.index]
         x, points = self.of_components or pictures.placed(fit, self.sample, shown)
@@ -184,7 +185,7 @@ def payload(
         "chosen": answers[0],
         "taken": taken,
         "answers": side_by_side(solutions, answers),
-        "rowData": _row_data(dataset, numeric, fits, rows),
+        "rowData": _row_data(dataset, numeric, fits, rows, best),
         "rows": len(best.labels),
         "outliers": int(best.outliers.sum()),
         "names": [short(name) for name in dataset.row_names(rows)],
@@ -373,13 +374,14 @@ def changes_in(counts: Any) -> list[str]:
 
 
 def _row_data(
-    dataset: Dataset, table: ClusteredTable, fits: list[Fit], drawn: Any
+    dataset: Dataset, table: ClusteredTable, fits: list[Fit], drawn: Any, taken: Fit
 ) -> dict[str, Any]:
-    """Return each row's place, name, cluster in each of the fits, and nearest drawn row."""
+    """Return each row's place, name, sub-cluster, cluster in each fit, and nearest drawn row."""
     column = dataset.name_column
     names = {
         "places": dataset.places(np.arange(len(table.labels))),
         "names": None if column is None else dataset.cells(column),
+        "paths": taken.paths.tolist() if taken.children else None,
     }
     # With a row's labels side by side, the few patterns that occur compress well.
     labels = np.stack([fit.labels.astype("<u2") for fit in fits], axis=1)

@@ -62,7 +62,8 @@ def test_the_classes_are_shown_for_each_k_in_colours_of_their_own(browser, path)
     for k in (2, 5):
         Select(page["k"]).select_by_value(str(k))
         assert page["ari"].text == f"{ari(KINDS, levels[f'k{k}']):.3f}"
-        assert len(page["classes"].text.splitlines()[0].split()) == 1 + k
+        header = page["classes"].text.splitlines()[:2]
+        assert header == ["Cluster", " ".join(["Class in kind", *map(str, range(k))])]
     assert "verdict is about K = " in page["answer"].text
     Select(page["colour"]).select_by_visible_text("kind")
     colours = page.drawn("points", "data.map((trace) => trace.marker.color.toUpperCase())")
@@ -138,6 +139,7 @@ def test_the_categories_follow_k_and_a_collapsed_k_is_marked(browser, tmp_path):
     Select(page["k"]).select_by_visible_text("K = 4 (collapsed)")
     assert page["collapsed"].is_displayed()
     assert page.drawn("levels", "children[0].data[0].x.length") == 4
+    assert Select(page["category"]).first_selected_option.text.startswith("1 to 4 of 8: q")
 
 
 def test_a_fit_by_components_has_no_chart_of_one_dot(browser, tmp_path):
