@@ -14,6 +14,7 @@ import bfemjax
 from bfemjax import datasets
 from bfemjax.search import score, stages, vote
 from bfemjax.search.candidates import STARTS
+from bfemjax.search.context import SearchContext
 from bfemjax.search.tuning import TUNING
 from experiments import common
 
@@ -27,12 +28,11 @@ def removals() -> dict[str, Removal]:
         "the likelihood ratio": {"log_ratio": 0, "log_ratio_per_axis": 0},
         "agreement": {"agreement": 0},
         "the KL term": {"trusted_rows": np.inf},
-        "connected groups": {"evident": 0},
         "evident Gaussians": {"tails": 0},
     }
-    return {"nothing": nullcontext()} | {
-        name: mock.patch.dict(vars(TUNING), changes) for name, changes in terms.items()
-    }
+    found = {name: mock.patch.dict(vars(TUNING), changes) for name, changes in terms.items()}
+    connected = mock.patch.object(SearchContext, "n_connected", 0)
+    return {"nothing": nullcontext()} | found | {"connected groups": connected}
 
 
 def simulations() -> Iterator[common.Table]:

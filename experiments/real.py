@@ -32,7 +32,8 @@ def ours(table: common.Table, seed: int, counts: range | None) -> dict[str, floa
         "collapsed": fit.status == "collapsed",
         "K chosen": table.ari(selection.best.labels),
         "K is right": selection.best.n_clusters == table.k,
-        "support": selection.best.support,
+        "K is 1": selection.best.n_clusters == 1,
+        "support": selection.best.support or 0.0,
         "best alternative": max(table.ari(other.labels) for other in selection.alternatives),
     }
 

@@ -16,6 +16,7 @@ from bfemjax.core import MODELS, Config
 from bfemjax.fitting.assembly import assemble, best_model
 from bfemjax.fitting.cross_validation import cross_validate
 from bfemjax.fitting.diagnostics import without_uninformative_rows
+from bfemjax.fitting.method import with_subdivision
 from bfemjax.fitting.options import COMMON_NOISE_MODELS, Options
 from bfemjax.fitting.validation import (
     ROWS_PER_CLUSTER,
@@ -94,8 +95,8 @@ def fit(
             By default p / (n + p).
         sparsity: The sparse step's penalty, from 0 up to 1, or several for ICL to choose from.
             By default 0.05, 0.1, 0.2, 0.3 and 0.5.
-        latent_dim: d. By default K − 1, or the data's rank if that is less. With init="auto" it is
-            64 at most, and components have at least 32 if the table does. `select` also takes
+        latent_dim: d. By default K − 1, or the data's rank if that is less. With init="auto" that
+            is 64 at most, and components have 32 if the table does. `select` also takes
             several to choose from, and there a Fisher step caps them at each K − 1.
         bayesian: False runs the frequentist Fisher-EM.
         prior_mean: A fixed ν: one number, or d, which keeps the axes in the F-step's order. By
@@ -103,8 +104,9 @@ def fit(
         prior_variance: A fixed λ. By default, empirical Bayes.
         init: "kmeans", "random" or "ward" keeps the highest bound among such starts, and labels or
             responsibilities run one chain. With "auto", graphs and k-means propose partitions,
-            short chains refine them, and they vote.
-        n_init: The number of starts: by default 6 for "auto", and otherwise 10. Ward's
+            short chains refine them, and they vote. If you change `model`, `f_step`, `bayesian`,
+            `latent_dim`, `shrinkage` or a prior, the winner only starts the chain that you name.
+        n_init: The number of starts: by default 5 for "auto", and otherwise 10. Ward's
             method and a given partition run one.
         max_iter: The limit on iterations.
         tol: The stopping tolerance. 0 runs exactly `max_iter` iterations.
@@ -176,8 +178,8 @@ def select(
             rows, and more if the table has more distinct groups. With categories it starts at 1.
             For "icl", "bic" and "aic", 2 to 7, and for "cv", 1 to 7.
         models: Submodel names. None is the six with a common β, and "all" is the twelve.
-        criterion: "icl", "bic", "aic", or "auto": ICL where the table is as the paper assumes, and
-            elsewhere a vote among all the partitions that were tried. "cv" is the log-likelihood of
+        criterion: "icl", "bic", "aic", or "auto": a vote among all the partitions that were tried,
+            unless the clusters are evident or there are none. "cv" is the log-likelihood of
             held-out rows in five folds, each of which has a search of its own.
             "distinct" gives every group that stands apart from its neighbours, and coarser cuts.
         checkpoint: A folder that keeps finished chains. The same call resumes from it.
@@ -295,7 +297,8 @@ def subdivide_table(table: ClusteredTable, clusters: Any, options: dict[str, Any
         child = _split(table, k, selecting(**options))
         if child is not None and child.n_clusters > 1:
             children[k] = child
-    return replace(fit, children=dict(sorted(children.items())))
+    children = dict(sorted(children.items()))
+    return replace(fit, children=children, method=with_subdivision(fit.method, children))
 
 
 def _check_inherited(fit: Fit, options: Options) -> None:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from bfemjax.fitting import notes
 from bfemjax.fitting.diagnostics import on_trivial_clusters
-from bfemjax.fitting.notes import method_of, resolved_options
+from bfemjax.fitting.method import how_it_was_found, method_of, resolved_options
 from bfemjax.fitting.options import Options
 from bfemjax.model.density import density_of
 from bfemjax.model.fit import Components, Fit, as_records, categories_of, in_order
@@ -83,7 +83,7 @@ def assemble(
         else:
             fit = replace(fit, notes=fit.notes + notes.on_other(model, problem))
         fit = replace(
-            _recorded(fit, found, problem, options),
+            _recorded(fit, model, found, problem, options),
             familiar=fit.familiar or answers[id(best)].familiar,
         )
         is_answer = any(model is answer for answer in found.answers)
@@ -118,9 +118,10 @@ def _records(found: SearchResult, problem: Problem) -> np.recarray:
         row |= _summary(model.outcome, *_CRITERIA)
         row["chosen"] = model.spec == found.answers[0].spec
         if problem.judged:
-            row |= {"score": model.support, "gain": model.log_ratio}
+            leader = found.by_k.get(model.spec.n_clusters, model)
+            row |= {"score": leader.support or 0.0, "gain": leader.log_ratio}
         if found.criterion == "distinct":
-            row["distinct"] = row["n_clusters"] * (row["n_clusters"] <= found.n_distinct)
+            row["distinct"] = row["n_clusters"] * (row["n_clusters"] <= found.verdict.n_distinct)
         rows.append(row)
     records = as_records(rows)
     records.flags.writeable = False
@@ -155,25 +156,25 @@ def _cut(
     """Return a sum of components, with its clusters in order. Only an answer gets its rows now."""
     clusters: Any = model.part_clusters
     d = problem.latent_dim(model.spec.n_clusters)
+    labels = cuts.labels(clusters)
     order = _by_size(
-        sum_components(cuts.components, clusters, d),
-        cuts.labels(clusters),
-        table.everything,
-        problem,
+        sum_components(cuts.components, clusters, d), labels, table.everything, problem
     )
     fit = sum_components(cuts.components, np.argsort(order)[clusters], d)
+    is_empty = np.bincount(labels, minlength=len(order))[order] == 0
+    status = "collapsed" if is_empty.any() else model.outcome.status
     starts = start_records(model.starts, model.chosen)
-    fit = replace(fit, status=model.outcome.status, starts=starts, support=model.support)
+    fit = replace(fit, status=status, collapsed=is_empty, starts=starts, support=model.support)
     return cuts.with_rows(fit) if any(model is answer for answer in found.answers) else fit
 
 
-def _recorded(fit: Fit, found: SearchResult, problem: Problem, options: Options) -> Fit:
+def _recorded(
+    fit: Fit, model: FittedModel, found: SearchResult, problem: Problem, options: Options
+) -> Fit:
     """Add how a fit was made."""
-    shrinkage = options.shrinkage
-    if shrinkage is None and fit.parts is not None:
-        shrinkage = TUNING.component_shrinkage
+    shrinkage = options.shrinkage if fit.parts is None else TUNING.component_shrinkage
     resolved = resolved_options(fit, problem, options, shrinkage)
-    method = method_of(fit, resolved, problem.init, found.criterion)
+    method = method_of(fit, resolved, how_it_was_found(model, found, problem, resolved))
     return replace(fit, options=resolved, method=method)
 
 

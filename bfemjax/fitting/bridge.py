@@ -21,7 +21,7 @@ from bfemjax.core.state import Categories, Mixture, Posterior, Prior
 from bfemjax.core.statistics import project
 from bfemjax.core.variational import update_memberships
 from bfemjax.fitting.assembly import PARAMETERS, fit_of, start_records
-from bfemjax.fitting.notes import on_model
+from bfemjax.fitting.method import on_model
 from bfemjax.model.clustered import ClusteredTable, same_rows
 from bfemjax.model.density import standardize
 from bfemjax.model.fit import Components, Fit, concentrations_of

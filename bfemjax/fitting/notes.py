@@ -1,55 +1,34 @@
-"""What a fit says about itself: its notes, its resolved options and its method."""
-
-from dataclasses import fields
-from importlib.metadata import version
-from typing import Any
+"""What a fit says about itself: its notes, and those of its selection."""
 
 import numpy as np
 
 from bfemjax.core import Config
-from bfemjax.core.config import default_shrinkage
 from bfemjax.fitting.options import Options
-from bfemjax.model.fit import Fit
-from bfemjax.model.selection import LIKELIHOOD_CRITERIA, criterion_name
+from bfemjax.model.fit import CONTESTED, Fit
+from bfemjax.model.selection import criterion_name
 from bfemjax.preprocessing.pipeline import PreparedTable
 from bfemjax.preprocessing.regression_mixture import ALIKE, link, unmixed
 from bfemjax.runtime.messages import listing, warn
 from bfemjax.search.problem import USUAL_CLUSTERS, FittedModel, Problem, SearchResult
-from bfemjax.search.stages import DEFAULT_N_INIT
 
 # Five nats are odds of 150 to 1.
 _CLOSE = 5.0
-# Under this support, the answer has seldom been near the known classes.
-CONTESTED = 0.6
 # The distinct groups are worth a mention if they are this many times the clusters, and a few more.
 _MANY_MORE = 1.5
 _FEW = 3
 _REASONS = {
-    "icl": "ICL chose K = {}. It applies here, since the noise beside the clusters is about the "
-    "same in every direction.",
     "vote": "K = {} won the vote: of all the partitions that were tried, it agrees best with those "
-    "that keep neighbouring rows together. Its support is that agreement, from 0 to 1.",
+    "that fit well and keep neighbouring rows together.",
     "connected": "These {} clusters have hardly any neighbours in common.",
     "gaussian": "The rows form {} Gaussian clusters that are apart, and no other partition makes "
     "them as likely.",
 }
+COMPARED_ON_A_SAMPLE = "The candidates were compared on a sample, which their criteria describe."
 ON_A_SAMPLE = "The model was fitted on a sample, which its criteria describe."
 _NO_CLUSTERS = (
-    "The table shows no clusters: the best partition separates the rows hardly better than a cut "
-    "through one Gaussian cloud."
+    "The table shows no clusters: no partition that was tried separates the rows clearly better "
+    "than a cut through one cloud would."
 )
-
-_GIVEN = ("sample_weight", "known_labels", "covariates", "mesh")
-_STARTS = {
-    "paper": "One chain started from the tightest of {n_init} k-means runs.",
-    "kmeans": "Of {n_init} chains from k-means starts, that of the highest bound was kept.",
-    "random": "Of {n_init} chains from random starts, that of the highest bound was kept.",
-    "ward": "One chain started from Ward's clustering.",
-    "given": "One chain started from a given partition.",
-    "auto": "Neighbour graphs, k-means and short chains proposed partitions, and the one that "
-    "agreed best with the others, weighted by their scores, was taken.",
-}
-_TRANSFORMS = {"log": "scaled and log-transformed", "asinh": "transformed by asinh"}
 
 
 def on_rows(table: PreparedTable) -> tuple[str, ...]:
@@ -122,32 +101,33 @@ def _on_outliers(table: PreparedTable) -> tuple[str, ...]:
 def on_choice(found: SearchResult, table: np.recarray, problem: Problem) -> tuple[str, ...]:
     """Say what decided K, and what should give the reader pause."""
     best = found.answers[0]
-    k = best.spec.n_clusters
-    if found.criterion == "distinct":
-        return _on_distinct(found, found.n_distinct)
-    if k == 1 and found.reason == "none" and problem.scored:
-        return (_NO_CLUSTERS,)
-    if len(problem.counts) == 1:
-        return (*_on_contest(found), *_on_folds(problem))
-    if not problem.scored:
-        sentences = [f"{criterion_name(found.criterion)} chose K = {k}."]
-    elif found.reason == "none":
-        return (f"{_NO_CLUSTERS} K = {k} is only the best of those tried; add K = 1 to the range.",)
-    else:
-        sentences = [_REASONS["icl" if found.criterion == "icl" else found.reason].format(k)]
-    sentences += _on_contest(found) if found.criterion == "score" else _on_runner_up(found, table)
-    sentences += _on_more(found, problem) + _on_folds(problem)
+    sentences = [*_on_decision(found, table, problem), *_on_folds(problem)]
     if problem.counts[-1] > max(found.by_k) > USUAL_CLUSTERS and not problem.open_range:
         sentences.append("The tree ends at its components, so no larger K was tried.")
-    if best.part_clusters is not None:
+    if best.part_clusters is not None and len(found.by_k) > 1:
         sentences.append(
             "The other K merge or split these same clusters, as far as there are components."
         )
-    elif not best.sampled and any(model.sampled for model in found.table):
-        sentences.append(
-            "The candidates were compared on a sample, and the best finished on all rows."
-        )
+    if len(found.table) > 1 and any(model.sampled for model in found.table):
+        sentences.append(COMPARED_ON_A_SAMPLE)
     return tuple(sentences)
+
+
+def _on_decision(found: SearchResult, table: np.recarray, problem: Problem) -> list[str]:
+    k = found.answers[0].spec.n_clusters
+    reason = found.verdict.reason
+    if found.criterion == "distinct":
+        return [_on_distinct(k, found.verdict.n_distinct)]
+    if len(problem.counts) == 1:
+        return _on_contest(found)
+    if not problem.scored:
+        chose = f"{criterion_name(found.criterion)} chose K = {k}."
+        return [chose, *_on_runner_up(found, table), *_on_more(found, problem)]
+    if reason != "none":
+        return [_REASONS[reason].format(k), *_on_contest(found), *_on_more(found, problem)]
+    if k > 1:
+        return [f"{_NO_CLUSTERS} K = {k} is only the best of those tried; add K = 1 to the range."]
+    return [_NO_CLUSTERS + " The alternative is the best split." * (len(found.answers) > 1)]
 
 
 def _on_folds(problem: Problem) -> list[str]:
@@ -166,16 +146,21 @@ def _on_folds(problem: Problem) -> list[str]:
     return sentences
 
 
-def _on_contest(found: SearchResult) -> tuple[str, ...]:
-    """Say if other partitions have about as good a claim as the winner."""
+def _on_contest(found: SearchResult) -> list[str]:
+    """Say if the other partitions that were tried disagree with the answer."""
     best, *others = found.answers
     if best.support is None or best.support >= CONTESTED or found.criterion != "score":
-        return ()
+        return []
+    if found.verdict.reason in ("gaussian", "connected"):
+        return [
+            f"This answer is contested (support {best.support:.2f}): the partitions that score "
+            "best in the vote differ from it, but clusters as clear as these come before the vote."
+        ]
     advice = "Look at the alternatives too." if others else "Treat it as one view among several."
-    return (
+    return [
         "Warning: this answer is contested. Partitions that fit about as well put many rows "
-        f"elsewhere (support {best.support:.2f}). {advice}",
-    )
+        f"elsewhere (support {best.support:.2f}). {advice}"
+    ]
 
 
 def _on_runner_up(found: SearchResult, table: np.recarray) -> list[str]:
@@ -193,10 +178,11 @@ def _on_runner_up(found: SearchResult, table: np.recarray) -> list[str]:
 def _on_more(found: SearchResult, problem: Problem) -> list[str]:
     """Say if there may be more clusters than were chosen."""
     k = found.answers[0].spec.n_clusters
+    n_distinct = found.verdict.n_distinct
     sentences = []
-    if found.n_distinct >= max(_MANY_MORE * k, k + _FEW):
+    if n_distinct >= max(_MANY_MORE * k, k + _FEW):
         sentences.append(
-            f"At a finer grain, {found.n_distinct} groups stand apart from their neighbours. For "
+            f"At a finer grain, {n_distinct} groups stand apart from their neighbours. For "
             'those, use criterion="distinct", or --criterion distinct.'
         )
     elif k == max(found.by_k) and not (problem.open_range and k > problem.counts[-1]):
@@ -204,18 +190,14 @@ def _on_more(found: SearchResult, problem: Problem) -> list[str]:
     return sentences
 
 
-def _on_distinct(found: SearchResult, count: int) -> tuple[str, ...]:
-    k = found.answers[0].spec.n_clusters
-    if count == 1:
-        sentences = "No group stands apart from the other rows."
-    else:
-        sentences = (
+def _on_distinct(k: int, count: int) -> str:
+    sentence = "No group stands apart from the other rows."
+    if count > 1:
+        sentence = (
             f"{count} groups stand apart from their neighbours: a valley lies between them, and "
             "few nearest neighbours cross it."
         )
-    if k != count:
-        return (f"{sentences} K = {k} is the nearest that was tried and did not collapse.",)
-    return (sentences,)
+    return sentence + f" K = {k} is the nearest that was tried and did not collapse." * (k != count)
 
 
 def on_finish(found: SearchResult, fit: Fit) -> tuple[str, ...]:
@@ -262,8 +244,6 @@ def on_idle_options(fit: Fit, options: Options) -> tuple[str, ...]:
             for name in ("max_iter", "tol", "stop", "ve_max_iter", "ve_tol")
         }
         usual |= {"n_init": None}
-        if (options.latent_dim or 0) < fit.parts.latent_dim:
-            usual["latent_dim"] = None
         names = [name for name, value in usual.items() if getattr(options, name) != value]
         idle["these clusters are a cut of a tree, made of components that need no iteration"] = (
             names
@@ -309,110 +289,3 @@ def on_collapse(fit: Fit, problem: Problem) -> str:
         f"{opening} These clusters emptied or lost their variance: {listing(clusters.tolist())}. "
         f"Its criteria cannot be compared with others. {advice}"
     )
-
-
-def resolved_options(
-    fit: Fit, problem: Problem, options: Options, shrinkage: Any
-) -> dict[str, Any]:
-    """Return the arguments of `fit`, or of `select` if it compared several, as JSON holds them.
-
-    `shrinkage` is that of the chain which labels the rows, or None for the default.
-    """
-    found = {field.name: getattr(options, field.name) for field in fields(options)}
-    summary = problem.summary
-    if shrinkage is None:
-        shrinkage = default_shrinkage(summary.total, summary.n_features)
-    found |= {name: "given" for name in _GIVEN if found[name] is not None}
-    found |= {
-        "f_step": options.f_step_name,
-        "shrinkage": shrinkage,
-        "sparsity": options.sparsity if options.f_step == "sparse" else None,
-        "latent_dim": options.latent_dims or options.latent_dim,
-        "init": options.init if isinstance(options.init, str) else "given",
-        "n_init": _n_init(options),
-        "dtype": options.dtype.name,
-        "categories": list(fit.categories) or None,
-        "checkpoint": options.checkpoint and str(options.checkpoint),
-        "version": version("bfemjax"),
-    }
-    is_one_model = len(options.n_clusters) == len(options.models) == 1 and not options.latent_dims
-    if is_one_model and not options.open_range:
-        del found["models"], found["criterion"], found["checkpoint"]
-        found["n_clusters"] = fit.n_clusters
-        found["model"] = fit.model
-        found["latent_dim"] = options.latent_dim or fit.latent_dim or None
-    elif options.open_range:
-        found["n_clusters"] = None
-    return {name: np.asarray(value).tolist() for name, value in found.items()}
-
-
-def _n_init(options: Options) -> int | None:
-    if options.init_name in ("ward", "given"):
-        return 1
-    return options.n_init if options.init_name == "auto" else options.n_init or DEFAULT_N_INIT
-
-
-def method_of(fit: Fit, options: dict[str, Any], start: str, criterion: str) -> str:
-    """Say what gave a fit's labels. `start` is the kind of init, and `criterion` what decided."""
-    sentences = [*_on_preparation(fit, options), on_model(fit, options["shrinkage"])]
-    sentences.append(_STARTS[start].format(**options))
-    if "models" in options:
-        sentences.append(_on_choice(options, criterion))
-    if fit.parts is None:
-        ending = "converged after" if fit.status == "converged" else "was stopped after"
-        sentences.append(
-            f"The final chain {ending} {fit.n_iter} iteration{'s' * (fit.n_iter != 1)}."
-        )
-    sentences.append(f"The software was bfemjax {options['version']}, with seed {options['seed']}.")
-    return " ".join(sentences)
-
-
-def on_model(fit: Fit, shrinkage: float) -> str:
-    """Name the algorithm and the model that labels the rows."""
-    model = fit.parts or fit
-    algorithm = "Bayesian Fisher-EM (Jouvin, Bouveyron and Latouche, 2021)"
-    if not fit.bayesian:
-        algorithm = "Fisher-EM (Bouveyron and Brunet, 2012)"
-    mixture = "one Gaussian for each cluster"
-    if fit.parts is not None:
-        mixture = f"{model.n_clusters} Gaussians, each of which belongs to one cluster,"
-    return (
-        f"The rows were put in K = {fit.n_clusters} clusters by {algorithm}, with {mixture} in a "
-        f"discriminative subspace of dimension {model.latent_dim} (submodel {model.model}, "
-        f"{model.f_step} F-step, shrinkage {shrinkage:.2g}, {model.noise} noise)."
-    )
-
-
-def _on_choice(options: dict[str, Any], criterion: str) -> str:
-    counts = options["n_clusters"]
-    among = f"the submodels {', '.join(options['models'])}"
-    if counts is not None:
-        among = f"K = {', '.join(map(str, counts))} and {among}"
-    if isinstance(dims := options["latent_dim"], list):
-        among += f", with d = {', '.join(map(str, dims))}"
-    if criterion == "cv":
-        return f"The held-out log-likelihood in five folds chose among {among}."
-    if criterion == "distinct":
-        return f"K is the number of groups that stand apart, and the search tried {among}."
-    if criterion in LIKELIHOOD_CRITERIA:
-        return f"{criterion_name(criterion)} chose among {among}."
-    return f"The search chose K, and tried {among}."
-
-
-def _on_preparation(fit: Fit, options: dict[str, Any]) -> list[str]:
-    n_outliers = int(fit.outliers.sum())
-    rows_were = "rows were" if n_outliers > 1 else "row was"
-    steps = {
-        f"values were {_TRANSFORMS.get(options['transform'])}": options["transform"],
-        f"rows were normalised ({options['normalize']})": options["normalize"],
-        "the covariates' effects were taken out": options["covariates"],
-        "columns were divided by their standard deviations": options["scale"],
-        "missing and bad values were integrated over": fit.gaps is not None,
-        f"{len(fit.categories)} columns were modelled as categories": fit.categories,
-        "rows were weighted": options["sample_weight"],
-        "rows of known class kept it": options["known_labels"],
-        "a subsample of the rows was fitted": options["subsample"],
-        f"{n_outliers} outlying {rows_were} left out of the fit": n_outliers,
-    }
-    done = [words for words, applies in steps.items() if applies]
-    return [f"In preparation, {'; '.join(done)}."] if done else []

@@ -356,13 +356,26 @@ def _any_valley_between_components(x: Floats, components: NDArray[np.int64], clu
 
 
 def _has_valley_between(x: Floats, first: NDArray[np.bool_], second: NDArray[np.bool_]) -> bool:
-    """Tell whether the density falls between two clusters, along their discriminant axis."""
+    """Tell whether the density falls between two clusters, along their discriminant axis.
+
+    Other clusters' rows count too if they lie as near the line between the two as their own do.
+    Otherwise any two of many slices would seem to have a valley, which a third one fills.
+    """
     if min(first.sum(), second.sum()) < _LEAST_ROWS:
         return False
-    own = first[first | second]
-    x = x[first | second]
-    regression = Regression.whitening(x - x.mean(0), np.ones(len(x)), len(x))
-    return has_valley(regression.left_out((own - own.mean())[:, None])[:, 0], own)
+    pair = first | second
+    own = first[pair]
+    x = x - x[pair].mean(0)
+    regression = Regression.whitening(x[pair], np.ones(len(own)), len(own))
+    places = regression.left_out((own - own.mean())[:, None])[:, 0]
+
+    # In the regression's own axes, its prediction is a product with one direction.
+    white = x @ np.linalg.lstsq(x[pair], regression.x)[0]
+    line = regression.coefficients((own - own.mean())[:, None])[:, 0]
+    along = white @ line
+    across = np.square(white).sum(1) - along**2 / (line @ line or 1)
+    between = ~pair & (across <= np.median(across[pair]))
+    return has_valley(places, own, along[between])
 
 
 def _on_one_path(rows: Floats, first: NDArray[np.bool_], second: NDArray[np.bool_]) -> bool:

@@ -37,7 +37,7 @@ class Assessment:
         markers: Records of cluster, column and effect_size: the columns that most set each cluster
             apart from the other rows, in standard deviations.
         has_gap: Whether the rows thin out between some two neighbouring clusters. If not, the
-            clusters are slices of one cloud, however stable they are.
+            clusters may be slices of one cloud, however stable they are.
     """
 
     p_value: float
@@ -58,16 +58,21 @@ def verdict(found: Assessment) -> list[str]:
     """Return the assessment in a few sentences."""
     p = f"p = {found.p_value:.3g}"
     stability = found.stability
-    if found.p_value < SIGNIFICANCE:
-        sentences = [f"The table is more clustered than one Gaussian cloud would be ({p})."]
-    else:
+    if found.p_value >= SIGNIFICANCE:
         sentences = [f"No evidence of clusters: one Gaussian cloud would look as clustered ({p})."]
+    elif len(stability) == 1:
+        sentences = [
+            f"The table departs from one Gaussian cloud ({p}), though the fit does not divide it. "
+            "Skew, heavy tails or clusters that overlap would each give that."
+        ]
+    else:
+        sentences = [f"The table is more clustered than one Gaussian cloud would be ({p})."]
     if len(stability) == 1:
         return [*sentences, "The fit has one cluster, so there is no partition to check."]
     if not found.has_gap:
         sentences.append(
-            "The clusters are slices of one cloud: no two neighbours have a valley between them. "
-            "Skew, a floor or a gradient would give the same."
+            "No valley was seen between neighbouring clusters, so they may be slices of one cloud. "
+            "Clusters that overlap, or that have few rows, also show none."
         )
     sentences.append("The refits use the default search, whatever made this fit.")
     shaky = np.flatnonzero(stability < SHAKY).tolist()

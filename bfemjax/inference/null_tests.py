@@ -20,7 +20,7 @@ from bfemjax.runtime.tables import Rows
 from bfemjax.search.candidates import VIEWS, kmeans_on
 from bfemjax.search.principal_components import PrincipalComponents, in_own_axes
 from bfemjax.search.problem import ModelSpec, Problem
-from bfemjax.search.score import log_ratio_with_categories, log_ratios_of
+from bfemjax.search.score import log_ratios_of, log_ratios_with_categories
 from bfemjax.search.subsample import draw_subsample
 from bfemjax.search.tuning import TUNING
 
@@ -131,12 +131,8 @@ def _shuffled_statistics(problem: Problem, rows: Rows, seeds: list[int | None]) 
             for start in quick_starts(subsample.pcs, k)
         ]
         found = (outcome.labels for outcome in runtime.run(chains) if np.ptp(outcome.labels))
-        statistics.append(
-            max(
-                (log_ratio_with_categories(subsample.given, labels) for labels in found),
-                default=0.0,
-            )
-        )
+        ratios = (log_ratios_with_categories(subsample.given, labels).hard for labels in found)
+        statistics.append(max(ratios, default=0.0))
     return statistics
 
 

@@ -45,6 +45,7 @@ class Density:
         k, d = model.latent_means.shape
         self.model = model
         self.n_features = n_features
+        self._precisions = roots.mT @ roots
         # One product with (x, 1) gives a row's whitened offset from every cluster.
         whitening = np.concatenate([roots, -roots @ model.latent_means[..., None]], axis=2)
         self._whitening = whitening.reshape(k * d, d + 1)
@@ -105,6 +106,26 @@ class Density:
         noise += self.n_features * np.log(2 * np.pi) + noise_dim * np.log(variances) + log_det
         return self.latent(x) - noise / 2
 
+    def log_marginal(self, row: Floats, missing: NDArray[np.bool_]) -> Floats:
+        """Return the log-density for each cluster of the values that one row has.
+
+        A cluster's density is N(y; 0, βS) N(x; m, Σ) / N(x; 0, βC). Under the first factor, the
+        missing values are Gaussian about their expectation, which leaves x a covariance βV. The
+        other two factors are then averaged over that.
+        """
+        model = self.model
+        betas = model.noise_variances[:, None, None]
+        filled, spread, log_det = self._noise.conditional(row, missing, model.subspace)
+        x = filled @ model.subspace
+        inverse = self._noise_in_subspace[0] / betas
+        slopes = self._precisions @ (x - model.latent_means)[..., None] - inverse @ x[:, None]
+        system = np.eye(len(x)) + betas * spread @ (self._precisions - inverse)
+        pushes = np.linalg.solve(system, betas * spread @ slopes)
+        averaged = (slopes * pushes).sum((1, 2)) - np.linalg.slogdet(system)[1]
+        volume = missing.sum() * np.log(2 * np.pi * betas.ravel()) + log_det
+        at_expectation = self.log_joint(filled[None], self.norms(filled[None]))[0]
+        return np.asarray(at_expectation + (averaged + volume) / 2)
+
 
 def density_of(fit: Fit, predictive: bool = False) -> Density:
     """Return a fit's density, for standardised rows."""
@@ -157,18 +178,25 @@ def memberships(
 
 
 def log_densities(models: Sequence[Fit], values: NDArray[Any], levels: Levels | None) -> Floats:
-    """Return the log-density of complete, prepared rows under each of one table's models."""
-    rows = _bounded(standardize(models[0], values))
+    """Return the log-density of prepared rows under each of one table's models.
+
+    Missing values are integrated out.
+    """
+    rows = standardize(models[0], values)
+    missing = np.isnan(rows)
+    rows = _bounded(np.where(missing, 0, rows))
     densities = [density_of(model, predictive=True) for model in models]
     norms = densities[0].norms(rows)
     found = np.empty((len(models), len(rows)))
     for index, (model, density) in enumerate(zip(models, densities, strict=True)):
         log_joint = density.log_joint(rows, norms)
+        for row in np.flatnonzero(missing.any(1)):
+            log_joint[row] = density.log_marginal(rows[row], missing[row])
         if levels is not None:
             log_joint += levels.indicators @ np.log(probabilities_of(model.categories)).T
         highest = log_joint.max(1)
         found[index] = highest + np.log(np.exp(log_joint - highest[:, None]).sum(1))
-    return np.asarray(found - np.log(models[0].scale).sum())
+    return np.asarray(found - ~missing @ np.log(models[0].scale))
 
 
 class Inference(NamedTuple):

@@ -18,6 +18,8 @@ from bfemjax.preprocessing.missing import MissingValueModel
 from bfemjax.preprocessing.transforms import Normalization
 from bfemjax.runtime.messages import paragraphs
 
+# Under this support, the answer has seldom been near the known classes.
+CONTESTED = 0.6
 _PER_CLUSTER = (
     "proportions",
     "latent_means",
@@ -170,8 +172,8 @@ class Fit:
         options: Every option of the call as it was resolved, with the seed and the `version`.
             One that held an array says "given". None for a model from before 0.5.
         method: What gave these labels, in a few sentences for a paper. None before 0.5.
-        support: How far the search's candidates agree with these clusters, from 0 to 1, or None if
-            there was no vote. Under 0.6 the answer is contested.
+        support: How far the search's other candidates agree with these labels, from 0 to 1. It is
+            None for K = 1, or if there was no vote. Under 0.6 the answer is contested.
 
     The form of `gaps` is private. So are `codes`, `spikes`, `normalization`, `effects`,
     `familiar`, `noise_shape` and `column_order`: what marks bad cells, how rows are scaled, the
@@ -289,7 +291,8 @@ class Fit:
                 f"{counts.min()} to {counts.max()} for each cluster"
             )
         if self.support is not None and self.n_clusters > 1:
-            lines.append(f"  support   {self.support:.2f}, from 0 to 1")
+            verdict = ": contested" * (self.support < CONTESTED)
+            lines.append(f"  support   {self.support:.2f}, from 0 to 1{verdict}")
         for k, child in self.children.items():
             own = np.bincount(child.labels, minlength=child.n_clusters)
             lines.append(f"  cluster {k} splits into {', '.join(map(str, own))}")

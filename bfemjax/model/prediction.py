@@ -78,15 +78,15 @@ def score_samples(fit: Fit, Y: Any, *, covariates: Any = None) -> Floats:
     """Return each row's log-density in Y's own units, with μ integrated over q(μ).
 
     After a transform, the units are the transform's. A row with missing values gets the density of
-    the row that `impute` makes of it. The probability of a row's categories is included.
+    the values that it has, so an empty row gets 0. A spike counts as the value that it is. The
+    probability of a row's categories is included.
     """
-    values = prepared(fit, Y, covariates)
+    given = matching_matrix(fit, Y)
+    values = replay(Steps.of(fit)._replace(spikes=None), given, aligned(covariates, Y))
     levels = levels_of(fit, Y)
-    fit = fit.parts or fit
     densities = np.empty(len(values))
     for rows in blocks_of(fit, len(values)):
-        own = some(levels, rows)
-        (densities[rows],) = log_densities([fit], completed(fit, values[rows], own), own)
+        (densities[rows],) = log_densities([fit.parts or fit], values[rows], some(levels, rows))
     return densities
 
 
@@ -122,7 +122,7 @@ def impute(fit: Fit, Y: Any, *, covariates: Any = None) -> NDArray[Any]:
 def unfamiliar(fit: Fit, Y: Any, *, covariates: Any = None) -> NDArray[np.bool_]:
     """Tell which rows are unlike those that were fitted, so that their labels mean little.
 
-    About one in a hundred fresh rows of the fitted kind is marked too.
+    So is a row with a spike. About one in a hundred fresh rows of the fitted kind is marked too.
     """
     given = matching_matrix(fit, Y)
     values = replay(Steps.of(fit), given, aligned(covariates, Y))
@@ -138,6 +138,10 @@ def unfamiliar_rows(fit: Fit, given: Any, values: Any, levels: Levels | None) ->
     for rows in blocks_of(fit, len(values)):
         own = some(levels, rows)
         marks[rows] = detector.marks(as_compared(fit, completed(fit, values[rows], own), own))
+        if fit.spikes is not None:
+            # A spike is left out when its row is labelled, but nothing like it was fitted.
+            transformed = replay(Steps(fit.codes, fit.log_total, fit.cofactors), given[rows])
+            marks[rows] |= fit.spikes.marks(transformed[:]).any(1)
         if fit.log_total:
             # The model was fitted on counts, and scaling to a total hides that these are not.
             marks[rows] |= (given[rows] % 1 > 0).mean(1) > (given[rows] > 0).mean(1) / 2

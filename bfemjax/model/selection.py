@@ -37,7 +37,7 @@ class Selection:
         table: A record for each K and submodel (and sparsity, for the sparse step), with
             n_clusters, model, sparsity, icl, bic, aic, elbo, n_parameters, n_iter, status and
             chosen. Several values of d add latent_dim, and `criterion="cv"` adds cv, the held-out
-            log-likelihood. `criterion="auto"` adds score, the support of that K's partition, and
+            log-likelihood. `criterion="auto"` adds score, the support of that K's fit, or 0, and
             gain, its log-likelihood ratio a row against one Gaussian.
             "distinct" also adds a column of its own name: K if all of that many groups stand apart,
             and otherwise 0. A K that is made of components has one record, with the components'
@@ -48,7 +48,7 @@ class Selection:
             for, without those under 10⁻¹².
         notes: What decided and how narrowly, in sentences.
         alternatives: Up to three fits that differ, and that the candidates support. The first is
-            `best`. Two may have the same K.
+            `best`. Two may have the same K. After K = 1, the second is the best split.
     """
 
     best: Fit
@@ -79,10 +79,12 @@ class Selection:
 
 def _leading(selection: Selection) -> tuple[str, str, list[tuple[Any, ...]]]:
     """Return a title, the name of a measure, and the K, submodel and measure of a few fits."""
-    if selection.criterion not in LIKELIHOOD_CRITERIA and selection.best.support is not None:
-        rows = [(f.n_clusters, f.model, f"{f.support:.2f}") for f in selection.alternatives]
-        title = "The answers that the data supports" if rows[1:] else "The answer"
-        return title, "support", rows
+    fits = selection.alternatives
+    is_voted = fits[0].support is not None or fits[0].n_clusters == 1
+    if selection.criterion not in LIKELIHOOD_CRITERIA and is_voted:
+        supports = ["none" if fit.support is None else f"{fit.support:.2f}" for fit in fits]
+        rows = [(fit.n_clusters, fit.model, own) for fit, own in zip(fits, supports, strict=True)]
+        return "The answer" + ", and its alternatives" * (len(rows) > 1), "support", rows
     sound = selection.table[selection.table.status != "collapsed"]
     ranked = sound[np.lexsort((-sound[selection.criterion], ~sound.chosen))]
     has_dims = "latent_dim" in (sound.dtype.names or ())

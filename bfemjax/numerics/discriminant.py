@@ -7,7 +7,7 @@ row out costs one product: with fitted values F and leverage h, its values are (
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from bfemjax.numerics.arrays import Floats
 
@@ -152,13 +152,16 @@ def canonical_axes(x: Floats, labels: NDArray[np.int64]) -> tuple[Floats, Floats
     return axes * axis_signs(axes) / np.sqrt(1 - ratios), ratios
 
 
-def has_valley(places: Floats, own: NDArray[np.bool_]) -> bool:
-    """Tell whether the density has a valley between the medians of the marked rows and the rest."""
+def has_valley(places: Floats, own: NDArray[np.bool_], others: ArrayLike = ()) -> bool:
+    """Tell whether the density has a valley between the medians of the marked rows and the rest.
+
+    `others` are the places of further rows, which add to the density.
+    """
     low = np.median(places[~own])
     high = np.median(places[own])
     if high <= low:
         return False
-    places = (places - low) / (high - low)
+    places = (np.append(places, others) - low) / (high - low)
     for width in _WIDTHS:
         counts = (np.abs(places[:, None] - _PLACES) < width / 2).sum(0)
         peaks = np.minimum(np.maximum.accumulate(counts), np.maximum.accumulate(counts[::-1])[::-1])

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bfemjax._compat import pickled_as
 from bfemjax.numerics.arrays import Floats
@@ -44,6 +45,26 @@ class NoiseShape(NamedTuple):
             # A difference of squared lengths would lose all its digits under a tiny ridge.
             norms += np.square(rows - scores @ self.axes.T).sum(1) / self.ridge
         return np.asarray(norms)
+
+    def conditional(
+        self, row: Floats, missing: NDArray[np.bool_], subspace: Floats
+    ) -> tuple[Floats, Floats, float]:
+        """Condition N(0, S) on the values of a row, which has zeros where it has none.
+
+        Return the expected row, the covariance of its coordinates in a subspace, and the
+        log-determinant of the covariance of its missing values.
+        """
+        loadings = subspace[missing]
+        if not len(self.variances):
+            return row, self.ridge * loadings.T @ loadings, missing.sum() * np.log(self.ridge)
+        # S⁻¹ is this multiple of the identity, and the rest along the axes.
+        outside = (len(self.variances) < len(self.axes)) / self.ridge
+        weighted = self.axes[missing] * (1 / self.spectrum - outside)
+        precision = weighted @ self.axes[missing].T + outside * np.eye(len(loadings))
+        solved = np.linalg.solve(precision, np.c_[weighted @ (row @ self.axes), loadings])
+        expected = row.copy()
+        expected[missing] = -solved[:, 0]
+        return expected, loadings.T @ solved[:, 1:], -np.linalg.slogdet(precision)[1]
 
     def draw(self, n_rows: int, rng: np.random.Generator) -> Floats:
         """Draw rows from N(0, S)."""

@@ -44,10 +44,25 @@ def coded(name: str, column: Any) -> Coded:
     values, inverse = np.unique(cells[~missing], return_inverse=True)
     if all(isinstance(item, bool | np.bool_) for item in present):
         values = values.astype(bool).astype(str)
+    firsts = np.unique(inverse, return_index=True)[1]
+    order = _declared_order(column, [present[first] for first in firsts])
     codes = np.full(len(places), -1)
-    codes[~missing] = inverse
+    codes[~missing] = np.argsort(order)[inverse]
     rows = np.fromiter(map(places.__getitem__, items), int, len(items))
-    return Coded(tuple(as_levels(values).tolist()), codes[rows])
+    return Coded(tuple(as_levels(values)[order].tolist()), codes[rows])
+
+
+def _declared_order(column: Any, levels: list[Any]) -> NDArray[np.int64]:
+    """Return the order of a column's sorted levels, if pandas, polars or Arrow declares one."""
+    kind: Any = getattr(column, "dtype", getattr(column, "type", None))
+    if not (getattr(kind, "ordered", False) or str(kind).startswith("Enum")):
+        return np.arange(len(levels))
+    if hasattr(kind, "categories"):
+        declared = items_of(kind.categories)
+    else:
+        chunks = getattr(column, "chunks", [column])
+        declared = [level for chunk in chunks for level in items_of(chunk.dictionary)]
+    return np.argsort([declared.index(level) for level in levels])
 
 
 def is_identifier(column: Coded) -> bool:

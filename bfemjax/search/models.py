@@ -5,21 +5,21 @@ a cluster, as a sum of components, can have any shape.
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bfemjax.core import MODELS, Config, Status
+from bfemjax.core import Config, Status
 from bfemjax.model.density import Density, memberships
 from bfemjax.numerics.arrays import row_blocks, some
-from bfemjax.numerics.partitions import Labels, agreements
+from bfemjax.numerics.partitions import Labels
 from bfemjax.runtime.chains import Chain, Outcome
 from bfemjax.runtime.machine import in_parallel
 from bfemjax.runtime.placement import PROJECTED_AXES, ProjectedRows
 from bfemjax.search.context import SearchContext
 from bfemjax.search.graph import WIDTH
 from bfemjax.search.problem import USUAL_CLUSTERS, Candidate, ModelSpec, Problem
-from bfemjax.search.score import merit, on_subsample
+from bfemjax.search.score import on_subsample
 from bfemjax.search.tree import MAX_COMPONENTS, Tree, moments_of
 from bfemjax.search.tuning import TUNING
 
@@ -34,31 +34,20 @@ _WIDTHS = (8, 16, WIDTH)
 _SIZES = (128, 192, MAX_COMPONENTS)
 
 
-def keeps_partition(
-    context: SearchContext, candidate: Candidate, labels: Labels, evident: bool
-) -> bool:
-    """Tell whether a model's partition of the sample equals a candidate's, or scores as well.
+class Ending(NamedTuple):
+    """A chain's outcome and its partition of the sample, with two fields of `FittedModel`."""
 
-    Fisher-EM can drift: on digits, a chain that starts from the true classes leaves them.
-    """
-    pcs = context.sample.pcs
-    if agreements([candidate.labels, labels], pcs.rows.weights)[0, 1] > TUNING.held:
-        return True
-    # A cut has the components to fall back on, so only a chain is allowed the score's sampling
-    # error.
-    error = TUNING.cohesion * len(labels) ** -0.5 if candidate.tree is None else 0
-    return not evident and merit(pcs, labels) + error >= merit(pcs, candidate.labels)
+    outcome: Outcome
+    labels: Labels
+    sampled: bool = False
+    stopped: str = ""
 
 
-def may_keep_partition(context: SearchContext, candidate: Candidate, evident: bool) -> bool:
-    """Tell whether a linear rule reproduces a cut. If it does not, a chain will not either."""
-    rows = context.subsample.pcs.rows
-    pulls, offsets = moments_of(
-        context.x, rows.weights, on_subsample(context, candidate)
-    ).linear_rule()
-    return keeps_partition(
-        context, candidate, (context.x[context.places] @ pulls + offsets).argmax(1), evident
-    )
+def by_linear_rule(context: SearchContext, candidate: Candidate) -> Labels:
+    """Return the sample's partition under the linear rule that imitates a candidate."""
+    weights = context.subsample.pcs.rows.weights
+    pulls, offsets = moments_of(context.x, weights, on_subsample(context, candidate)).linear_rule()
+    return np.asarray((context.x[context.places] @ pulls + offsets).argmax(1))
 
 
 def needs_a_sample(problem: Problem, context: SearchContext) -> bool:
@@ -106,33 +95,27 @@ def _sample_rows(problem: Problem, context: SearchContext) -> ProjectedRows:
 
 def fit_to_convergence(
     problem: Problem, context: SearchContext, candidate: Candidate, spec: ModelSpec, max_iter: int
-) -> tuple[Outcome, Labels, bool, str]:
-    """Fit a specification fully: on all the rows if there is time, or else on the subsample.
-
-    Return the outcome, its partition of the sample, whether it ran on the subsample, and "time" if
-    the budget of arithmetic stopped it early.
-    """
+) -> Ending:
+    """Fit a specification fully: on all the rows if there is time, or else on the subsample."""
     k = spec.n_clusters
     if k - 1 > MOST_AXES and problem.config.latent_dim is None:
         problem = replace(problem, config=replace(problem.config, latent_dim=MOST_AXES))
-    limit = max_iter if problem.strict or problem.exact else problem.affordable(k)
+    limit = max_iter if problem.is_literal else problem.affordable(k)
     if limit < min(_LEAST_ITERATIONS, max_iter):
         rows = context.subsample.given.leading(WIDTH)
-        table = problem.runtime.place_projected("survey", rows, problem.summary)
+        table = problem.runtime.place_projected("subsample", rows, problem.summary)
         chain = problem.chain(table, spec, on_subsample(context, candidate), max_iter=max_iter)
         (outcome,) = problem.runtime.run([chain])
-        return outcome, outcome.labels[context.places], True, ""
-    table = (
-        replace(problem.table, sizes={k: k})
-        if problem.table.large or problem.exact
-        else problem.table
-    )
+        return Ending(outcome, outcome.labels[context.places], sampled=True)
+    table = problem.table
+    if table.large or problem.exact:
+        table = replace(table, sizes={k: k})
     start = on_table(problem, context, candidate)
     (outcome,) = problem.runtime.run(
         [problem.chain(table, spec, start, max_iter=min(limit, max_iter))]
     )
     is_cut_short = limit < max_iter and outcome.code == Status.MAX_ITER
-    return outcome, context.sample.gather(outcome.labels), False, "time" * is_cut_short
+    return Ending(outcome, context.sample.gather(outcome.labels), stopped="time" * is_cut_short)
 
 
 def on_table(problem: Problem, context: SearchContext, candidate: Candidate) -> Labels:
@@ -172,11 +155,6 @@ def on_table(problem: Problem, context: SearchContext, candidate: Candidate) -> 
     return labels
 
 
-def fullest_model(problem: Problem) -> str:
-    """Return DkB if it was asked for, or else the freest submodel that was."""
-    return min(problem.models, key=lambda name: (name != Config.model, MODELS.index(name)))
-
-
 def _components_chain(problem: Problem, context: SearchContext, tree: Tree) -> Chain:
     """Return a chain that estimates each component from its own rows, and does not iterate.
 
@@ -191,13 +169,10 @@ def _components_chain(problem: Problem, context: SearchContext, tree: Tree) -> C
     table = replace(
         table, sizes={n_components: next(size for size in _SIZES if n_components <= size)}
     )
-    d = max(TUNING.axes, problem.config.latent_dim or 0)
-    shrinkage = problem.config.shrinkage
     config = Config(
-        model=fullest_model(problem),
-        shrinkage=TUNING.component_shrinkage if shrinkage is None else shrinkage,
-        latent_dim=d,
-        covariance_prior=min(d, n_components - 1, problem.summary.max_dim) + 2,
+        shrinkage=TUNING.component_shrinkage,
+        latent_dim=TUNING.axes,
+        covariance_prior=min(TUNING.axes, n_components - 1, problem.summary.max_dim) + 2,
         max_iter=0,
     )
     return Chain(table, config, n_components, tree.components)

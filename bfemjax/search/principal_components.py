@@ -20,13 +20,14 @@ from bfemjax.search.tuning import TUNING
 # rows are drawn towards unit length.
 GRAPHS = {
     "angles": (TUNING.axes, 0.5, True),
-    "white_graph": (12, 1, True),
+    "whitened": (12, 1, True),
 }
 # Under this many rows times jobs, threads spend longer passing Python's lock than working.
 _THREADED_WORK = 2**14
 
 Result = TypeVar("Result")
 
+PURSUITS = ("flat", "skewed")
 _PURSUIT_AXES = 24
 _PURSUIT_STARTS = 8
 _PURSUIT_STEPS = 10
@@ -73,6 +74,11 @@ class PrincipalComponents:
         if self.mixed is None:
             return pcs
         return replace(pcs, mixed=self.mixed.take(index[pcs.order]))
+
+    @property
+    def has_numbers(self) -> np.bool_:
+        """Whether the table has any column of numbers that varies."""
+        return (self.mixed or self.rows).coordinates.any()
 
     @cached_property
     def regression(self) -> Regression:

@@ -92,6 +92,13 @@ class Problem:
         return self.scored or self.criterion == "distinct"
 
     @property
+    def deciding_column(self) -> str:
+        """The column of the selection's table that is said to decide, unless a criterion does."""
+        if self.criterion == "distinct":
+            return "distinct"
+        return "score" if self.scored else "icl"
+
+    @property
     def strict(self) -> bool:
         """Whether chains must run to their end: for `tol=0`, or to be compared by a criterion."""
         return self.config.tol == 0 or not (self.judged or len(self.specs) == 1)
@@ -114,12 +121,20 @@ class Problem:
         )
 
     @property
-    def allows_components(self) -> bool:
-        """Whether a cluster may be a sum of components: the call names no algorithm of its own."""
+    def is_literal(self) -> bool:
+        """Whether the search only supplies the start of a chain, which then runs to its end.
+
+        That is so if the call names an algorithm of its own, or if chains are `strict`.
+        """
         config = self.config
-        usual = config.f_step == "svd" and config.bayesian and config.max_iter > 0
-        free = config.prior_mean is None and config.prior_variance is None and not self.latent_dims
-        return usual and free and not self.strict and self.rows.levels is None
+        numbers = config.latent_dim, config.shrinkage, config.prior_mean, config.prior_variance
+        is_usual = config.f_step == "svd" and config.bayesian and Config.model in self.models
+        return self.strict or not is_usual or any(number is not None for number in numbers)
+
+    @property
+    def allows_components(self) -> bool:
+        """Whether a cluster may be a sum of components."""
+        return not self.is_literal and self.config.max_iter > 0 and self.rows.levels is None
 
     def affordable(self, k: int) -> int:
         """Return how many iterations on all the rows the budget of arithmetic allows, or 1."""
@@ -198,17 +213,24 @@ class VoteResult(NamedTuple):
 
     Attributes:
         reason: What decided: "vote", or the evident "connected" or "gaussian" clusters, or "none".
-        answers: The winner, and then its alternatives.
-        ranks: How each candidate does in a vote among those of its own K.
-        supports: Each candidate's weighted mean ARI with all the candidates.
+        decided: The K of the candidate that it took.
+        answers: The answer, and then its alternatives. "distinct" may have another K.
+        n_distinct: How many groups stand apart.
+        ranks: How each candidate does among those of its own K.
+        scores: The logarithm of each candidate's weight in the vote.
         log_ratios: Each candidate's log-likelihood a row, over one Gaussian's.
     """
 
     reason: str
+    decided: int
     answers: list[int]
+    n_distinct: int
     ranks: Floats
-    supports: Floats
+    scores: Floats
     log_ratios: Floats
+
+
+NO_VOTE = VoteResult("", 0, [], 0, *np.zeros((3, 0)))
 
 
 class FittedModel(NamedTuple):
@@ -218,8 +240,8 @@ class FittedModel(NamedTuple):
         outcome: The model. For clusters that are made of components, it is that of the components.
         starts: The name and the outcome of each start for its K.
         chosen: Which of those it comes from.
-        support: The support of the candidate that it comes from, if there was a vote.
-        log_ratio: That candidate's log-likelihood ratio.
+        support: The support of its own labels, if there was a vote and K is above 1.
+        log_ratio: The log-likelihood ratio of the candidate that it comes from.
         sampled: Whether it was fitted on a sample that stands for the table.
         stopped: Why its chain was ended early, if it was: "drift" or "time".
         part_clusters: If its clusters are made of components, each component's cluster.
@@ -244,8 +266,7 @@ class SearchResult(NamedTuple):
         criterion: The column of the selection's table that decided.
         by_k: The best model for each K.
         answers: The best of all, and then its alternatives.
-        reason: As in `VoteResult`, or empty if there was no vote.
-        n_distinct: How many groups stand apart, or 0 if they were not counted.
+        verdict: The result of the vote, if there was one.
         n_replicated: The number of observations, if most rows were replicates of others, or 0.
     """
 
@@ -253,6 +274,5 @@ class SearchResult(NamedTuple):
     criterion: str
     by_k: dict[int, FittedModel]
     answers: list[FittedModel]
-    reason: str = ""
-    n_distinct: int = 0
+    verdict: VoteResult = NO_VOTE
     n_replicated: int = 0

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bfemjax.core.categories import PRIOR
 from bfemjax.numerics.arrays import Floats, squared_distances
@@ -34,7 +35,9 @@ class LogRatios(NamedTuple):
 
     Attributes:
         hard: With each row in its own cluster. Cutting a Gaussian in two makes it negative.
-        soft: With each row under the whole mixture, so that overlap costs nothing.
+        soft: With each row under the whole mixture, so that overlap costs nothing. Beside
+            categories, the numbers add their hard ratio if that is positive, since any cloud that
+            is not Gaussian has a soft one.
         dim: The number of axes in which they were measured.
     """
 
@@ -87,6 +90,8 @@ def merit(pcs: PrincipalComponents, labels: Labels, log_ratios: LogRatios | None
         return -np.inf
     hard, _, dim = log_ratios or _log_ratios(pcs, labels)
     cohesion = np.mean([graph.cohesion(labels) for graph in pcs.graphs.values()])
+    # A graph of categories alone links only rows with equal answers.
+    cohesion *= pcs.has_numbers
     per_axis = min(hard / dim, 1)
     whole = np.sign(hard) * np.log1p(abs(hard))
     return float(
@@ -97,8 +102,7 @@ def merit(pcs: PrincipalComponents, labels: Labels, log_ratios: LogRatios | None
 def _log_ratios(pcs: PrincipalComponents, labels: Labels) -> LogRatios:
     if pcs.mixed is None:
         return log_ratios_of(pcs.regression, labels)
-    log_ratio = log_ratio_with_categories(pcs.mixed, labels)
-    return LogRatios(log_ratio, log_ratio, len(np.unique(labels)) - 1)
+    return log_ratios_with_categories(pcs.mixed, labels)
 
 
 def _is_sound(candidate: Candidate, pcs: PrincipalComponents) -> bool:
@@ -140,13 +144,16 @@ def _left_out(regression: Regression, labels: Labels) -> _Clusters:
     shares = regression.shares
     members = np.eye(labels.max() + 1)[labels]
     proportions = shares @ members
-    x = regression.x
     # With as many contrasts as the rows have directions, there is no subspace to be chosen.
-    if len(proportions) <= x.shape[1]:
-        x = regression.contrasts(members)[1]
+    has_subspace = len(proportions) <= regression.x.shape[1]
+    x = regression.contrasts(members)[1] if has_subspace else regression.x
     x = whiten(x[:, : TUNING.axes], shares)
     means = (members.T * shares) @ x / proportions[:, None]
     residuals = x - means[labels]
+    if not has_subspace:
+        # Each row is then left out of its cluster's mean.
+        residuals /= np.maximum(1 - shares / proportions[labels], 0.5)[:, None]
+        x = means[labels] + residuals
     pooled = (residuals.T * shares) @ residuals + 1e-6 * np.eye(x.shape[1])
     white = np.linalg.inv(np.linalg.cholesky(pooled)).T
     return _Clusters(x @ white, labels, means @ white, proportions, np.linalg.slogdet(pooled)[1])
@@ -157,49 +164,60 @@ def log_ratios_of(regression: Regression, labels: Labels) -> LogRatios:
     x, labels, means, proportions, log_det = _left_out(regression, labels)
     hard = proportions @ np.log(proportions) - log_det / 2
     log_joint = np.log(proportions)[:, None] - squared_distances(means, x) / 2
-    highest = log_joint.max(0)
-    log_density = highest + np.log(np.exp(log_joint - highest).sum(0))
+    log_density = _log_sum(log_joint)
     doubt = regression.shares @ (log_density - log_joint[labels, np.arange(len(x))])
     dim = min(len(means) - 1, regression.x.shape[1], TUNING.axes)
     return LogRatios(float(hard), float(hard + doubt), dim)
 
 
-def log_ratio_with_categories(rows: ProjectedRows, labels: Labels) -> float:
-    """Return the clusters' log-likelihood ratio against one Gaussian and independent categories.
+def _log_sum(logs: Floats) -> Floats:
+    highest = logs.max(0)
+    return np.asarray(highest + np.log(np.exp(logs - highest).sum(0)))
+
+
+def log_ratios_with_categories(rows: ProjectedRows, labels: Labels) -> LogRatios:
+    """Return the log-likelihood ratios against one Gaussian and independent categories.
 
     Each level's probability is estimated without the row itself. So clusters that only repeat one
     column score nothing, whereas its indicators, taken as numbers, would score without limit.
     """
-    weights = rows.weights
     levels = rows.levels
     assert levels is not None
-    members = np.eye(labels.max() + 1)[labels].T * weights
-    counts = np.vstack([members @ levels.indicators, weights @ levels.indicators])
-    others = levels.column_totals(counts + PRIOR) - 1
-    chances = np.maximum(counts + PRIOR - 1, PRIOR) / others.clip(PRIOR)
-    *clusters, whole = (counts * np.log(chances)).sum(1) / weights.sum()
-    x = rows.coordinates - np.average(rows.coordinates, 0, weights)
+    labels = np.unique(labels, return_inverse=True)[1]
+    shares = rows.weights / rows.weights.sum()
+    members = np.eye(labels.max() + 1)[labels].T
+    proportions = members @ shares
+    # The last line is for the whole table as one cluster.
+    counts = np.vstack([members, np.ones(len(labels))]) * rows.weights @ levels.indicators
+    totals = levels.column_totals(counts + PRIOR)
+    chances = np.maximum(counts + PRIOR - 1, PRIOR) / (totals - 1).clip(PRIOR)
+    left_out = np.log(chances) @ levels.indicators.T
+    unseen = np.log((counts + PRIOR) / totals)[:-1] @ levels.indicators.T
+    log_ratios = np.where(members, left_out[:-1], unseen) - left_out[-1]
+    soft = shares @ _log_sum(log_ratios + np.log(proportions)[:, None])
+
+    x = rows.coordinates - shares @ rows.coordinates
+    numbers = proportions @ np.log(proportions)
     if x.any():
-        numbers = log_ratios_of(Regression.whitening(x, weights, weights.sum()), labels).hard
-    else:
-        shares = members.sum(1)[members.any(1)] / weights.sum()
-        numbers = shares @ np.log(shares)
-    return float(sum(clusters) - whole + numbers)
+        regression = Regression.whitening(x, rows.weights, rows.weights.sum())
+        numbers = log_ratios_of(regression, labels).hard
+    hard = shares @ (members * log_ratios).sum(0) + numbers
+    return LogRatios(float(hard), float(soft + max(numbers, 0)), len(proportions) - 1)
 
 
-def are_separated(regression: Regression, labels: Labels) -> bool:
-    """Tell whether each cluster is far from its nearest, or has a density valley before it."""
+def stand_apart(regression: Regression, labels: Labels) -> NDArray[np.bool_]:
+    """Mark each cluster that is far from its nearest, or has a density valley before it."""
     x, labels, means, *_ = _left_out(regression, labels)
     distances = squared_distances(means, means) + np.diag(np.full(len(means), np.inf))
+    marks = []
     for cluster, nearest in enumerate(distances.argmin(1)):
         pair = np.isin(labels, (cluster, nearest))
         places = x[pair] @ (means[cluster] - means[nearest])
         own = labels[pair] == cluster
         distance = places[own].mean() - places[~own].mean()
         deviation = (places[own].std() + places[~own].std()) / 2
-        if distance <= TUNING.apart * deviation and not has_valley(places, own):
-            return False
-    return True
+        marks.append(distance > TUNING.apart * deviation or has_valley(places, own))
+    return np.array(marks)
 
 
 def are_gaussian(x: Floats, labels: Labels, weights: Floats) -> bool:

@@ -21,7 +21,7 @@ from bfemjax.search.final_fit import by_criterion, fit_answers
 from bfemjax.search.models import warm_components
 from bfemjax.search.problem import Candidate, FittedModel, Problem, SearchResult
 from bfemjax.search.score import score
-from bfemjax.search.vote import vote
+from bfemjax.search.vote import support, vote
 
 DEFAULT_N_INIT = 10
 _SAMPLE_ROWS = {"kmeans": 8192, "paper": 8192, "ward": 4096}
@@ -61,24 +61,15 @@ def search_from_named_starts(problem: Problem) -> SearchResult:
         for k, fitted in choice.by_k.items()
     ]
     verdict = vote(problem, context, candidates, score(context, candidates))
-    position = {candidate.n_clusters: index for index, candidate in enumerate(candidates)}
-
-    def voted(fitted: FittedModel) -> FittedModel:
-        index = position.get(fitted.spec.n_clusters, 0)
-        return fitted._replace(
-            support=float(verdict.supports[index]), log_ratio=verdict.log_ratios[index]
+    by_k = {
+        k: fitted._replace(
+            support=support(context, candidates, verdict, position, candidates[position].labels),
+            log_ratio=verdict.log_ratios[position],
         )
-
-    by_k = {k: voted(fitted) for k, fitted in choice.by_k.items()}
-    answers = [by_k[candidates[index].n_clusters] for index in verdict.answers]
-    n_distinct = 1 if verdict.reason == "none" else context.n_distinct
-    criterion = "distinct" if problem.criterion == "distinct" else "score"
-    if criterion == "distinct":
-        apart = [k for k, fitted in by_k.items() if k <= n_distinct and fitted.outcome.sound]
-        answers = [by_k[max(apart, default=min(by_k))]]
-    return SearchResult(
-        [*map(voted, choice.table)], criterion, by_k, answers, verdict.reason, n_distinct
-    )
+        for position, (k, fitted) in enumerate(choice.by_k.items())
+    }
+    answers = [by_k[candidates[position].n_clusters] for position in verdict.answers]
+    return SearchResult(choice.table, problem.deciding_column, by_k, answers, verdict)
 
 
 def _fit_specs(problem: Problem) -> list[FittedModel]:

@@ -1,6 +1,6 @@
 """Every number of the search that was tuned on data, with its reason.
 
-The other constants in `search/` and `graph/` bound time, memory or rounding error.
+The other constants in `search/` bound time, memory or rounding error.
 """
 
 from dataclasses import dataclass
@@ -67,10 +67,6 @@ class Tuning:
     """Gaussian clusters this many deviations apart overlap by about one row in a hundred."""
     tails: float = 1.3
     """The most variance of rows' squared distances from their cluster, over a Gaussian's."""
-    isotropy: float = 1.15
-    """How far past the Marchenko–Pastur edge the largest variance of isotropic noise may lie."""
-    evident: float = 0.75
-    """The share of the vote that connected groups take. The rest can still offer an alternative."""
     same_answer: float = 0.9
     """A partition whose ARI with an answer passes this is no alternative to it."""
     worth_showing: float = 0.01

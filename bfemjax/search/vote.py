@@ -1,91 +1,176 @@
-"""The fourth stage: the candidates vote, unless the answer is evident.
+"""The fourth stage: which candidate is the answer, and how far the others support it.
 
-The winner has the highest weighted mean ARI with all the candidates (Fritsch and Ickstadt 2009).
+The vote's winner has the highest weighted mean ARI with all the candidates (Fritsch and Ickstadt
+2009). `_decide` says when the answer is another.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 
 from bfemjax.numerics.arrays import Floats
-from bfemjax.numerics.partitions import Labels, contingency
+from bfemjax.numerics.partitions import Labels, agreements, contingency
 from bfemjax.search.context import SearchContext
+from bfemjax.search.principal_components import PURSUITS, PrincipalComponents
 from bfemjax.search.problem import Candidate, Problem, VoteResult
-from bfemjax.search.score import Scores, are_gaussian, are_separated
+from bfemjax.search.score import Scores, are_gaussian, stand_apart
 from bfemjax.search.tuning import TUNING
 
 _MOST_ANSWERS = 3
+_NEGLIGIBLE = 1e-4
 
 
 def vote(
     problem: Problem, context: SearchContext, candidates: list[Candidate], scores: Scores
 ) -> VoteResult:
-    """Return the winner and its alternatives."""
+    """Return the answer and its alternatives."""
     counts = np.array([candidate.n_clusters for candidate in candidates])
     sound = np.isfinite(scores.scores)
-    reason, weights = _weigh(problem, context, candidates, scores)
-    supports = scores.agreements @ weights
-    ranks = np.zeros(len(candidates))
-    for k in np.unique(counts):
-        own = _softmax(np.where(counts == k, scores.scores, -np.inf))
-        ranks[counts == k] = (scores.agreements @ own - 2 * ~sound)[counts == k]
+    ranks, eligible = _rank(context.sample.pcs, candidates, scores)
+    winner = _elect(scores, eligible)
+    reason, answer = _decide(context, candidates, scores, winner)
+    # Gaussian clusters that are apart are the distinct groups, and so are those of categories.
+    is_counted = context.sample.pcs.mixed is not None or (
+        reason == "gaussian" and problem.open_range
+    )
+    n_distinct = int(counts[answer]) if is_counted else context.n_distinct
+    n_distinct = 1 if reason == "none" else n_distinct
 
-    # A chain wins a tie, since it is a model already, and chains come first.
-    eligible = sound | (weights > 0)
-    answers = [int(np.where(eligible, supports.round(9), -np.inf).argmax())]
-    if reason in ("vote", "connected") and problem.scored:
-        answers = _with_alternatives(answers[0], candidates, scores.agreements, weights, eligible)
-    return VoteResult(reason, answers, ranks, supports.clip(0, 1), scores.hard_ratios)
+    answers = [answer]
+    if problem.criterion == "distinct":
+        k = max(counts[sound & (counts <= n_distinct)], default=counts.min())
+        answers = [answer if counts[answer] == k else _best(ranks, counts == k)]
+    elif reason == "none" and counts.min() == 1 < counts[winner]:
+        answers = [int(counts.argmin()), winner]
+    elif reason != "gaussian" and problem.scored:
+        answers = _with_alternatives(answer, candidates, scores, sound)
+    return VoteResult(
+        reason, int(counts[answer]), answers, n_distinct, ranks, scores.scores, scores.hard_ratios
+    )
 
 
-def _weigh(
-    problem: Problem, context: SearchContext, candidates: list[Candidate], scores: Scores
-) -> tuple[str, Floats]:
-    """Return the reason that decides, and each candidate's weight in the vote."""
+def support(
+    context: SearchContext,
+    candidates: list[Candidate],
+    verdict: VoteResult,
+    source: int,
+    labels: Labels,
+) -> float | None:
+    """Return a fitted partition's weighted mean ARI with the candidates, or None for one cluster.
+
+    The candidate that it was fitted from has no say, so that it cannot support itself.
+    """
+    scores = np.where(np.arange(len(candidates)) == source, -np.inf, verdict.scores)
+    if candidates[source].n_clusters == 1 or not np.isfinite(scores).any():
+        return None
+    weights = _weights_of(scores)
+    voters = np.flatnonzero(weights > _NEGLIGIBLE)
+    partitions = [labels, *(candidates[voter].labels for voter in voters)]
+    found = agreements(partitions, context.sample.pcs.rows.weights)[0, 1:]
+    return float(np.average(found, weights=weights[voters]).clip(0, 1))
+
+
+def _rank(
+    pcs: PrincipalComponents, candidates: list[Candidate], scores: Scores
+) -> tuple[Floats, NDArray[np.bool_]]:
+    """Return how each candidate does among those of its K, and whether it may win the vote."""
+    counts = np.array([candidate.n_clusters for candidate in candidates])
+    sound = np.isfinite(scores.scores)
+    if pcs.mixed is None:
+        ranks = np.zeros(len(candidates))
+        for k in np.unique(counts):
+            own = _weights_of(np.where(counts == k, scores.scores, -np.inf))
+            ranks[counts == k] = (scores.agreements @ own - 2 * ~sound)[counts == k]
+        return ranks, sound
+    # Equal answers make islands in a graph, so only the likeliest chain of each K may win. With no
+    # numbers the likelihood is exact, and it must also pass those of fewer clusters.
+    ranks = _evidence(pcs, candidates, scores)[1]
+    rivals = (counts[:, None] == counts) | ((counts[:, None] > counts) & ~pcs.has_numbers)
+    return ranks, sound & (ranks >= np.where(rivals, ranks, -np.inf).max(1))
+
+
+def _decide(
+    context: SearchContext, candidates: list[Candidate], scores: Scores, winner: int
+) -> tuple[str, int]:
+    """Return what decides, and the candidate that it takes."""
     pcs = context.sample.pcs
     counts = np.array([candidate.n_clusters for candidate in candidates])
-    weights = _softmax(scores.scores)
+    connected = _match_connected_groups(context, candidates) & np.isfinite(scores.scores)
+    hard, soft = _evidence(pcs, candidates, scores)
 
+    likeliest = int(hard.argmax())
+    is_alike = scores.agreements[likeliest] > TUNING.same_answer
+    splits_a_group = (connected & ~(is_alike & (counts <= counts[likeliest]))).any()
+    if soft[likeliest] > 1 and not splits_a_group and _gaussians(pcs, candidates[likeliest]).all():
+        return "gaussian", likeliest
+    if connected.any():
+        return "connected", _elect(scores, connected)
+
+    # A tree can give each column's tail a cluster, so the evidence for any clusters is the chains'.
+    is_chain = np.array([candidate.tree is None for candidate in candidates])
+    strongest = hard[is_chain if is_chain.any() else ~is_chain].max()
+    # Slices of a uniform cloud have a hard ratio of zero on average, but the best of many has this.
+    if strongest > np.sqrt(np.log((pcs.mixed or pcs.rows).weights.sum())):
+        return "vote", winner
+    if soft[winner] > 1 and (pcs.mixed is not None or _gaussians(pcs, candidates[winner]).any()):
+        return "vote", winner
+    return "none", winner
+
+
+def _evidence(
+    pcs: PrincipalComponents, candidates: list[Candidate], scores: Scores
+) -> tuple[Floats, Floats]:
+    """Return the hard and soft log-likelihood ratios less their prices, in units of 1 / √n.
+
+    Each cluster costs log n nats. A search among all the axes finds half a nat for each in pure
+    noise, even with each row left out. So projection pursuit pays that too, and so does the soft
+    ratio of numbers, which is never far below zero.
+    """
     n_rows = (pcs.mixed or pcs.rows).weights.sum()
-    error = n_rows**-0.5
-    prices = np.where(np.isfinite(scores.scores), (counts - 1) * np.log(n_rows) / n_rows, np.inf)
-    likeliest = int((scores.hard_ratios - prices).argmax())
-    labels = candidates[likeliest].labels
-    # Categories are not Gaussian, and have no cuts.
-    if pcs.mixed is None:
-        connected = _match_connected_groups(context, candidates) & np.isfinite(scores.scores)
-        is_alike = scores.agreements[likeliest] > TUNING.same_answer
-        if (
-            scores.soft_ratios[likeliest] - prices[likeliest] > error
-            and (is_alike & (counts <= counts[likeliest]))[connected].all()
-            and are_gaussian(pcs.rows.coordinates, labels, pcs.rows.weights)
-            and are_separated(pcs.regression, labels)
-        ):
-            return "gaussian", np.eye(len(counts))[likeliest]
-        if connected.any():
-            among = _softmax(np.where(connected, scores.scores, -np.inf))
-            return "connected", TUNING.evident * among + (1 - TUNING.evident) * weights
+    n_splits = np.array([candidate.n_clusters - 1 for candidate in candidates])
+    prices = np.where(np.isfinite(scores.scores), n_splits * np.log(n_rows), np.inf)
+    searches = n_splits * len(pcs.variances) / 2 * (pcs.mixed is None)
+    is_pursuit = np.array([candidate.name in PURSUITS for candidate in candidates])
+    hard = n_rows * scores.hard_ratios - prices - searches * is_pursuit
+    soft = n_rows * scores.soft_ratios - prices - searches
+    return hard / np.sqrt(n_rows), soft / np.sqrt(n_rows)
 
-    # Slices of a uniform cloud have a log ratio of zero on average, but the best of many has this.
-    if scores.hard_ratios[likeliest] - prices[likeliest] > error * np.sqrt(np.log(n_rows)):
-        return "vote", weights
-    return "none", np.eye(len(counts))[counts.argmin()] if counts.min() == 1 else weights
+
+def _gaussians(pcs: PrincipalComponents, candidate: Candidate) -> NDArray[np.bool_]:
+    """Mark the clusters that stand apart, if all are Gaussian."""
+    labels = candidate.labels
+    if pcs.mixed is not None or not are_gaussian(pcs.rows.coordinates, labels, pcs.rows.weights):
+        return np.zeros(candidate.n_clusters, bool)
+    return stand_apart(pcs.regression, labels)
 
 
 def _match_connected_groups(
     context: SearchContext, candidates: list[Candidate]
 ) -> NDArray[np.bool_]:
     """Mark the candidates that equal the connected groups, or unions of them if K is lower."""
+    if context.sample.pcs.mixed is not None:
+        return np.zeros(len(candidates), bool)
     k = min(context.n_connected, max(candidate.n_clusters for candidate in candidates))
     connected = context.trees[0].cut(context.n_connected)[context.places]
 
-    def keeps(labels: Labels) -> bool:
-        counts = contingency(connected, labels)
+    def keeps(candidate: Candidate) -> bool:
+        counts = contingency(connected, candidate.labels)
         return bool((counts.max(1) >= TUNING.held * counts.sum(1)).all())
 
-    return np.array([c.n_clusters == k and keeps(c.labels) for c in candidates])
+    return np.array([candidate.n_clusters == k and keeps(candidate) for candidate in candidates])
 
 
-def _softmax(scores: Floats) -> Floats:
+def _elect(scores: Scores, eligible: NDArray[np.bool_]) -> int:
+    """Return the winner of a vote among the eligible candidates."""
+    weights = _weights_of(np.where(eligible, scores.scores, -np.inf))
+    return _best(scores.agreements @ weights, eligible)
+
+
+def _best(values: Floats, eligible: NDArray[np.bool_]) -> int:
+    """Return the eligible position of highest value. Chains come first, and so win a tie."""
+    return int(np.where(eligible, np.nan_to_num(values.round(9)), -np.inf).argmax())
+
+
+def _weights_of(scores: Floats) -> Floats:
     """Turn scores into weights. If every candidate has collapsed, the first gets all."""
     if not np.isfinite(scores).any():
         return np.eye(len(scores))[0]
@@ -94,26 +179,23 @@ def _softmax(scores: Floats) -> Floats:
 
 
 def _with_alternatives(
-    winner: int,
-    candidates: list[Candidate],
-    agreements: Floats,
-    weights: Floats,
-    eligible: NDArray[np.bool_],
+    answer: int, candidates: list[Candidate], scores: Scores, eligible: NDArray[np.bool_]
 ) -> list[int]:
     """Add the candidates that most raise the mean of each voter's best ARI with some answer.
 
-    Each must have half of the full support. The weights are flattened by a square root, since an
+    Each must have half of the full agreement. The weights are flattened by a square root, since an
     alternative is for a less likely view.
     """
-    eligible = eligible & (agreements @ weights > 0.5)
-    weights = np.sqrt(weights) / np.sqrt(weights).sum()
-    answers = [winner]
+    pairs = scores.agreements
+    eligible = eligible & (pairs @ _weights_of(scores.scores) > 0.5)
+    weights = _weights_of(scores.scores / 2)
+    answers = [answer]
     while len(answers) < _MOST_ANSWERS:
         if trees := [tree for i in answers if (tree := candidates[i].tree) is not None]:
             # All the answers that are made of components share one model of them.
             eligible = eligible & [c.tree is None or c.tree is trees[0] for c in candidates]
-        covered = agreements[answers].max(0)
-        rises = (np.maximum(agreements, covered) - covered) @ weights
+        covered = pairs[answers].max(0)
+        rises = (np.maximum(pairs, covered) - covered) @ weights
         rises[~eligible | (covered > TUNING.same_answer)] = 0
         if rises.max() < TUNING.worth_showing:
             break

@@ -59,10 +59,9 @@ def test_fit_with_a_k_and_distinct_are_cuts_of_the_same_tree(rings):
     assert distinct.by_k[1].latent_dim == 0
 
 
-@pytest.mark.parametrize("model", ["DkBk", "DB", "AkjB", "ABk"])
-def test_a_cuts_bound_is_the_papers_at_the_fields_of_its_components(model):
+def test_a_cuts_bound_is_the_papers_at_the_fields_of_its_components():
     Y = curved("rings", 1000)[0]
-    fit = bfemjax.fit(Y, 2, model=model)
+    fit = bfemjax.fit(Y, 2)
     assert_allclose(fit.elbo, paper.bound(Y - fit.center, paper.from_fit(fit.parts, Y)), rtol=1e-6)
 
 

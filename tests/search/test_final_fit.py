@@ -24,9 +24,9 @@ def test_correlated_noise_adds_no_cluster():
     assert bfemjax.select(Y, range(2, 8), criterion="icl", noise="isotropic").best.n_clusters > 3
 
 
-def test_icl_decides_where_the_noise_is_isotropic():
+def test_gaussian_clusters_that_are_apart_are_evident():
     selection = bfemjax.select(round_blobs()[0], range(2, 5))
-    assert "ICL chose K = 3" in sentences(selection)
+    assert "The rows form 3 Gaussian clusters" in sentences(selection)
 
 
 @pytest.mark.parametrize("shape", [(240, 30), (60, 200), (240, 3)], ids=str)

@@ -128,7 +128,9 @@ def test_one_gaussian_of_20_000_rows_is_one_cluster():
 
 
 def test_a_drifting_chain_is_held_unless_every_iteration_is_asked_for(monkeypatch):
-    monkeypatch.setattr("bfemjax.search.final_fit.keeps_partition", lambda *_: False)
+    monkeypatch.setattr("bfemjax.search.final_fit._Fitter._accepts", lambda *_: False)
+    monkeypatch.setattr("bfemjax.search.stages.cut_trees", lambda *_: [])
     Y = correlated(120, 6)[0]
-    assert "stopped after iteration 1," in sentences(bfemjax.fit(Y, 4, bayesian=False))
+    assert "stopped after iteration 1," in sentences(bfemjax.fit(Y, 4))
+    assert bfemjax.fit(Y, 4, bayesian=False).n_iter > 1
     assert bfemjax.fit(Y, 4, tol=0, max_iter=12).n_iter == 12
