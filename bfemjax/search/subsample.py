@@ -84,8 +84,9 @@ def draw_subsample(problem: Problem, size: int, favoured: Any = False) -> Subsam
     drawn = problem.runtime.draw(table, 0, 0, _evenly(problem, size) | favoured)
     values = drawn.rows.values
     rows = ProjectedRows(values[:, 1:], values[:, 0], drawn.rows.weights, drawn.rows.known, basis)
-    first, inverse, replicated = _observations(problem, rows)
-    given = rows.take(first)._replace(weights=np.bincount(inverse, rows.weights).astype(float))
+    first, inverse, replicated = _observations(problem, rows, size)
+    weights = np.bincount(inverse, rows.weights)[inverse[first]] / np.bincount(first)[first]
+    given = rows.take(first)._replace(weights=weights)
     # Only the places of the drawn rows are needed from here on.
     drawn = replace(drawn, rows=replace(drawn.rows, values=None))
     del values, rows
@@ -123,7 +124,9 @@ def _evenly(problem: Problem, size: int) -> NDArray[np.bool_]:
     return marked[mine]
 
 
-def _observations(problem: Problem, rows: ProjectedRows) -> tuple[NDArray[Any], NDArray[Any], bool]:
+def _observations(
+    problem: Problem, rows: ProjectedRows, most: int
+) -> tuple[NDArray[Any], NDArray[Any], bool]:
     """Merge copies and replicates. Return a row of each observation, and each row's observation."""
     x = rows.coordinates[:, : TUNING.axes] / np.sqrt(problem.summary.variances.sum())
     if rows.known is not None:
@@ -131,7 +134,10 @@ def _observations(problem: Problem, rows: ProjectedRows) -> tuple[NDArray[Any], 
     # Copies of a row can be rounded differently as they are projected, but only in the last digits.
     first, inverse = distinct_rows(x.astype(np.float32))
     if problem.steps is not None and is_crowded(len(first), problem.steps, problem.summary):
-        return np.arange(len(x)), np.arange(len(x)), False
+        # Rows are equal by chance here. If no two are, the weights count those that were.
+        counts = rows.weights * min(most / rows.weights.sum(), 1) * (len(first) == len(x))
+        copies = np.maximum(counts.astype(int), 1)
+        return np.repeat(np.arange(len(x)), copies), copies.cumsum() - copies, False
     groups = replicate_groups(x[first])
     if groups is None:
         return first, inverse, False

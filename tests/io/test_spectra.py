@@ -189,7 +189,8 @@ def test_irafs_unit_is_read_from_its_wat_card(read):
 def test_irafs_multispec_is_read_by_specutils_or_refused_by_name(tmp_path):
     cards = {"WCSDIM": 2, "CTYPE1": "MULTISPE", "CTYPE2": "MULTISPE", "CRVAL1": 1, "CD1_1": 1}
     cards["WAT1_001"] = "wtype=multispec label=Wavelength units=angstroms"
-    cards["WAT2_001"] = 'wtype=multispec spec1 = "1 1 0 4000. 10. 40 0. 1. 2."'
+    text = 'wtype=multispec spec1 = "1 1 0 4000.000000000 10.00000000000 40 0. 1.00 2.00"'
+    cards |= {"WAT2_001": text[:68], "WAT2_002": text[68:]}
     paths = [tmp_path / name for name in ("a.fits", "b.fits")]
     for path in paths:
         fits.writeto(path, FLUX, fits.Header(cards))

@@ -110,7 +110,9 @@ def test_a_named_algorithm_is_run_to_its_end_from_the_searchs_start(option):
     Y = curved("rings", 1000)[0]
     fit = bfemjax.fit(Y, 2, **option)
     assert (fit.parts, fit.latent_dim) == (None, 1)
-    assert fit.status == "converged" or fit.n_iter == 100
+    # One Gaussian cannot follow a ring, so some of these chains end by emptying a cluster.
+    assert fit.status in ("converged", "collapsed") or fit.n_iter == 100
+    assert fit.n_iter > 1
 
 
 def test_a_poor_f_step_gives_a_poor_result():
