@@ -106,7 +106,7 @@ def fit(
             responsibilities run one chain. With "auto", graphs and k-means propose partitions,
             short chains refine them, and they vote. If you change `model`, `f_step`, `bayesian`,
             `latent_dim`, `shrinkage` or a prior, the winner only starts the chain that you name.
-        n_init: The number of starts: by default 5 for "auto", and otherwise 10. Ward's
+        n_init: The number of starts: by default 6 for "auto", and otherwise 10. Ward's
             method and a given partition run one.
         max_iter: The limit on iterations.
         tol: The stopping tolerance. 0 runs exactly `max_iter` iterations.

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,16 +41,17 @@ def kmeans_on(pcs: PrincipalComponents, x: Floats, k: int, seed: int, runs: int 
     return by_appearance(labels) if points.known is None else labels.astype(np.int16)
 
 
-def _spectral(pcs: PrincipalComponents, k: int) -> Floats:
-    """Return the leading eigenvectors of the rows' graph, with each row at unit length."""
-    x = pcs.graphs["angles"].embedding(-(-k // 16) * 16)[:, :k]
+def _spectral(graph: str, pcs: PrincipalComponents, k: int) -> Floats:
+    """Return a graph's leading eigenvectors, with each row at unit length."""
+    x = pcs.graphs[graph].embedding(-(-k // 16) * 16)[:, :k]
     return np.asarray(x / np.maximum(np.linalg.norm(x, axis=1, keepdims=True), 1e-300))
 
 
 # For each start but the tree's, the coordinates on which k-means runs for a K.
 VIEWS: dict[str, Callable[[PrincipalComponents, int], Floats]] = {
-    "angles": _spectral,
+    "angles": partial(_spectral, "angles"),
     "kmeans": lambda pcs, k: pcs.view(max(TUNING.axes, 2 * k), 0),
+    "white_graph": partial(_spectral, "white_graph"),
     "flat": lambda pcs, k: pcs.pursuit["flat"],
     "skewed": lambda pcs, k: pcs.pursuit["skewed"],
 }
@@ -76,7 +78,8 @@ def propose(
 
     if counts:
         # What the starts share is built side by side, before several threads need it.
-        pcs.each(lambda name: VIEWS[name](pcs, counts[0]), ["angles", "flat"])
+        pcs.each(partial(getattr, pcs), ["graphs", "pursuit"])
+        pcs.each(lambda name: VIEWS[name](pcs, counts[0]), list(pcs.graphs))
     return pcs.each(make, [(k, n) for k in counts for n in range(n_init or len(STARTS))])
 
 

@@ -20,7 +20,7 @@ from bfemjax.search.tuning import TUNING
 # rows are drawn towards unit length.
 GRAPHS = {
     "angles": (TUNING.axes, 0.5, True),
-    "whitened": (12, 1, True),
+    "white_graph": (12, 1, True),
 }
 # Under this many rows times jobs, threads spend longer passing Python's lock than working.
 _THREADED_WORK = 2**14
