@@ -78,11 +78,12 @@ def test_loadings_show_names_as_plain_text(fitted):
     assert {label.get_text() for label in ax.get_yticklabels()} == set(names)
 
 
-def test_criteria_has_a_line_for_each_submodel_and_rings_the_choice():
-    selection = bfemjax.select(round_blobs()[0], range(1, 5))
+@pytest.mark.parametrize(("criterion", "drawn"), [("icl", "icl"), ("auto", "support")])
+def test_criteria_has_a_line_for_each_submodel_and_rings_the_choice(criterion, drawn):
+    selection = bfemjax.select(round_blobs()[0], range(1, 5), criterion=criterion)
     ax = plot.criteria(selection)
     assert len(ax.lines) == 6
-    assert ax.collections[0].get_offsets().tolist() == [[3, selection.best.icl]]
+    assert ax.collections[0].get_offsets().tolist() == [[3, getattr(selection.best, drawn)]]
 
 
 @pytest.fixture(scope="module")
@@ -98,6 +99,7 @@ def test_sixty_clusters_each_have_their_own_style_and_numbers_do_not_overlap(six
     places = np.array([text.get_position() for text in ax.texts]) / np.ptp(drawn(ax)[0], axis=0)
     assert len(places) > 30
     assert pdist(places, "chebyshev").min() > 0.04
+    assert [text.get_text() for text in ax.get_legend().texts] == [str(k) for k in range(60)]
 
 
 def test_one_cluster_is_drawn_beside_its_nearest_neighbours(sixty):

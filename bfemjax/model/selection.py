@@ -30,7 +30,8 @@ class Selection:
     """The result of `select`.
 
     If a note says that the candidates were compared on a sample, then the criteria in `table`, and
-    in each fit that was not run on all the rows, are the sample's. Labels always cover every row.
+    in each fit that was not run on all the rows, are the sample's. If the vote chose the only
+    record of its K, that record has `best`'s own criteria. Labels always cover every row.
 
     Attributes:
         best: The chosen fit. It has not collapsed, unless every candidate did.

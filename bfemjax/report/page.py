@@ -10,7 +10,7 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from bfemjax.fitting.notes import COMPARED_ON_A_SAMPLE
+from bfemjax.fitting.notes import COMPARED_ON_A_SAMPLE, ON_A_SAMPLE
 from bfemjax.inference.assess import assess_table
 from bfemjax.inference.assessment import SHAKY, SIGNIFICANCE, Assessment, verdict
 from bfemjax.inference.results import Bootstrap
@@ -87,6 +87,7 @@ def write_page(
         candidates=candidates,
         alike=len(candidates) > 1 and np.ptp(candidates["icl"]) == 0,
         sampled=COMPARED_ON_A_SAMPLE in selection.notes,
+        chosen_is_whole=selection.best.icl in table.icl and ON_A_SAMPLE not in selection.best.notes,
         n_candidates=len(table),
         data=data,
         library=files("plotly").joinpath("package_data/plotly.min.js").read_text("utf-8"),

@@ -55,6 +55,8 @@ def _python_page(module: str) -> Iterator[str]:
 
 
 def _flags_page() -> Iterator[str]:
+    # A flag's name is often a common word, which would rank other pages first.
+    yield "---\nsearch:\n  boost: 10\n---"
     yield "# Flags"
     yield "Every command of `bfemjax`, with what `--help` says of each of its flags."
     (commands,) = (a for a in parser()._actions if isinstance(a, argparse._SubParsersAction))

@@ -51,7 +51,7 @@ def test_a_selections_options_and_method_say_what_chose():
     Y = blobs()[0]
     best = bfemjax.select(Y, (2, 3), criterion="bic", init="ward", sample_weight=np.ones(120)).best
     assert (best.options["n_clusters"], best.options["sample_weight"]) == ([2, 3], "given")
-    assert "BIC chose among K = 2, 3" in best.method
+    assert "BIC chose K = 3, among K = 2, 3" in best.method
     assert "Ward" in best.method
 
 

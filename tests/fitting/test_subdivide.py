@@ -78,6 +78,8 @@ def test_a_notebook_gets_a_short_summary_in_which_names_stay_text(split):
     frame = pd.DataFrame(Y, columns=["<b>", *"bcdef"])
     frame.iloc[[3, 40, 90], 0] = -999
     html = bfemjax.select(frame, range(2, 5))._repr_html_()
-    assert "Best of 18 candidates" in html
+    assert "<b>The answer</b>" in html
+    by_icl = bfemjax.select(frame, range(2, 5), criterion="icl")
+    assert "Best of 18 candidates" in by_icl._repr_html_()
     assert "column &#x27;&lt;b&gt;&#x27; holds" in html
     assert "<td>0</td><td>134</td><td>67.0%</td><td>2</td>" in split._repr_html_()

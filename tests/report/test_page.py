@@ -106,8 +106,9 @@ def test_a_carried_column_colours_the_points_and_gets_a_cross_table(browser, mar
     Select(page["colour"]).select_by_visible_text("batch")
     assert MARKUP in page["points"].text
     rows = [row.text for row in page["cross"].find_elements("css selector", "tr")]
-    assert rows[1].startswith(MARKUP)
-    assert sum(int(count) for row in rows[1:] for count in row.split()[-3:]) == 120
+    assert rows[:2] == ["Cluster", "batch 0 1 2"]
+    assert rows[2].startswith(MARKUP)
+    assert sum(int(count) for row in rows[2:] for count in row.split()[-3:]) == 120
     assert "V is 0.9" in page["association"].text or "V is 1.0" in page["association"].text
     Select(page["colour"]).select_by_visible_text("Confidence")
     assert page.drawn("points", "data[0].marker.color.length") == 120

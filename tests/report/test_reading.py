@@ -113,11 +113,16 @@ def test_the_download_of_a_subdivided_fit_has_the_sub_clusters(browser, tmp_path
     assert "0.1" in set(downloaded.subcluster)
 
 
-@pytest.mark.parametrize("n_rows", [120, 2400])
-def test_the_table_of_criteria_says_if_it_is_of_a_sample(n_rows, tmp_path):
+@pytest.mark.parametrize(
+    ("n_rows", "models"), [(120, "DkB"), (2400, "DkB"), (2400, ("DkB", "DB"))], ids=str
+)
+def test_the_table_of_criteria_says_if_it_is_of_a_sample(n_rows, models, tmp_path):
     Y = scattered([n_rows // 3] * 3, 6)[0]
-    selection = bfemjax.select(Y, [2, 3], models="DkB")
+    selection = bfemjax.select(Y, [2, 3], models=models)
     bfemjax.write_report(tmp_path / "page.html", selection, Y, assess=False)
-    is_said = "criteria in this table are those of a sample" in (tmp_path / "page.html").read_text()
-    assert is_said == (selection.table.icl[selection.table.chosen][0] != selection.best.icl)
-    assert is_said == (n_rows > 2048)
+    text = (tmp_path / "page.html").read_text()
+    is_sampled = n_rows > 2048
+    is_same = selection.table.icl[selection.table.chosen][0] == selection.best.icl
+    assert ("criteria in this table are those of a sample" in text) == is_sampled
+    assert ("apart from the chosen fit" in text) == (is_sampled and is_same)
+    assert ("so they differ from any of the whole table" in text) == (not is_same)
