@@ -96,7 +96,14 @@ def with_subdivision(method: str | None, children: Mapping[int, Fit]) -> str | N
 
 def on_model(fit: Fit, shrinkage: float) -> str:
     """Name the algorithm and the model that labels the rows."""
+    if fit.n_clusters == 1:
+        return "The rows were left in one cluster."
     model = fit.parts or fit
+    if model.latent_dim == 0:
+        return (
+            f"The rows were put in K = {fit.n_clusters} clusters by EM for a latent class model, "
+            "in which the categories are independent within each cluster."
+        )
     algorithm = "Bayesian Fisher-EM (Jouvin, Bouveyron and Latouche, 2021)"
     if not fit.bayesian:
         algorithm = "Fisher-EM (Bouveyron and Brunet, 2012)"

@@ -18,7 +18,7 @@ _MANY_MORE = 1.5
 _FEW = 3
 _REASONS = {
     "vote": "K = {} won the vote: of all the partitions that were tried, it agrees best with those "
-    "that fit well and keep neighbouring rows together.",
+    "that describe the table well.",
     "connected": "These {} clusters have hardly any neighbours in common.",
     "gaussian": "The rows form {} Gaussian clusters that are apart, and no other partition makes "
     "them as likely.",

@@ -59,7 +59,10 @@ def verdict(found: Assessment) -> list[str]:
     p = f"p = {found.p_value:.3g}"
     stability = found.stability
     if found.p_value >= SIGNIFICANCE:
-        sentences = [f"No evidence of clusters: one Gaussian cloud would look as clustered ({p})."]
+        sentences = [
+            f"No evidence of clusters that are apart: one cloud would look as clustered ({p})."
+            + " The fit's clusters either overlap or are chance." * (len(stability) > 1)
+        ]
     elif len(stability) == 1:
         sentences = [
             f"The table departs from one Gaussian cloud ({p}), though the fit does not divide it. "
@@ -74,7 +77,7 @@ def verdict(found: Assessment) -> list[str]:
             "No valley was seen between neighbouring clusters, so they may be slices of one cloud. "
             "Clusters that overlap, or that have few rows, also show none."
         )
-    sentences.append("The refits use the default search, whatever made this fit.")
+    sentences.append("Stability is measured by refitting with the default search.")
     shaky = np.flatnonzero(stability < SHAKY).tolist()
     span = f"stability {stability.min():.2f} to {stability.max():.2f}"
     if not shaky:

@@ -111,6 +111,8 @@ class Bootstrap(_Printed):
             [self.feature_names[j], *(self.means.cell(k, j) for k in clusters)] for j in columns
         ]
         title = "Means (standard errors) of the columns that differ most"
+        if len(clusters) < len(estimates):
+            title += f", in the first {len(clusters)} of {len(estimates)} clusters"
         return TextTable(title, ["Column", *(f"Cluster {k}" for k in clusters)], rows)
 
     def _loadings(self) -> TextTable:

@@ -112,7 +112,7 @@ def _headline(k: int, assessment: Assessment | None) -> tuple[str, bool]:
     if assessment is None:
         return f"{k} clusters", False
     if assessment.p_value >= SIGNIFICANCE:
-        return f"No evidence of clusters: these {k} may be chance", True
+        return f"No evidence of clusters that are apart: these {k} may be chance", True
     if not assessment.has_gap:
         return f"These {k} clusters may be slices of one cloud", True
     shaky = int((assessment.stability < SHAKY).sum())

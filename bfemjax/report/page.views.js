@@ -36,7 +36,8 @@ function spreadOut(numbers, xs, ys, size) {
     return (value) => (length * (value - low)) / (high - low || 1);
   };
   const [toX, toY] = [pixels(xs, size.width), pixels(ys, size.height)];
-  const taken = [];
+  // A number would hide a small cluster, so the clusters' own places are taken too.
+  const taken = numbers.map((number) => [toX(number.x), toY(number.y)]);
   const isFree = ([x, y]) =>
     x >= 0 && x <= size.width && y >= 0 && y <= size.height &&
     taken.every(([a, b]) => Math.abs(a - x) > NUMBER_BOX.width || Math.abs(b - y) > NUMBER_BOX.height);

@@ -11,7 +11,7 @@ from bfemjax.numerics.arrays import Floats
 from bfemjax.numerics.partitions import Labels, agreements, contingency
 from bfemjax.search.context import SearchContext
 from bfemjax.search.principal_components import PURSUITS, PrincipalComponents
-from bfemjax.search.problem import Candidate, Problem, VoteResult
+from bfemjax.search.problem import USUAL_CLUSTERS, Candidate, Problem, VoteResult
 from bfemjax.search.score import Scores, are_gaussian, stand_apart
 from bfemjax.search.tuning import TUNING
 
@@ -39,8 +39,12 @@ def vote(
     if problem.criterion == "distinct":
         k = max(counts[sound & (counts <= n_distinct)], default=counts.min())
         answers = [answer if counts[answer] == k else _best(ranks, counts == k)]
-    elif reason == "none" and counts.min() == 1 < counts[winner]:
-        answers = [int(counts.argmin()), winner]
+    elif reason == "none" and counts.min() == 1:
+        # The trees of a single cloud have dozens of small groups, which nobody wants to see.
+        splits = sound & (counts > 1) & (counts <= USUAL_CLUSTERS)
+        answers = [int(counts.argmin())]
+        if splits.any():
+            answers.append(_elect(scores, splits))
     elif reason != "gaussian" and problem.scored:
         answers = _with_alternatives(answer, candidates, scores, sound)
     return VoteResult(

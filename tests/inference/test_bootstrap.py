@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bfemjax
-from tests.support import blobs, curved, survey
+from tests.support import blobs, curved, scattered, survey
 
 Y, LABELS = blobs(gap=12)
 
@@ -140,3 +140,10 @@ def test_bad_requests_are_refused(apart, options, message):
 def test_other_rows_are_refused(apart):
     with pytest.raises(ValueError, match="rows that were fitted"):
         bfemjax.bootstrap(apart[0], Y[::-1])
+
+
+def test_a_table_of_means_that_leaves_clusters_out_says_so(apart):
+    table, labels = scattered([20] * 7, 6)
+    found = bfemjax.bootstrap(bfemjax.fit(table, 7, model="DB", init=labels), table, 20)
+    assert "in the first 5 of 7 clusters" in str(found)
+    assert "in the first" not in str(apart[1])

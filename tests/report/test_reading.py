@@ -46,6 +46,8 @@ def test_each_of_26_clusters_has_a_number_that_nothing_covers(narrow, crowded, p
     Select(page["picture"]).select_by_value(picture)
     boxes = narrow.execute_script(BOXES, "#points .annotation .bg")
     assert len(boxes) == 26
+    # Each stands beside its cluster, so that it cannot hide a small one.
+    assert all(number["showarrow"] for number in page.drawn("points", "layout.annotations"))
     for a, b in combinations(boxes, 2):
         across = min(a["right"], b["right"]) - max(a["left"], b["left"])
         assert min(across, min(a["bottom"], b["bottom"]) - max(a["top"], b["top"])) <= 0

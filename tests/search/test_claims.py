@@ -27,7 +27,7 @@ def test_noise_is_one_cluster_with_no_support_and_its_best_split_is_offered(kind
     selection = bfemjax.select(claims.noise(kind, shape, seed=0), models="DkB")
     best, split = selection.alternatives
     assert (best.n_clusters, best.support) == (1, None)
-    assert split.n_clusters > 1
+    assert 1 < split.n_clusters <= 15
     assert "shows no clusters" in sentences(selection)
     assert "no partition stood out from chance" in best.method
 
@@ -52,6 +52,8 @@ def test_latent_classes_get_their_k_and_the_likelihood_of_plain_em():
     assert best.n_clusters == 3
     assert ari(labels, best.labels) > 0.45
     assert best.bic > bfemjax.fit(frame, 3, categories="all", init="kmeans").bic - 1
+    assert "latent class model" in best.method
+    assert "Gaussian" not in best.method
 
 
 def test_a_category_of_noise_does_not_split_a_species():
