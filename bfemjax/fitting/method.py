@@ -161,7 +161,7 @@ def _origin(model: FittedModel, found: SearchResult, problem: Problem) -> str:
     if is_alternative:
         return "a partition that the vote supported as an alternative"
     if problem.rows.levels is not None:
-        return f"the likeliest partition into {k} clusters"
+        return f"one of the likeliest partitions into {k} clusters"
     if model is found.answers[0] and k == found.verdict.decided:
         return _VOTE
     return f"a leading partition into {k} clusters, by a vote among those of that K"

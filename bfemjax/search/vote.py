@@ -85,11 +85,13 @@ def _rank(
             own = _weights_of(np.where(counts == k, scores.scores, -np.inf))
             ranks[counts == k] = (scores.agreements @ own - 2 * ~sound)[counts == k]
         return ranks, sound
-    # Equal answers make islands in a graph, so only the likeliest chain of each K may win. With no
-    # numbers the likelihood is exact, and it must also pass those of fewer clusters.
+    # Equal answers make islands in a graph, so only the likeliest chains of each K may win. With
+    # numbers, those within the ratio's sampling error count as likeliest. With none the likelihood
+    # is exact, and it must also pass those of fewer clusters.
     ranks = _evidence(pcs, candidates, scores)[1]
     rivals = (counts[:, None] == counts) | ((counts[:, None] > counts) & ~pcs.has_numbers)
-    return ranks, sound & (ranks >= np.where(rivals, ranks, -np.inf).max(1))
+    error = float(pcs.has_numbers)
+    return ranks, sound & (ranks + error >= np.where(rivals, ranks, -np.inf).max(1))
 
 
 def _decide(

@@ -72,7 +72,7 @@ def test_tables_with_categories_keep_their_accuracy():
             ari(classes, bfemjax.fit(frame.iloc[:, :-1], classes.nunique(), **MIXED).labels)
         )
     # k-means on dummies has 0.55.
-    assert np.mean(found) > 0.6
+    assert np.mean(found) > 0.64
 
 
 @pytest.mark.parametrize("seed", range(2))
