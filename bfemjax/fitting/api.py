@@ -93,8 +93,9 @@ def fit(
         shrinkage: How far the correlations between columns are discounted in finding the subspace,
             from 0 to 1: the total scatter is pulled that far towards a multiple of the identity.
             By default p / (n + p).
-        sparsity: The sparse step's penalty, from 0 up to 1, or several for ICL to choose from.
-            By default 0.05, 0.1, 0.2, 0.3 and 0.5.
+        sparsity: The sparse step's penalty, from 0 up to 1, or several to choose from. ICL
+            chooses, and with init="auto" only among those that separate the rows about as well as
+            the best. By default 0.05, 0.1, 0.2, 0.3 and 0.5.
         latent_dim: d. By default K − 1, or the data's rank if that is less. With init="auto" that
             is 64 at most, and components have 32 if the table does. `select` also takes
             several to choose from, and there a Fisher step caps them at each K − 1.
@@ -157,7 +158,7 @@ def fit(
     if isinstance(latent_dim, Iterable) and not isinstance(latent_dim, str):
         raise ValueError("fit takes one latent_dim. To choose among several, use select.")
     whole("n_clusters", n_clusters, 1)
-    checked = Options(models=(model,), criterion="icl", checkpoint=None, **options)
+    checked = Options(models=(model,), criterion="auto", checkpoint=None, **options)
     return _solve(Y, checked).best
 
 

@@ -75,6 +75,12 @@ def test_tables_with_categories_keep_their_accuracy():
     assert np.mean(found) > 0.64
 
 
+def test_a_penalty_that_loses_the_clusters_is_not_chosen_for_its_icl():
+    frame = pd.read_csv(shared("data/wine27.csv"))
+    classes = frame.pop("class")
+    assert ari(classes, bfemjax.fit(frame, 3, scale=True, f_step="sparse").labels) > 0.9
+
+
 @pytest.mark.parametrize("seed", range(2))
 def test_distinct_ratings_with_their_counts_give_the_k_of_the_rows(seed):
     rng = np.random.default_rng(seed)
