@@ -42,8 +42,17 @@ def jaccard_indices(counts: Floats) -> Floats:
     return np.asarray(counts / np.maximum(either, 1e-300))
 
 
+def agreement(a: Labels, b: Labels, weights: Floats) -> float:
+    """Return the adjusted Rand index of two partitions, as for a very large table."""
+    shares = contingency(a, b, weights) / weights.sum()
+    in_a = np.square(shares.sum(1)).sum()
+    in_b = np.square(shares.sum(0)).sum()
+    room = (in_a + in_b) / 2 - in_a * in_b
+    return float((np.square(shares).sum() - in_a * in_b) / room) if room > 1e-12 else 1.0
+
+
 def agreements(partitions: Sequence[Labels], weights: Floats) -> Floats:
-    """Return the adjusted Rand index of each pair of partitions, as for a very large table."""
+    """Return the `agreement` of every pair of partitions at once."""
     from scipy.sparse import csr_array
 
     sizes = [int(labels.max()) + 1 for labels in partitions]

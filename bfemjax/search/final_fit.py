@@ -14,7 +14,7 @@ import numpy as np
 from bfemjax.core import MODELS, Config, Status
 from bfemjax.core.evaluation import best_model_index
 from bfemjax.model.selection import LIKELIHOOD_CRITERIA
-from bfemjax.numerics.partitions import Labels, agreements
+from bfemjax.numerics.partitions import Labels, agreement
 from bfemjax.runtime.chains import Outcome
 from bfemjax.search.candidates import part_clusters
 from bfemjax.search.context import SearchContext
@@ -214,7 +214,7 @@ class _Fitter:
             return True
         candidate = self.candidates[position]
         pcs = self.context.sample.pcs
-        if agreements([candidate.labels, labels], pcs.rows.weights)[0, 1] > TUNING.held:
+        if agreement(candidate.labels, labels, pcs.rows.weights) > TUNING.held:
             return True
         # A cut can fall back on components, so only a chain is allowed the score's sampling error.
         error = TUNING.cohesion * len(labels) ** -0.5 * (candidate.tree is None)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bfemjax.numerics.arrays import Floats
-from bfemjax.numerics.partitions import Labels, agreements, contingency
+from bfemjax.numerics.partitions import Labels, agreement, contingency
 from bfemjax.search.context import SearchContext
 from bfemjax.search.principal_components import PURSUITS, PrincipalComponents
 from bfemjax.search.problem import USUAL_CLUSTERS, Candidate, Problem, VoteResult
@@ -68,8 +68,8 @@ def support(
         return None
     weights = _weights_of(scores)
     voters = np.flatnonzero(weights > _NEGLIGIBLE)
-    partitions = [labels, *(candidates[voter].labels for voter in voters)]
-    found = agreements(partitions, context.sample.pcs.rows.weights)[0, 1:]
+    row_weights = context.sample.pcs.rows.weights
+    found = [agreement(labels, candidates[voter].labels, row_weights) for voter in voters]
     return float(np.average(found, weights=weights[voters]).clip(0, 1))
 
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from sklearn.datasets import make_circles, make_moons
 
 import bfemjax
-from bfemjax.numerics.partitions import agreements
+from bfemjax.numerics.partitions import agreement, agreements
 from bfemjax.search import stages
 from tests.support import ari, blobs, curved, overlapping, scattered
 
@@ -20,6 +20,8 @@ def test_agreements_are_the_adjusted_rand_index_of_a_large_table():
     assert_allclose(
         agreements([a, b], np.ones(20_000)), [[1, ari(a, b)], [ari(a, b), 1]], atol=1e-3
     )
+    weights = rng.random(20_000)
+    assert_allclose(agreement(a, b, weights), agreements([a, b], weights)[0, 1])
 
 
 def test_nested_groups_have_alternatives_that_differ_and_are_printed_with_their_support():
