@@ -67,14 +67,15 @@ def criteria(data: Data, state: State, config: Config) -> Criteria:
     n_clusters = state.live.clusters.sum()
     latent_dim = state.live.axes.sum()
     n_kept = state.subspace.any(1).sum() if config.f_step == "sparse" else data.n_features
-    n_parameters = count_parameters(
+    n_means = jnp.where(config.bayesian, 0, n_clusters * latent_dim)
+    n_parameters = n_means + count_parameters(
         submodel(config.model),
         n_clusters,
         latent_dim,
         data.n_features,
         n_kept,
         known_noise=config.noise_variance is not None,
-    ) + jnp.where(config.bayesian, 0, n_clusters * latent_dim)
+    )
     penalty = n_parameters * jnp.log(data.total) / 2
     between, total = map(jnp.diag, latent_scatters(soft.statistics))
     return Criteria(

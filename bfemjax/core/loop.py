@@ -175,13 +175,12 @@ def variational_step(data: Data, state: State, config: Config) -> State:
         elbo = bound(data, state, config)
         return state._replace(elbo=elbo), jnp.abs(elbo - carry[0].elbo) < config.ve_tol * data.total
 
+    def unless_settled(_: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
+        return lax.cond(carry[1], lambda same: same, measured, carry)
+
     # A loop of fixed length with a branch, because reverse mode cannot cross a while loop.
-    return lax.fori_loop(
-        0,
-        config.ve_max_iter,
-        lambda _, carry: lax.cond(carry[1], lambda same: same, measured, carry),
-        (state._replace(elbo=bound(data, state, config)), jnp.array(False)),
-    )[0]
+    start = state._replace(elbo=bound(data, state, config)), jnp.array(False)
+    return lax.fori_loop(0, config.ve_max_iter, unless_settled, start)[0]
 
 
 @jax.jit

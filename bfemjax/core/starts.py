@@ -120,12 +120,14 @@ def kmeans(
         improving = old.inertia - new.inertia > LLOYD_TOLERANCE * new.inertia
         return new, _centers(points, labels == clusters, centers), improving, count + 1
 
+    def goes_on(carry: tuple) -> Array:
+        *_, improving, count = carry
+        return improving & (count < max_iter)
+
     spread = (x**2 @ weights).sum()
     centers = _seed(points, draws)
     start = Partition(jnp.zeros(len(weights), jnp.int32), centers, jnp.full((), jnp.inf, x.dtype))
-    return lax.while_loop(
-        lambda carry: carry[2] & (carry[3] < max_iter), iterate, (start, centers, True, 0)
-    )[0]
+    return lax.while_loop(goes_on, iterate, (start, centers, True, 0))[0]
 
 
 def _centers(points: Points, members: Array, fallback: Array) -> Array:

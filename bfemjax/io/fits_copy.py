@@ -30,7 +30,8 @@ BLOCK = 2880
 _CHUNK = 1024 * BLOCK
 _CARD = 80
 _COLUMN_KEY = re.compile(r"(T[A-Z]+)(\d+)")
-_CHANGED_KEYS = ("NAXIS1", "TFIELDS", "THEAP", "CHECKSUM", "DATASUM", "VOTMETA")
+_SUM_KEYS = ("CHECKSUM", "DATASUM")
+_CHANGED_KEYS = ("NAXIS1", "TFIELDS", "THEAP", "VOTMETA", *_SUM_KEYS)
 _WORD = 2**32 - 1
 _PUNCTUATION = b":;<=>?@[\\]^_`"
 
@@ -271,11 +272,17 @@ def _encoded(column: NDArray[Any], is_text: bool) -> tuple[str, NDArray[np.uint8
 
 
 def _write_unit(copy: IO[bytes], cards: list[str], data: Iterable[bytes], padding: bytes) -> None:
-    """Write a unit, and put right any checksums that it has, by appendix J of the FITS standard."""
     start = copy.tell()
-    data_start = start + copy.write(_header_bytes(cards))
+    copy.write(_header_bytes(cards))
     copy.writelines(data)
     copy.write(padding * (-copy.tell() % BLOCK))
+    if any(_key(card) in _SUM_KEYS for card in cards):
+        _update_sums(copy, start, cards)
+
+
+def _update_sums(copy: IO[bytes], start: int, cards: list[str]) -> None:
+    """Put right the checksums of the unit just written, by appendix J of the FITS standard."""
+    data_start = start + len(_header_bytes(cards))
     end = copy.tell()
     total = reduce(_add_words, chunks(copy, data_start, end), 0)
     cards = _with_value(cards, "DATASUM", f"'{total}'")

@@ -221,16 +221,14 @@ def infer(fit: Fit, values: NDArray[Any], levels: Levels | None = None) -> Infer
     prior = np.linalg.inv(missing_model.covariance(directions))
     lean = (x - (missing_model.mean - fit.center) @ directions) @ prior
     tau, push = _over_clusters(fit, _LatentPosterior(x, covariances, prior, lean), levels)
-    # The clusters move x by V times the push, and each missing value by its covariance with x times
-    # it.
-    shift = (links @ push[..., None])[
-        ..., 0
-    ] @ missing_model.loadings.T + push @ directions.T * missing_model.noise
+    # The clusters move x by V times the push. Each missing value moves by its covariance with x
+    # times the push: a part through the factors that the columns share, and a part of its own.
+    factors = np.einsum("ifd,id->if", links, push)
+    shift = factors @ missing_model.loadings.T + push @ directions.T * missing_model.noise
     offsets = (fit.latent_means - fit.proportions @ fit.latent_means) @ prior
     between = (offsets.T * fit.proportions) @ offsets
-    hidden = (covariances * between).sum((1, 2)) / max(
-        (missing_model.covariance(directions) * between).sum(), 1e-300
-    )
+    separation = (missing_model.covariance(directions) * between).sum()
+    hidden = (covariances * between).sum((1, 2)) / max(separation, 1e-300)
     return Inference(tau, filled + np.isnan(values) * shift, hidden)
 
 
@@ -276,8 +274,7 @@ def _over_clusters(
         distances = squared_distances(x @ root, fit.latent_means @ root)
         tau = softmax(np.log(fit.proportions + 1e-300) - distances / 2 + corrections)
         chosen = np.argsort(-tau, axis=1)[:, :_LIKELIEST]
-    # Fitted to filled rows, a cluster's own β would follow their missing values, so β has no say
-    # here.
+    # Fitted to filled rows, a cluster's own β would follow their missing values, so it has no say.
     seen = 1 - (latent.covariances * latent.prior).sum((1, 2)) / max(fit.latent_dim, 1)
     log_joint = (
         density.latent(x) - np.outer(seen, density.mean_uncertainty) + density.evidence(levels)

@@ -241,11 +241,11 @@ def block_responsibilities(
         densities, standardize(first, block[~incomplete]), some(levels, ~incomplete)
     )
     for density, part in zip(densities, whole, strict=True):
-        results.append(tau := np.empty((len(block), part.shape[1])))
+        inferred = infer(density.model, block[incomplete], some(levels, incomplete))
+        tau = np.empty((len(block), part.shape[1]))
         tau[~incomplete] = part
-        tau[incomplete] = infer(
-            density.model, block[incomplete], some(levels, incomplete)
-        ).responsibilities
+        tau[incomplete] = inferred.responsibilities
+        results.append(tau)
     return results
 
 
@@ -254,18 +254,15 @@ def completed(fit: Fit, values: NDArray[Any], levels: Levels | None = None) -> F
     if not (incomplete := _incomplete(fit, values)).any():
         return np.asarray(values, float)
     filled = np.array(values, float)
-    filled[incomplete] = infer(
-        fit.parts or fit, filled[incomplete], some(levels, incomplete)
-    ).filled
+    inferred = infer(fit.parts or fit, filled[incomplete], some(levels, incomplete))
+    filled[incomplete] = inferred.filled
     return filled
 
 
 def _incomplete(fit: Fit, values: NDArray[Any]) -> NDArray[np.bool_]:
-    return (
-        np.zeros(len(values), bool)
-        if fit.gaps is None
-        else (np.isnan(values) & ~fit.constant).any(1)
-    )
+    if fit.gaps is None:
+        return np.zeros(len(values), bool)
+    return np.asarray((np.isnan(values) & ~fit.constant).any(1))
 
 
 def blocks_of(fit: Fit, n_rows: int, width: int = 0) -> Iterator[slice]:

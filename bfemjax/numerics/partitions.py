@@ -47,8 +47,7 @@ def agreement(a: Labels, b: Labels, weights: Floats) -> float:
     shares = contingency(a, b, weights) / weights.sum()
     in_a = np.square(shares.sum(1)).sum()
     in_b = np.square(shares.sum(0)).sum()
-    room = (in_a + in_b) / 2 - in_a * in_b
-    return float((np.square(shares).sum() - in_a * in_b) / room) if room > 1e-12 else 1.0
+    return float(_adjusted(np.square(shares).sum(), in_a, in_b))
 
 
 def agreements(partitions: Sequence[Labels], weights: Floats) -> Floats:
@@ -63,6 +62,11 @@ def agreements(partitions: Sequence[Labels], weights: Floats) -> Floats:
     owners = csr_array(np.repeat(np.eye(len(sizes)), sizes, axis=1))
     together = (owners @ (members @ members.T).power(2) @ owners.T).toarray()
     alone = together.diagonal()
-    chance = np.outer(alone, alone)
-    room = (alone[:, None] + alone) / 2 - chance
-    return np.divide(together - chance, room, out=np.ones_like(room), where=room > 1e-12)
+    return _adjusted(together, alone[:, None], alone)
+
+
+def _adjusted(in_both: Floats, in_a: Floats, in_b: Floats) -> Floats:
+    """Return the ARI from the shares of pairs of rows that both partitions, and each, join."""
+    chance = in_a * in_b
+    room = (in_a + in_b) / 2 - chance
+    return np.divide(in_both - chance, room, out=np.ones_like(room), where=room > 1e-12)

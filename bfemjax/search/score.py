@@ -20,12 +20,18 @@ from bfemjax.search.tuning import TUNING
 
 
 class Scores(NamedTuple):
-    """Each candidate's score and log-likelihood ratios, and the ARI of each pair of candidates."""
+    """Each candidate's K, score and log-likelihood ratios, and the ARI of each pair of them."""
 
+    counts: NDArray[np.int64]
     scores: Floats
     hard_ratios: Floats
     soft_ratios: Floats
     agreements: Floats
+
+    @property
+    def sound(self) -> NDArray[np.bool_]:
+        """Which candidates have a score: those with several clusters, of which none collapsed."""
+        return np.isfinite(self.scores)
 
 
 class LogRatios(NamedTuple):
@@ -70,7 +76,7 @@ def score(context: SearchContext, candidates: list[Candidate]) -> Scores:
     agreement = (pairs * rivals).sum(1) / np.maximum(rivals.sum(1), 1)
     # The trees are one proposal from several seeds, so they share the weight of one start.
     shared = np.log(len(context.trees)) * np.array([c.tree is not None for c in candidates])
-    return Scores(scores + TUNING.agreement * agreement - shared, hard, soft, pairs)
+    return Scores(counts, scores + TUNING.agreement * agreement - shared, hard, soft, pairs)
 
 
 def _weight_of_information(context: SearchContext) -> float:

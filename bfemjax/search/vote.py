@@ -4,6 +4,8 @@ The vote's winner has the highest weighted mean ARI with all the candidates (Fri
 2009). `_decide` says when the answer is another.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -19,19 +21,26 @@ _MOST_ANSWERS = 3
 _NEGLIGIBLE = 1e-4
 
 
+class _Evidence(NamedTuple):
+    """Each candidate's hard and soft log-likelihood ratio less its price, in units of √n."""
+
+    hard: Floats
+    soft: Floats
+
+
 def vote(
     problem: Problem, context: SearchContext, candidates: list[Candidate], scores: Scores
 ) -> VoteResult:
     """Return the answer and its alternatives."""
-    counts = np.array([candidate.n_clusters for candidate in candidates])
-    sound = np.isfinite(scores.scores)
-    ranks, eligible = _rank(context.sample.pcs, candidates, scores)
+    pcs = context.sample.pcs
+    counts = scores.counts
+    sound = scores.sound
+    evidence = _evidence(pcs, candidates, scores)
+    ranks, eligible = _rank(pcs, scores, evidence)
     winner = _elect(scores, eligible)
-    reason, answer = _decide(context, candidates, scores, winner)
+    reason, answer = _decide(context, candidates, scores, evidence, winner)
     # Gaussian clusters that are apart are the distinct groups, and so are those of categories.
-    is_counted = context.sample.pcs.mixed is not None or (
-        reason == "gaussian" and problem.open_range
-    )
+    is_counted = pcs.mixed is not None or (reason == "gaussian" and problem.open_range)
     n_distinct = int(counts[answer]) if is_counted else context.n_distinct
     n_distinct = 1 if reason == "none" else n_distinct
 
@@ -46,7 +55,7 @@ def vote(
         if splits.any():
             answers.append(_elect(scores, splits))
     elif reason != "gaussian" and problem.scored:
-        answers = _with_alternatives(answer, candidates, scores, sound)
+        answers = _with_alternatives(answer, candidates, scores)
     return VoteResult(
         reason, int(counts[answer]), answers, n_distinct, ranks, scores.scores, scores.hard_ratios
     )
@@ -74,13 +83,13 @@ def support(
 
 
 def _rank(
-    pcs: PrincipalComponents, candidates: list[Candidate], scores: Scores
+    pcs: PrincipalComponents, scores: Scores, evidence: _Evidence
 ) -> tuple[Floats, NDArray[np.bool_]]:
     """Return how each candidate does among those of its K, and whether it may win the vote."""
-    counts = np.array([candidate.n_clusters for candidate in candidates])
-    sound = np.isfinite(scores.scores)
+    counts = scores.counts
+    sound = scores.sound
     if pcs.mixed is None:
-        ranks = np.zeros(len(candidates))
+        ranks = np.zeros(len(counts))
         for k in np.unique(counts):
             own = _weights_of(np.where(counts == k, scores.scores, -np.inf))
             ranks[counts == k] = (scores.agreements @ own - 2 * ~sound)[counts == k]
@@ -88,20 +97,24 @@ def _rank(
     # Equal answers make islands in a graph, so only the likeliest chains of each K may win. With
     # numbers, those within the ratio's sampling error count as likeliest. With none the likelihood
     # is exact, and it must also pass those of fewer clusters.
-    ranks = _evidence(pcs, candidates, scores)[1]
+    ranks = evidence.soft
     rivals = (counts[:, None] == counts) | ((counts[:, None] > counts) & ~pcs.has_numbers)
     error = float(pcs.has_numbers)
     return ranks, sound & (ranks + error >= np.where(rivals, ranks, -np.inf).max(1))
 
 
 def _decide(
-    context: SearchContext, candidates: list[Candidate], scores: Scores, winner: int
+    context: SearchContext,
+    candidates: list[Candidate],
+    scores: Scores,
+    evidence: _Evidence,
+    winner: int,
 ) -> tuple[str, int]:
     """Return what decides, and the candidate that it takes."""
     pcs = context.sample.pcs
-    counts = np.array([candidate.n_clusters for candidate in candidates])
-    connected = _match_connected_groups(context, candidates) & np.isfinite(scores.scores)
-    hard, soft = _evidence(pcs, candidates, scores)
+    counts = scores.counts
+    hard, soft = evidence
+    connected = _match_connected_groups(context, candidates) & scores.sound
 
     likeliest = int(hard.argmax())
     is_alike = scores.agreements[likeliest] > TUNING.same_answer
@@ -122,23 +135,21 @@ def _decide(
     return "none", winner
 
 
-def _evidence(
-    pcs: PrincipalComponents, candidates: list[Candidate], scores: Scores
-) -> tuple[Floats, Floats]:
-    """Return the hard and soft log-likelihood ratios less their prices, in units of 1 / √n.
+def _evidence(pcs: PrincipalComponents, candidates: list[Candidate], scores: Scores) -> _Evidence:
+    """Return the evidence for each candidate's clusters.
 
     Each cluster costs log n nats. A search among all the axes finds half a nat for each in pure
     noise, even with each row left out. So projection pursuit pays that too, and so does the soft
     ratio of numbers, which is never far below zero.
     """
     n_rows = (pcs.mixed or pcs.rows).weights.sum()
-    n_splits = np.array([candidate.n_clusters - 1 for candidate in candidates])
-    prices = np.where(np.isfinite(scores.scores), n_splits * np.log(n_rows), np.inf)
+    n_splits = scores.counts - 1
+    prices = np.where(scores.sound, n_splits * np.log(n_rows), np.inf)
     searches = n_splits * len(pcs.variances) / 2 * (pcs.mixed is None)
     is_pursuit = np.array([candidate.name in PURSUITS for candidate in candidates])
     hard = n_rows * scores.hard_ratios - prices - searches * is_pursuit
     soft = n_rows * scores.soft_ratios - prices - searches
-    return hard / np.sqrt(n_rows), soft / np.sqrt(n_rows)
+    return _Evidence(hard / np.sqrt(n_rows), soft / np.sqrt(n_rows))
 
 
 def _gaussians(pcs: PrincipalComponents, candidate: Candidate) -> NDArray[np.bool_]:
@@ -184,16 +195,14 @@ def _weights_of(scores: Floats) -> Floats:
     return np.asarray(odds / odds.sum())
 
 
-def _with_alternatives(
-    answer: int, candidates: list[Candidate], scores: Scores, eligible: NDArray[np.bool_]
-) -> list[int]:
+def _with_alternatives(answer: int, candidates: list[Candidate], scores: Scores) -> list[int]:
     """Add the candidates that most raise the mean of each voter's best ARI with some answer.
 
     Each must have half of the full agreement. The weights are flattened by a square root, since an
     alternative is for a less likely view.
     """
     pairs = scores.agreements
-    eligible = eligible & (pairs @ _weights_of(scores.scores) > 0.5)
+    eligible = scores.sound & (pairs @ _weights_of(scores.scores) > 0.5)
     weights = _weights_of(scores.scores / 2)
     answers = [answer]
     while len(answers) < _MOST_ANSWERS:
