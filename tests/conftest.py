@@ -9,6 +9,7 @@ import pytest
 from hypothesis import settings
 
 import bfemjax
+from bfemjax.core.queue import FinishedChain
 from tests.browser import browser  # noqa: F401
 from tests.support import blobs
 
@@ -42,6 +43,22 @@ def compile_once(tmp_path_factory):
     # Tests of the core call `jax.jit` themselves.
     jax.config.update("jax_compilation_cache_dir", str(folder / "jax"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def optimise_the_busiest_programs():
+    """Searches run so many chains of 16 to 32 clusters that optimising those programs pays."""
+    as_usual = jax.stages.Lowered.compile
+
+    def compile(lowered, options=None, **others):
+        result = lowered.out_info
+        if isinstance(result, FinishedChain) and 16 <= result.state.live.clusters.shape[1] <= 32:
+            options = {"xla_backend_optimization_level": 1}
+        return as_usual(lowered, options, **others)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(jax.stages.Lowered, "compile", compile)
+        yield
 
 
 @pytest.fixture(scope="module", autouse=True)

@@ -161,7 +161,7 @@ def fisher_step(data: Data, state: State, config: Config) -> State:
 def variational_step(data: Data, state: State, config: Config) -> State:
     """Run the VE-step: update τ and then q(μ), up to `config.ve_max_iter` times."""
     data = with_noise(data, config)
-    # The F-step has made the same projection. Inside one program, XLA computes it once.
+    # The F-step has made the same projection. Inside one program, XLA forms the product YU once.
     projection = project(data, state.subspace, state.live.axes)
 
     def cycle(state: State) -> State:
