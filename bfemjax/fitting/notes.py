@@ -106,7 +106,7 @@ def on_choice(found: SearchResult, table: np.recarray, problem: Problem) -> tupl
         sentences.append("The tree ends at its components, so no larger K was tried.")
     if best.part_clusters is not None and len(found.by_k) > 1:
         sentences.append(
-            "The other K merge or split these same clusters, as far as there are components."
+            "The other K merge or split these same clusters, up to one cluster for each component."
         )
     if len(found.table) > 1 and any(model.sampled for model in found.table):
         sentences.append(COMPARED_ON_A_SAMPLE)

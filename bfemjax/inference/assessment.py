@@ -86,7 +86,7 @@ def verdict(found: Assessment) -> list[str]:
         sentences.append(f"Every cluster is shaky: none comes back in refits ({span}).")
     else:
         subject = f"Cluster {shaky[0]} is" if len(shaky) == 1 else f"Clusters {listing(shaky)} are"
-        sentences.append(f"{subject} shaky in refits; the rest come back ({span}).")
+        sentences.append(f"{subject} shaky in refits; the rest come back (over all, {span}).")
     sure = (found.confidence >= SURE).mean()
     return [
         *sentences,

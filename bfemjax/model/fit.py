@@ -282,7 +282,7 @@ class Fit:
             f"  sizes     {', '.join(map(str, sizes))}",
             f"  criteria  ICL {self.icl:.2f}, BIC {self.bic:.2f}, bound {self.elbo:.2f}, "
             f"under {self.noise} noise",
-            f"  status    {self.status} after {self.n_iter} iterations",
+            f"  status    {self.status} after {self.n_iter} iteration" + "s" * (self.n_iter != 1),
         ]
         if self.parts is not None:
             counts = np.bincount(self.part_clusters)  # type: ignore[arg-type]

@@ -15,6 +15,7 @@ const EFFECTS = [[0, "#0b5394"], [0.5, "#ffffff"], [1, "#c2410c"]];
 const LEVEL_COLOURS = ["#7b3294", "#a6d854", "#e7298a", "#8c510a", "#17becf", "#ffd92f", "#b2182b", "#01665e", "#bcbddc", "#fb9a99"];
 const colour = (index) => LEVEL_COLOURS[index % LEVEL_COLOURS.length];
 const symbol = (index) => `${SYMBOLS[index % SYMBOLS.length]}-open`;
+const titledBar = (text) => ({ thickness: 12, title: { text, side: "right" } });
 // A PNG has this many times the screen's pixels each way: over 300 dots an inch across a page.
 const PRINT_SCALE = 4;
 // The pixels that a table of counts allows for its rows' names, and for each column.

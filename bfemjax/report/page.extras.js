@@ -76,7 +76,7 @@ function drawChild() {
   byId("child-curves").hidden = !child.curves;
   if (child.curves) drawCurves(child, "child-curves", range(paths.length), `${child.parent}.`);
   const heat = { type: "heatmap", z: child.effects, zmin: -3, zmax: 3, colorscale: EFFECTS, hoverinfo: "z" };
-  draw("child-detail", [{ ...heat, xgap: 1, ygap: 1, colorbar: { thickness: 12 } }], {
+  draw("child-detail", [{ ...heat, xgap: 1, ygap: 1, colorbar: titledBar("Effect size") }], {
     height: 420,
     xaxis: { ...numbered(child.markers), tickangle: -90, tickfont: { size: 9 }, title: { text: "Markers" } },
     yaxis: { ...numbered(paths), autorange: "reversed" },

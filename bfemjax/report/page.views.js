@@ -96,7 +96,7 @@ function drawPoints(view) {
   let traces;
   if (mode === "confidence") {
     const scale = { colorscale: "Viridis", reversescale: true, cmin: 0, cmax: 100 };
-    const colorbar = { thickness: 12, ticksuffix: "%" };
+    const colorbar = { ...titledBar("Confidence"), ticksuffix: "%" };
     traces = [trace(drawnRows, "", { color: drawnRows.map((row) => confidence[row]), ...scale, colorbar })];
   } else {
     const levels = column ? column.levels : range(view.k).map(String);
@@ -148,6 +148,10 @@ function drawClusters(view) {
     row.style.cursor = "pointer";
     row.onclick = () => choose("focus", byId("focus").value === String(k) ? "all" : k);
   });
+  const box = byId("clusters").parentNode;
+  if (box.scrollHeight > box.clientHeight) {
+    byId("clusters").createCaption().textContent = `Scroll this table for all ${view.k} clusters.`;
+  }
 }
 
 // The true classes, if there are any, are the first of the carried columns.
@@ -190,7 +194,8 @@ function treePlaces() {
 }
 
 const treeStep = Math.min(38, 560 / resolutionViews.length);
-const TREE_MARGIN = 10;
+// The margin leaves room for the toolbar above the first level.
+const TREE_MARGIN = 28;
 
 function drawTree(current) {
   const places = treePlaces();
@@ -277,7 +282,7 @@ function drawMarkers(view) {
   const ticks = (names) => (
     { tickvals: range(names.length), ticktext: names, tickfont: { size: crowded ? 11 : 13 }, showgrid: false }
   );
-  draw("markers", [{ ...heat, colorscale: EFFECTS, xgap: 1, ygap: 1, colorbar: { thickness: 12 } }], {
+  draw("markers", [{ ...heat, colorscale: EFFECTS, xgap: 1, ygap: 1, colorbar: titledBar("Effect size") }], {
     width: Math.max(byId("markers").parentNode.clientWidth, 150 + 14 * markers.length),
     height: 200 + (crowded ? 14 : 28) * clusters.length,
     xaxis: { ...ticks(markers.map(escaped)), tickangle: -90, ticklabeloverflow: "allow" },
@@ -298,9 +303,11 @@ function drawCriteria() {
   const traces = data.criteria.lines.map(({ model, k, values }, index) => (
     { mode: "lines+markers", name: model, x: k, y: values, marker: { color: colour(index), symbol: SYMBOLS[index % SYMBOLS.length] } }
   ));
+  // Support is a share, so its whole range is drawn, and a small difference looks small.
+  const limits = data.criteria.name === "Support" ? { range: [0, 1.05] } : {};
   draw("criteria", traces, {
     height: 320,
     xaxis: { title: { text: "Clusters, K" }, tickvals: resolutionViews.map((view) => view.k) },
-    yaxis: { title: { text: data.criteria.name }, exponentformat: "none" },
+    yaxis: { title: { text: data.criteria.name }, exponentformat: "none", ...limits },
   });
 }

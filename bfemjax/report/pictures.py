@@ -51,9 +51,8 @@ def placed(fit: Fit, sample: LeftOut, shown: Any) -> tuple[Floats, dict[str, Any
     """Return the sample's left-out coordinates, and the picture of the rows that are shown."""
     labels = fit.labels[sample.index]
     x = sample.place(fit, labels)
-    return x, _points(
-        x, labels, sample, shown, "parts" if isinstance(fit, Components) else "clusters"
-    )
+    kind = "components" if isinstance(fit, Components) else "clusters"
+    return x, _points(x, labels, sample, shown, kind)
 
 
 def _points(x: Floats, labels: Any, sample: LeftOut, shown: Any, kind: str) -> dict[str, Any]:

@@ -128,3 +128,22 @@ def test_the_table_of_criteria_says_if_it_is_of_a_sample(n_rows, models, tmp_pat
     assert ("criteria in this table are those of a sample" in text) == is_sampled
     assert ("apart from the chosen fit" in text) == (is_sampled and is_same)
     assert ("so they differ from any of the whole table" in text) == (not is_same)
+
+
+def test_a_table_of_clusters_that_is_cut_short_says_so(narrow, crowded, folder):
+    assert "Scroll this table for all 26 clusters" in Page(narrow, crowded)["clusters"].text
+    assert "Scroll" not in Page(narrow, folder / "report.html")["clusters"].text
+
+
+def test_the_toolbar_covers_no_node_of_the_tree(narrow, folder):
+    Page(narrow, folder / "report.html")
+    (toolbar,) = narrow.execute_script(BOXES, "#tree .modebar")
+    nodes = narrow.execute_script(BOXES, "#tree .point")
+    assert toolbar["bottom"] <= min(node["top"] for node in nodes)
+
+
+def test_the_scales_of_markers_and_of_support_can_be_read(browser, folder):
+    page = Page(browser, folder / "report.html")
+    assert "Effect size" in page.drawn("markers", "textContent")
+    low, high = page.drawn("criteria", "layout.yaxis.range")
+    assert low == 0 and high >= 1
