@@ -99,7 +99,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     """Print both tables."""
     parser = common.parser(__doc__)
     parser.add_argument("--tables", type=int, default=4, help="of each kind and shape of noise")
-    parser.add_argument("--first-seed", type=int, default=1000, help="tuning used lower seeds")
+    parser.add_argument("--first-seed", type=int, default=2000, help="tuning used lower seeds")
     flags = parser.parse_args(argv)
     warnings.filterwarnings("ignore", "Many columns")
     seeds = range(flags.first_seed, flags.first_seed + (1 if flags.quick else flags.tables))

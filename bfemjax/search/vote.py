@@ -22,10 +22,14 @@ _NEGLIGIBLE = 1e-4
 
 
 class _Evidence(NamedTuple):
-    """Each candidate's hard and soft log-likelihood ratio less its price, in units of √n."""
+    """Each candidate's hard and soft log-likelihood ratio less its price, in units of √n.
+
+    `pursuit` is what projection pursuit would add to a hard ratio in pure noise.
+    """
 
     hard: Floats
     soft: Floats
+    pursuit: Floats
 
 
 def vote(
@@ -113,7 +117,7 @@ def _decide(
     """Return what decides, and the candidate that it takes."""
     pcs = context.sample.pcs
     counts = scores.counts
-    hard, soft = evidence
+    hard, soft, pursuit = evidence
     connected = _match_connected_groups(context, candidates) & scores.sound
 
     likeliest = int(hard.argmax())
@@ -126,7 +130,7 @@ def _decide(
 
     # A tree can give each column's tail a cluster, so the evidence for any clusters is the chains'.
     is_chain = np.array([candidate.tree is None for candidate in candidates])
-    strongest = hard[is_chain if is_chain.any() else ~is_chain].max()
+    strongest = (hard - pursuit)[is_chain if is_chain.any() else ~is_chain].max()
     # Slices of a uniform cloud have a hard ratio of zero on average, but the best of many has this.
     if strongest > np.sqrt(np.log((pcs.mixed or pcs.rows).weights.sum())):
         return "vote", winner
@@ -139,17 +143,18 @@ def _evidence(pcs: PrincipalComponents, candidates: list[Candidate], scores: Sco
     """Return the evidence for each candidate's clusters.
 
     Each cluster costs log n nats. A search among all the axes finds half a nat for each in pure
-    noise, even with each row left out. So projection pursuit pays that too, and so does the soft
-    ratio of numbers, which is never far below zero.
+    noise, even with each row left out. The soft ratio of numbers pays that too, since it is never
+    far below zero. The hard ratios also compare candidates, so they all have the same price.
     """
     n_rows = (pcs.mixed or pcs.rows).weights.sum()
     n_splits = scores.counts - 1
     prices = np.where(scores.sound, n_splits * np.log(n_rows), np.inf)
     searches = n_splits * len(pcs.variances) / 2 * (pcs.mixed is None)
     is_pursuit = np.array([candidate.name in PURSUITS for candidate in candidates])
-    hard = n_rows * scores.hard_ratios - prices - searches * is_pursuit
+    hard = n_rows * scores.hard_ratios - prices
     soft = n_rows * scores.soft_ratios - prices - searches
-    return _Evidence(hard / np.sqrt(n_rows), soft / np.sqrt(n_rows))
+    unit = np.sqrt(n_rows)
+    return _Evidence(hard / unit, soft / unit, searches * is_pursuit / unit)
 
 
 def _gaussians(pcs: PrincipalComponents, candidate: Candidate) -> NDArray[np.bool_]:

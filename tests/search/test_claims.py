@@ -109,6 +109,14 @@ def test_an_evident_answer_is_not_given_the_whole_vote():
     assert "likeliest partition" in selection.best.method
 
 
+def test_a_chain_from_projection_pursuit_is_compared_with_the_others_at_their_price():
+    # Here another start ends in the same clusters, but with one of them cut in two.
+    Y, labels = datasets.make_noisy_subspace(snr=-2, seed=20)
+    best = bfemjax.select(Y, range(2, 6), models="DkB", seed=20).best
+    assert best.n_clusters == 3
+    assert bfemjax.compare(labels, best).ari > 0.99
+
+
 @pytest.mark.parametrize(
     "option",
     [{"model": "DB"}, {"latent_dim": 1}, {"shrinkage": 0.1}, {"bayesian": False}],
