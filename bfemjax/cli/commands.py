@@ -18,8 +18,9 @@ from bfemjax.inference.assessment import Assessment, markers_of
 from bfemjax.inference.results import Bootstrap
 from bfemjax.io import outputs
 from bfemjax.io.annotations import result_of
+from bfemjax.io.copies import copy_names, write_copies
 from bfemjax.io.dataset import Dataset, read_dataset
-from bfemjax.io.outputs import check_targets, copy_names, staging, write_copies
+from bfemjax.io.folder import check_targets, staging
 from bfemjax.io.sources import ReadOptions
 from bfemjax.io.text_layout import is_missing
 from bfemjax.model import prediction

@@ -1,11 +1,7 @@
-"""A result folder: its files, which take their places together or not at all."""
+"""The files that describe a result: labels, counts, means and the model."""
 
 import csv
-import os
-import shutil
-import tempfile
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,12 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bfemjax.inference.results import Bootstrap, Estimate
-from bfemjax.io import fcs, fits_copy, h5ad, parquet
-from bfemjax.io.annotations import Loss, Result
 from bfemjax.io.cubes import DESCRIPTION, NO_DATA
 from bfemjax.io.dataset import Dataset
-from bfemjax.io.sheets import FILE, Tag, library, unique_names
-from bfemjax.io.sources import open_source
+from bfemjax.io.sheets import FILE, Tag, unique_names
 from bfemjax.io.text_layout import is_number
 from bfemjax.model.clustered import ClusteredTable
 from bfemjax.model.fit import Fit, level_names
@@ -27,7 +20,6 @@ from bfemjax.model.prediction import coordinates
 from bfemjax.model.selection import Selection
 from bfemjax.model.storage import save
 from bfemjax.numerics.arrays import Floats, row_blocks
-from bfemjax.runtime.files import naming
 
 QUANTILES = (0.1, 0.9)
 # Past this many cells, a cluster's quantiles are those of evenly spaced rows.
@@ -36,13 +28,6 @@ _ENTRIES = 2**24
 ROW_FILES = ("labels.csv", "projection.csv", "counts.csv")
 MODEL_FILES = ("means.csv", "loadings.csv", "markers.csv", "criteria.csv", "model.npz")
 FIT_FILES = (*ROW_FILES, "levels.csv", *MODEL_FILES, "report.html")
-
-FOLDER = "annotated"
-_PACKINGS = (".gz", ".bz2", ".xz", ".zip")
-_FORMATS = {"hdf5": h5ad, "fcs": fcs, "parquet": parquet, "fits": fits_copy, "spectrum": fits_copy}
-
-# A draft has this file until it is whole, so that a later run can tell one that was killed.
-_UNFINISHED = ".unfinished"
 
 
 def _rows_by_cluster(
@@ -279,130 +264,3 @@ def _as_text(cell: Any) -> Any:
         cell.lstrip().startswith(tuple("=+-@")) or cell.startswith(tuple("\t\r"))
     )
     return f"'{cell}" if risky and not is_number(cell) else cell
-
-
-def copy_names(dataset: Dataset) -> list[str]:
-    """Return each copy's path in the output folder. Refuse a file that cannot take results."""
-    for origin in dataset.origins:
-        writable = origin.kind in _FORMATS and origin.path.is_file()
-        if not writable or (origin.kind == "hdf5" and not _is_anndata(origin.path)):
-            raise ValueError(
-                "--annotate writes into .h5ad, FCS, FITS and Parquet files that are not "
-                f"transposed, and {origin.path} is not one. labels.csv has the clusters anyway."
-            )
-    names = [Path(FOLDER, origin.name) for origin in dataset.origins]
-    names = [name.with_suffix("") if name.suffix in _PACKINGS else name for name in names]
-    if len(set(names)) < len(names):
-        raise ValueError("Two of the files would have one name once unpacked. Rename one.")
-    return [name.as_posix() for name in names]
-
-
-def _is_anndata(path: Path) -> bool:
-    with open_source(path).open() as file, library("h5py", ".h5ad files").File(file) as root:
-        return "obs" in root and "mod" not in root
-
-
-def write_copies(folder: Path, dataset: Dataset, result: Result) -> dict[str, str]:
-    """Write a copy of each file, given the result for the table's complete rows.
-
-    Each is read back and compared with its original. Return why each that failed was deleted.
-    """
-    result = result.among(dataset.complete)
-    first = 0
-    failures = {}
-    for origin, name in zip(dataset.origins, copy_names(dataset), strict=True):
-        own = result.take(slice(first, first + origin.n_rows))
-        first += origin.n_rows
-        target = folder / name
-        target.parent.mkdir(parents=True, exist_ok=True)
-        source = open_source(origin.path)
-        module = _FORMATS[origin.kind]
-        try:
-            if dataset.grid:
-                fits_copy.write_cube(source, target, origin, own, grid=dataset.grid)
-            else:
-                module.write_copy(source, target, origin, own)
-            module.check_copy(source, target, origin)
-        except Loss as loss:
-            failures[name] = f"the copy would have lost or changed {loss}."
-        except OSError:
-            raise
-        except Exception as error:
-            failures[name] = f"the copy could not be made and read back ({error})."
-        if name in failures:
-            target.unlink(missing_ok=True)
-    return failures
-
-
-def check_targets(targets: Sequence[Path], overwrite: bool, sources: Sequence[Path]) -> None:
-    """Refuse, before any work, to write where that would fail or lose something."""
-    inputs = {_identity(source) for source in sources if source.exists()}
-    for target in targets:
-        parent = next(folder for folder in target.absolute().parents if folder.exists())
-        if not parent.is_dir():
-            raise ValueError(f"Cannot write {target}: {parent} is a file, not a folder.")
-        if not target.exists():
-            continue
-        if target.is_dir() or _identity(target) in inputs:
-            raise ValueError(
-                f"{target} is an input or a folder, and will not be replaced. Write elsewhere."
-            )
-        if not overwrite:
-            raise ValueError(f"{target} already exists. Write elsewhere, or pass --overwrite.")
-    with naming(target.parent), tempfile.TemporaryFile(dir=parent):
-        pass
-
-
-def _identity(path: Path) -> tuple[int, int]:
-    return (found := path.stat()).st_dev, found.st_ino
-
-
-@contextmanager
-def staging(folder: Path) -> Iterator[Path]:
-    """Yield a folder whose files take their places in `folder` together, or not at all."""
-    with naming(folder):
-        folder.mkdir(parents=True, exist_ok=True)
-        for mark in folder.glob(f"new-results-*/{_UNFINISHED}"):
-            shutil.rmtree(mark.parent, ignore_errors=True)
-        draft = Path(tempfile.mkdtemp(prefix="new-results-", dir=folder))
-        (draft / _UNFINISHED).touch()
-    try:
-        yield draft
-    except BaseException:
-        shutil.rmtree(draft, ignore_errors=True)
-        raise
-    _place(draft, folder)
-    shutil.rmtree(draft, ignore_errors=True)
-
-
-def _place(draft: Path, folder: Path) -> None:
-    """Move a draft's files into place. If one cannot be, put the earlier ones back."""
-    files = sorted(path for path in draft.rglob("*") if path.is_file() and path.name != _UNFINISHED)
-    with tempfile.TemporaryDirectory(dir=draft, ignore_cleanup_errors=True) as swap:
-        placed: list[Path] = []
-        try:
-            for file in files:
-                target = folder / file.relative_to(draft)
-                target.parent.mkdir(parents=True, exist_ok=True)
-                if target.exists():
-                    _duplicate(target, Path(swap, str(len(placed))))
-                _duplicate(file, Path(swap, "next")).replace(target)
-                placed.append(target)
-        except OSError as error:
-            for number, done in enumerate(placed):
-                old = Path(swap, str(number))
-                old.replace(done) if old.exists() else done.unlink()
-            (draft / _UNFINISHED).unlink()
-            raise OSError(
-                f"Cannot replace {target} ({error.strerror or error}); is it open in "
-                "another program? The earlier results are as they were, and the new ones are in "
-                f"{draft}."
-            ) from error
-
-
-def _duplicate(file: Path, copy: Path) -> Path:
-    try:
-        os.link(file, copy)
-    except OSError:
-        shutil.copy2(file, copy)
-    return copy

@@ -9,7 +9,7 @@ from numpy.testing import assert_array_equal
 
 import bfemjax
 from bfemjax.cli import main
-from bfemjax.io.outputs import staging
+from bfemjax.io.folder import staging
 from tests.support import blobs, overlapping
 
 

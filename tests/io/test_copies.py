@@ -21,8 +21,9 @@ from scipy import sparse
 
 from bfemjax import io
 from bfemjax.cli import main
-from bfemjax.io import fcs, fits_copy, h5ad, outputs
+from bfemjax.io import fcs, fits_copy, h5ad
 from bfemjax.io.annotations import Result
+from bfemjax.io.copies import write_copies
 from bfemjax.io.dataset import read_dataset
 from bfemjax.io.fcs import with_channel
 from bfemjax.io.sheets import Origin
@@ -38,7 +39,7 @@ def annotate(path, kind, labels=LABELS, paths=None, part=1):
     origin = Origin(path, path.name, kind, len(labels), part=part)
     dataset = SimpleNamespace(origins=[origin], complete=np.ones(len(labels), bool), grid=None)
     result = Result(3, labels, paths, np.zeros((len(labels), 2)))
-    failures = outputs.write_copies(path.parent, dataset, result)
+    failures = write_copies(path.parent, dataset, result)
     copy = path.parent / "annotated" / path.name
     assert copy.exists() != bool(failures)
     return next(iter(failures.values()), copy)
