@@ -98,9 +98,11 @@ def fit_to_convergence(
 ) -> Ending:
     """Fit a specification fully: on all the rows if there is time, or else on the subsample."""
     k = spec.n_clusters
+    # Asked first, since the limit on the axes would look like an option that the user had named.
+    is_literal = problem.is_literal
     if k - 1 > MOST_AXES and problem.config.latent_dim is None:
         problem = replace(problem, config=replace(problem.config, latent_dim=MOST_AXES))
-    limit = max_iter if problem.is_literal else problem.affordable(k)
+    limit = max_iter if is_literal else problem.affordable(k)
     if limit < min(_LEAST_ITERATIONS, max_iter):
         rows = context.subsample.given.leading(WIDTH)
         table = problem.runtime.place_projected("subsample", rows, problem.summary)

@@ -187,6 +187,14 @@ def test_handwritten_digits_are_made_of_components():
     assert fit.parts.n_clusters > 5 * fit.n_clusters
 
 
+def test_the_limit_on_a_models_axes_does_not_lift_the_limit_on_its_time(monkeypatch):
+    monkeypatch.setattr("bfemjax.search.problem._FINISH_FLOPS", 1)
+    monkeypatch.setattr("bfemjax.search.models.MOST_AXES", 1)
+    fit = bfemjax.fit(blobs(n=3000, p=20, gap=4.5)[0], 3)
+    assert (fit.parts, fit.latent_dim) == (None, 1)
+    assert any("fitted on a sample" in note for note in fit.notes)
+
+
 def test_a_model_that_would_take_long_converges_on_the_subsample(monkeypatch):
     monkeypatch.setattr("bfemjax.search.problem._FINISH_FLOPS", 1)
     Y, labels = blobs(n=3000, p=20, gap=4.5)
