@@ -15,8 +15,8 @@ from sklearn.metrics import adjusted_rand_score
 
 import bfemjax
 from bfemjax import core
+from bfemjax.core.backend import jit
 from bfemjax.numerics.discriminant import canonical_axes
-from bfemjax.runtime.compilation import jit
 from experiments import common
 
 CONFIG = core.Config(model="DB", shrinkage=0.5, max_iter=30)

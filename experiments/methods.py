@@ -12,7 +12,7 @@ from sklearn.mixture import GaussianMixture
 
 import bfemjax
 from bfemjax import core
-from bfemjax.runtime.compilation import jit
+from bfemjax.core.backend import jit
 from bfemjax.runtime.machine import serial_blas
 from experiments.common import Labelled
 

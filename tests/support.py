@@ -39,7 +39,7 @@ __all__ = [
 
 def jit(function, **options):
     """Compile as quickly as XLA can, at the level that conftest.py sets."""
-    return backend.jit(function, large=True, **options)
+    return backend.jit(function, backend.Effort.FULL, **options)
 
 
 def blobs(seed=0, n=120, p=6, k=3, gap=5.0, mixing=0.3):

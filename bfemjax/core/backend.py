@@ -3,6 +3,7 @@
 import functools
 import os
 from collections.abc import Callable
+from enum import Enum, auto
 from typing import Any
 
 import jax
@@ -12,9 +13,27 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,
 }
-# These also slow long loops, so they are for tables that are quicker to fit than to compile.
-_HASTY_OPTIONS = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
 _MAX_THREADS = 8
+
+
+class Effort(Enum):
+    """How hard XLA optimises a program on a CPU. Less effort compiles sooner and runs slower."""
+
+    LEAST = auto()
+    SOME = auto()
+    FULL = auto()
+
+    @classmethod
+    def for_table(cls, large: bool) -> "Effort":
+        """Return the effort for chains on a table. A small one is fitted sooner than compiled."""
+        return cls.FULL if large else cls.SOME
+
+
+_OPTIONS_BY_EFFORT: dict[Effort, dict[str, Any]] = {
+    Effort.LEAST: {"xla_backend_optimization_level": 0},
+    Effort.SOME: {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True},
+    Effort.FULL: {},
+}
 
 
 @functools.cache
@@ -29,9 +48,9 @@ def _known(name: str, value: Any) -> bool:
     return True
 
 
-def jit(function: Callable[..., Any], large: bool = False, **options: Any) -> Any:
+def jit(function: Callable[..., Any], effort: Effort = Effort.SOME, **options: Any) -> Any:
     """Return `jax.jit` with the CPU options that this XLA knows and `XLA_FLAGS` leaves open."""
-    wanted = _CPU_OPTIONS if large else _CPU_OPTIONS | _HASTY_OPTIONS
+    wanted = _CPU_OPTIONS | _OPTIONS_BY_EFFORT[effort]
     if default_device().platform != "cpu":
         wanted = {}
     flags = os.environ.get("XLA_FLAGS", "")

@@ -14,7 +14,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
-from bfemjax.core.backend import jit, usable_cores
+from bfemjax.core.backend import Effort, jit, usable_cores
 from bfemjax.core.config import Config
 from bfemjax.core.data import Data, check_known_labels
 from bfemjax.core.evaluation import Criteria, best_model_index
@@ -259,7 +259,7 @@ def _run_queues(function: Any, inputs: _Inputs, plan: _Plan) -> list[Any]:
 @cache
 def _program(function: Any, large: bool) -> Any:
     """Return a queue's function with options for XLA, which only an outermost `jit` may have."""
-    return jit(function, large, static_argnames="plan")
+    return jit(function, Effort.for_table(large), static_argnames="plan")
 
 
 def _is_traced(inputs: _Inputs) -> bool:

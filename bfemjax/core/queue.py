@@ -84,7 +84,8 @@ def run_queue(
         keep: Gives what is wanted of a finished chain.
         n_results: The length of the first axis of the results, which start as zeros.
         width: The number of slots.
-        trace_length: The number of iterations whose bound is recorded.
+        trace_length: The number of iterations whose bound is recorded. Zero is only for chains
+            with a `max_iter` of 0, whose program then leaves out the other stages.
         record: Gives the new results from the old, a chain's number and what is kept of it. Chains
             finish in any order. By default each is put at its number.
     """
@@ -102,7 +103,8 @@ def run_queue(
         return _Slot(number, state, options, jnp.full(trace_length, jnp.nan, data.total.dtype))
 
     def advance(slot: _Slot) -> _Slot:
-        state = step(data, slot.state, replace(config, **slot.options))
+        move = step if trace_length else initialized
+        state = move(data, slot.state, replace(config, **slot.options))
         is_latest = jnp.arange(1, trace_length + 1) == state.n_iter
         return slot._replace(state=state, trace=jnp.where(is_latest, state.elbo, slot.trace))
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from bfemjax.core.backend import Effort
 from bfemjax.denoising.patches import Canvas, Image, expected_patches, sample_patches, windows
 from bfemjax.fitting.api import fit
 from bfemjax.model.fit import Fit
@@ -97,7 +98,7 @@ def conditional_patches(model: Fit, patches: NDArray[Any]) -> NDArray[np.float64
     x = transform(model, patches).T
     tau = responsibilities(model, patches).T
     with jax_settings():
-        clean = program(expected_patches, large=True)(
+        clean = program(expected_patches, Effort.FULL)(
             x, tau, model.subspace, model.latent_means, gains
         )
     return np.asarray(clean) + model.center[:, None]

@@ -15,6 +15,7 @@ from jax import Array
 from numpy.typing import NDArray
 
 from bfemjax import core
+from bfemjax.core.backend import Effort
 from bfemjax.core.f_steps import principal_step
 from bfemjax.core.loop import maximization_step, unstarted, variational_step
 from bfemjax.core.maximization import refresh
@@ -94,7 +95,7 @@ def restore_tiled(
     ]
     bar.total = sum(map(len, corners))
     taper = np.outer(*(np.hanning(side + 2)[1:-1] ** 0.5 for side in shape)).astype(image.dtype)
-    compiled = program(_restore_tile, large=True)
+    compiled = program(_restore_tile, Effort.FULL)
 
     def restore(job: tuple[Image, _Pass, int, int, NDArray[Any]]) -> tuple:
         guide, own, top, left, draws = job

@@ -10,6 +10,7 @@ from jax import Array, lax
 from numpy.typing import ArrayLike, NDArray
 
 from bfemjax.core import F_STEPS, Config, Data, Status
+from bfemjax.core.backend import Effort
 from bfemjax.core.config import flags_of, submodel
 from bfemjax.core.data import correlated_noise, reweighted
 from bfemjax.core.queue import FinishedChain, WaitingChain, run_queue, take
@@ -285,7 +286,7 @@ class _Refitter:
         weights = np.zeros((self.batch_size, placed.n_padded))
         # A short batch is filled up with repeats, so that it needs no program of its own.
         weights[:, : placed.n_rows] = [self._draw(n) for n in np.resize(numbers, len(weights))]
-        refit = program(_refit, placed.large)
+        refit = program(_refit, Effort.for_table(placed.large))
         found = refit(placed.data, self.start, self.config, weights)
         memberships, subspaces, status = map(np.asarray, found)
 

@@ -11,6 +11,7 @@ from jax import Array
 
 from bfemjax import core
 from bfemjax.core import Config, Data, State, Status
+from bfemjax.core.backend import Effort
 from bfemjax.core.data import with_noise
 from bfemjax.core.linalg import divide, orthonormalize
 from bfemjax.core.queue import FinishedChain, WaitingChain, run_queue, take, usual_width
@@ -187,17 +188,18 @@ def _statistics(
     size = max(4, 1 << k.bit_length())
     clusters = np.arange(size) < np.repeat([k, k + 1], options.n_init or 1)[:, None]
     is_large = rows.size > WHOLE_TABLE_ENTRIES
+    effort = Effort.for_table(is_large)
     seeds = np.random.default_rng([options.seed, k]).integers(2**63, size=(1 + n_resamples, 2))
 
     def compare(table: Any, seed: Any) -> _Fits:
-        return program(_compare, is_large)(table, config, final, clusters, seed)  # type: ignore[no-any-return]
+        return program(_compare, effort)(table, config, final, clusters, seed)  # type: ignore[no-any-return]
 
     observed = compare(rows, seeds[0, 0])
     if np.isnan(observed.statistic):
         return np.nan, np.zeros(0)
 
     def replicate(own_seeds: Any) -> float:
-        drawn = program(_draw, is_large)(observed.data, observed.null, final, own_seeds[0])
+        drawn = program(_draw, effort)(observed.data, observed.null, final, own_seeds[0])
         statistic = float(compare(drawn, own_seeds[1]).statistic)
         bar.update()
         return statistic

@@ -11,6 +11,7 @@ from jax import Array
 from numpy.typing import NDArray
 
 from bfemjax.core import Config, Data, Status
+from bfemjax.core.backend import Effort
 from bfemjax.core.config import default_shrinkage
 from bfemjax.core.loop import exceeds_fisher
 from bfemjax.core.queue import FinishedChain, WaitingChain, run_queue
@@ -19,7 +20,7 @@ from bfemjax.numerics.discriminant import axis_signs
 from bfemjax.runtime.placement import DeviceTable
 
 # Traces have one of these lengths, so that `max_iter` seldom needs another program.
-_TRACE_LENGTHS = (2**7, 2**11, 2**16)
+_TRACE_LENGTHS = (0, 2**7, 2**11, 2**16)
 
 
 @dataclass(frozen=True, eq=False)
@@ -227,6 +228,13 @@ def _trace_length(chain: Chain) -> int:
     return next(long_enough, _TRACE_LENGTHS[-1])
 
 
+def _effort(chain: Chain) -> Effort:
+    """Return how hard to optimise. A small table's one F-step would not repay any effort."""
+    if chain.config.max_iter == 0 and not chain.table.large:
+        return Effort.LEAST
+    return Effort.for_table(chain.table.large)
+
+
 class Batch(NamedTuple):
     """Chains for one call of the core's queue, which steps `width` of them at once on each device.
 
@@ -280,5 +288,5 @@ class Batch(NamedTuple):
         specs = layout.chains_by_rows(partitions.ndim), by_chain, by_chain, layout.everywhere
         results = FinishedChain(by_chain, layout.chains_by_rows(2), by_chain, by_chain)  # type: ignore[arg-type]
         in_specs = layout.specs_of(table.data), *specs
-        program = layout.compile(_run_queue, in_specs, results, table.large)
+        program = layout.compile(_run_queue, in_specs, results, _effort(first))
         return program, (table.data, *layout.put(arguments, specs))

@@ -24,7 +24,7 @@ import jaxlib
 from jax.experimental.compilation_cache import compilation_cache
 from platformdirs import user_cache_path
 
-from bfemjax.core.backend import default_device, jit
+from bfemjax.core.backend import Effort, default_device, jit
 from bfemjax.runtime.files import PACKAGE_ROOT, replacing, source_is_unchanged
 
 # Each executable takes hundreds of the 65,530 memory maps that Linux allows a process.
@@ -51,9 +51,9 @@ _borrowed: list[dict[str, Any]] = []
 class Program:
     """A function of arrays, for one device. Call it under `threads.jax_settings`."""
 
-    def __init__(self, function: Callable[..., Any], large: bool) -> None:
+    def __init__(self, function: Callable[..., Any], effort: Effort) -> None:
         self.function = function
-        self.large = large
+        self.effort = effort
         self.compiled: dict[Any, Any] = {}
         self.locks: dict[Any, threading.Lock] = {}
 
@@ -77,12 +77,12 @@ class Program:
         # The key cannot see inside a user's function, such as an F-step.
         if _holds_function(structure):
             return None
-        signature = self.function.__qualname__, self.large, structure, shapes, device.platform
+        signature = self.function.__qualname__, self.effort, structure, shapes, device.platform
         return cache_entry(self.function.__module__, repr(signature))
 
     def _compile(self, path: Path | None, arguments: tuple[Any, ...]) -> Any:
         if path is None:
-            return jit(lambda *own: self.function(*own), self.large).lower(*arguments).compile()
+            return jit(lambda *own: self.function(*own), self.effort).lower(*arguments).compile()
         stored = read_export(path)
         if stored is None:
             stored = _export(self.function, arguments)
@@ -94,7 +94,7 @@ class Program:
             return jax.tree.unflatten(results, exported.call(*jax.tree.leaves(arguments)))
 
         call.__name__ = path.stem.removeprefix("jit_")
-        return compile_cached(jit(call, self.large).lower(*arguments), path)
+        return compile_cached(jit(call, self.effort).lower(*arguments), path)
 
 
 def _export(function: Callable[..., Any], arguments: tuple[Any, ...]) -> bytes:
@@ -112,9 +112,9 @@ def _export(function: Callable[..., Any], arguments: tuple[Any, ...]) -> bytes:
 
 
 @functools.cache
-def program(function: Callable[..., Any], large: bool = False) -> Program:
-    """Return the program of one of this package's functions. `large` asks for faster code."""
-    return Program(function, large)
+def program(function: Callable[..., Any], effort: Effort = Effort.SOME) -> Program:
+    """Return the program of one of this package's functions."""
+    return Program(function, effort)
 
 
 def _holds_function(structure: Any) -> bool:

@@ -10,7 +10,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from numpy.typing import NDArray
 
-from bfemjax.core.backend import default_device, jit
+from bfemjax.core.backend import Effort, default_device, jit
 from bfemjax.core.data import Data, Noise
 from bfemjax.core.rows import Table
 from bfemjax.runtime.compilation import program
@@ -86,11 +86,11 @@ class DeviceLayout:
         noise = data.noise and Noise(whole, whole, rows)
         return Data(**specs | {"table": self.table, "norms": rows, "noise": noise})
 
-    def compile(self, function: Any, in_specs: Any, out_specs: Any, large: bool) -> Any:
+    def compile(self, function: Any, in_specs: Any, out_specs: Any, effort: Effort) -> Any:
         """Return `function` compiled for each device's share."""
         if self.mesh is None:
-            return program(function, large)
-        return _sharded(self.mesh, function, in_specs, out_specs, large)
+            return program(function, effort)
+        return _sharded(self.mesh, function, in_specs, out_specs, effort)
 
     def put(self, tree: Any, specs: Any) -> Any:
         """Place host arrays. With rows split over processes, each passes only its own rows."""
@@ -144,8 +144,8 @@ class DeviceLayout:
 
 
 @functools.cache
-def _sharded(mesh: Mesh, function: Any, in_specs: Any, out_specs: Any, large: bool) -> Any:
+def _sharded(mesh: Mesh, function: Any, in_specs: Any, out_specs: Any, effort: Effort) -> Any:
     mapped = jax.shard_map(
         function, mesh=mesh, in_specs=in_specs, out_specs=out_specs, check_vma=False
     )
-    return jit(mapped, large)
+    return jit(mapped, effort)

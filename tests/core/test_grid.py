@@ -43,6 +43,14 @@ def test_every_chain_is_its_chain_run_alone_and_names_are_used_in_turn():
         assert np.isfinite(chain.trace).sum() == chain.n_iter
 
 
+def test_chains_with_no_iterations_stop_where_init_does():
+    data, config = prepare(blobs(gap=3)[0]), core.Config(model="DB", max_iter=0)
+    grid = core.run_grid(data, KEY, 3, "DB", 1, config=config, start="random")
+    state = core.init(data, core.random_start(data, jax.random.fold_in(KEY, 0), 3), config)
+    assert (grid.n_iter.item(), grid.status.item()) == (0, core.Status.MAX_ITER)
+    assert_allclose(grid.criteria.icl.item(), core.criteria(data, state, config).icl, rtol=1e-10)
+
+
 def test_a_grid_is_vmapped_over_tables_with_the_callers_own_partitions():
     tables, labels = map(np.array, zip(blobs(0), blobs(1), strict=True))
 

@@ -40,7 +40,11 @@ def spectrum(matrix):
 def compiled_anew():
     """Run a small program as a new process would, and tell whether it had to be compiled."""
     with jax_settings(), compilations() as seen:
-        assert compilation.Program(spectrum, False)(np.diag([1.0, 2.0])).tolist() == [1, 2]
+        program = compilation.Program(spectrum, backend.Effort.SOME)
+        assert program(np.diag([1.0, 2.0])).tolist() == [
+            1,
+            2,
+        ]
     return bool(seen)
 
 
@@ -155,7 +159,7 @@ def test_a_program_is_compiled_once_if_its_executable_cannot_be_written(folder):
     resource.setrlimit(resource.RLIMIT_FSIZE, (0, limits[1]))
     try:
         with jax_settings(), compilations() as seen:
-            compilation.Program(spectrum, False)(np.eye(2))
+            compilation.Program(spectrum, backend.Effort.SOME)(np.eye(2))
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert len(seen) == 1
