@@ -41,10 +41,7 @@ def compiled_anew():
     """Run a small program as a new process would, and tell whether it had to be compiled."""
     with jax_settings(), compilations() as seen:
         program = compilation.Program(spectrum, backend.Effort.SOME)
-        assert program(np.diag([1.0, 2.0])).tolist() == [
-            1,
-            2,
-        ]
+        assert program(np.diag([1.0, 2.0])).tolist() == [1, 2]
     return bool(seen)
 
 
